@@ -1,0 +1,164 @@
+"""A model and options in, an outcome out. The user's variables are never touched here."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ._base import Array, ModelError, SubproblemError
+from ._feasibility import nudge_inside, worst_violation
+from ._methods import iterates
+from ._start import NoFeasiblePoint, Start, find_start
+from .certificate import Ray
+from .model import Model
+from .solver.driver import Driver, Outcome
+from .solver.norm import Norm
+from .solver.options import Options
+from .solver.problem import Composite
+
+_NEAR_INFIMUM = 1e-7  # how close to an unattained infimum the point is taken, relatively
+_FEASIBLE = 1e-9
+
+
+@dataclass
+class Run:
+    """An outcome with what it was computed from; without a start, there is no `problem`."""
+
+    outcome: Outcome
+    options: Options
+    start: Start | None = None
+    problem: Composite | None = None
+    seconds: float = 0.0
+
+
+def run(model: Model, options: Options, guess: Array, began: float) -> Run:
+    split = model._split()
+    automatic = isinstance(options.norm, str) and options.norm == "auto"
+    norm = None if automatic else Norm.from_option(options.norm, guess.size)
+    with np.errstate(all="ignore"):
+        try:
+            start = find_start(split.f.oracle, split.psi, guess)
+        except NoFeasiblePoint as proof:
+            done = Run(Outcome("infeasible", str(proof), bound=math.inf), options)
+        except SubproblemError as error:
+            done = Run(Outcome("inaccurate", f"no feasible point was found: {error}"), options)
+        else:
+            done = _run_from(start, options, norm, model.sense, began)
+            done.outcome = _finished(model, done)
+    done.seconds = time.perf_counter() - began
+    return done
+
+
+def _run_from(start: Start, options: Options, norm: Norm | None, sense: int, began: float) -> Run:
+    oracle, psi = start.oracle, start.psi.penalty
+    norm = norm or Norm(psi.complete_metric(oracle.column_scales(start.point.x)))
+    deadline = began + (math.inf if options.time_limit is None else options.time_limit)
+    problem = Composite(oracle, psi, norm, int(options.p), options.slack, deadline)
+    driver = Driver(problem, options, sense, began)
+    if not (oracle.costs().entries or oracle.ridge.mu.any()) and options.algorithm != "exact":
+        outcome = _handed_over(start, problem, options, driver)
+    else:
+        outcome = driver.run(start.point, iterates(start, problem, options))
+    if outcome.ray and not outcome.ray.unbounded:
+        outcome = _at_infinity(start, outcome, options, began)
+    return Run(outcome, options, start, problem)
+
+
+def _handed_over(start: Start, problem: Composite, options: Options, driver: Driver) -> Outcome:
+    """With f linear, the certificate's subproblem is the whole problem: one conic solve."""
+    note = "there is no smooth term, so the problem was handed to Clarabel; "
+    conic = replace(problem, psi=start.psi.conic)
+    outcome = replace(driver, problem=conic).certify(start.point)
+    if outcome.status != "optimal":
+        # Proximal steps regularise what one solve could not settle, and they reveal rays.
+        outcome = replace(driver, problem=conic).run(start.point, iterates(start, conic, options))
+    return replace(outcome, message=note + outcome.message)
+
+
+def _at_infinity(start: Start, found: Outcome, options: Options, began: float) -> Outcome:
+    """Solve for what is left at the end of the ray, then walk along it until F is as low."""
+    ray, psi = found.ray, start.psi.penalty
+    assert ray is not None and found.x is not None
+    oracle = start.oracle.transformed("at_infinity", ray.direction)
+    quiet = Options(tol=min(options.tol, _NEAR_INFIMUM / 10), time_limit=options.time_limit)
+    limit = _run_from(
+        replace(start, oracle=oracle, point=oracle.at(found.x)), quiet, None, 1, began
+    )
+    inner = limit.outcome
+    assert inner.x is not None
+    if inner.ray and inner.ray.unbounded:
+        return replace(found, ray=inner.ray)
+    x, value, bound = found.x, found.value, max(found.bound, inner.bound)
+    near = _NEAR_INFIMUM * min(max(1.0, abs(bound)), abs(start.point.value) + abs(bound))
+    for length in np.r_[0.0, 2.0 ** np.arange(-30, 200)]:
+        if value - bound <= near:
+            break
+        trial = inner.x + length * ray.direction
+        if (lower := start.oracle.value(trial) + psi.value(trial)) < value:
+            x, value = trial, lower
+    reached = value - bound <= 1e-6 * max(1.0, abs(value))
+    status = "no_minimizer" if reached else "limit" if inner.status == "limit" else "inaccurate"
+    status = "interrupted" if inner.status == "interrupted" else status
+    return replace(
+        found, status=status, x=x, value=value, bound=bound, multipliers=inner.multipliers
+    )
+
+
+def _finished(model: Model, done: Run) -> Outcome:
+    """Put the ending in the user's terms, and hold the point against the user's own model."""
+    outcome, start, problem = done.outcome, done.start, done.problem
+    assert start is not None and problem is not None and outcome.x is not None
+    if ray := outcome.ray:
+        outcome.message = _explain(model, ray)
+        if ray.unbounded:
+            return replace(outcome, status="unbounded", value=-math.inf, bound=-math.inf)
+    outcome.x = x = nudge_inside(model, start.psi, outcome.x)
+    if start.forced:
+        outcome.message += f"; the constraints force {start.forced} entries to the domain's edge"
+    if not start.psi.penalty.contains(x):
+        violation, name = worst_violation(start.psi, x)
+        if violation > _FEASIBLE and outcome.status in ("optimal", "no_minimizer"):
+            message = f"{name} is violated by {violation:.1e}"
+            return replace(outcome, status="inaccurate", message=message)
+    return outcome
+
+
+def _explain(model: Model, ray: Ray) -> str:
+    along = f"along the direction ({model._layout.name_entries(ray.direction)})"
+    rows = " and ".join(f"{count} entries of {name}" for name, count in ray.rows[:3])
+    if ray.unbounded:
+        cause = f", through {rows}" if rows else ""
+        return (
+            f"the objective improves without bound {along}{cause}; "
+            "add a constraint or a penalty on these variables"
+        )
+    return (
+        f"the best value is approached but never reached: {along}, {rows} keep improving and "
+        "nothing worsens, as with separated classes or a group of zero counts; add a penalty or "
+        "a bound on these variables, or drop those rows"
+    )
+
+
+def starting_guess(model: Model, options: Options) -> Array:
+    layout = model._layout
+    if options.x0 is None:
+        return layout.pack(layout.present(), 0.0) if options.warm_start else np.zeros(layout.n)
+    if isinstance(options.x0, dict):
+        return layout.pack(options.x0, 0.0)
+    return flat_point(options.x0, layout.n, "the option x0")
+
+
+def flat_point(values: Any, n: int, name: str) -> Array:
+    try:
+        x = np.array(values, dtype=float, ndmin=1)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{name} must be an array of {n} numbers") from error
+    if x.shape != (n,):
+        raise ModelError(f"{name} must be a flat array of {n} numbers, not of shape {x.shape}")
+    if not np.isfinite(x).all():
+        raise ModelError(f"{name} holds NaN or infinity")
+    return x

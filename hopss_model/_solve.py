@@ -1,0 +1,148 @@
+"""`solve` and `path`, and writing an answer back to CVXPY."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solution import Solution
+
+from ._base import Array, ModelError
+from ._result import Result
+from ._run import Run, run, starting_guess
+from .model import Model, as_model
+from .solver.options import Options
+
+_CVXPY_STATUS = {
+    "optimal": cp.OPTIMAL,
+    "inaccurate": cp.OPTIMAL_INACCURATE,
+    "no_minimizer": cp.OPTIMAL_INACCURATE,
+    "limit": cp.USER_LIMIT,
+    "unbounded": cp.UNBOUNDED,
+    "infeasible": cp.INFEASIBLE,
+}
+
+
+def solve(problem: cp.Problem | Model, **options: Any) -> Result:
+    """Solve a problem, with a certified gap.
+
+    Sets the variables and the dual values and, on a `cvxpy.Problem`, its status, value and
+    `solver_stats`. The options are those of the manual's page on options.
+    """
+    began, settings = time.perf_counter(), Options.from_keywords(options)
+    model, target = as_model(problem)
+    split, guess = model._split(), starting_guess(model, settings)
+    if settings.verbose:
+        print(model)
+    if model._memory and settings.warm_start is None and settings.x0 is None:
+        last_split, last_x = model._memory
+        guess = guess if last_split is split else last_x
+    done = run(model, settings, guess, began)
+    interrupted = done.outcome.status == "interrupted"
+    result = result_of(model, done)
+    if result.status == "optimal" and model._parameters:
+        model._memory = (split, done.outcome.x)
+    if settings.verbose:
+        print(result)
+    _write_back(model, target, done, result)
+    if interrupted:
+        raise KeyboardInterrupt
+    return result
+
+
+def path(
+    problem: cp.Problem | Model, parameter: cp.Parameter, values: Iterable[Any], **options: Any
+) -> list[Result]:
+    """Solve for each value of a Parameter, starting each solve from the last answer.
+
+    The Parameter and the variables are left at the last value and its answer.
+    """
+    Options.from_keywords(options)
+    model = as_model(problem)[0]
+    if not any(parameter is known for known in model._parameters):
+        raise ModelError(f"{parameter} is not a Parameter of this problem")
+    results = []
+    for value in values:
+        try:
+            parameter.value = value
+        except (TypeError, ValueError) as error:
+            raise ModelError(
+                f"the Parameter {parameter.name()} cannot be {value}: {error}"
+            ) from None
+        results.append(solve(problem, **options))
+        # A given start is for the first solve alone.
+        options = {**options, "x0": None, "warm_start": options.get("warm_start") and None}
+    return results
+
+
+def solve_method(problem: cp.Problem, **options: Any) -> float:
+    """What `problem.solve(method="hopss")` calls."""
+    solve(problem, **options)
+    return problem.value
+
+
+def result_of(model: Model, done: Run) -> Result:
+    outcome = done.outcome
+    return Result(
+        status="limit" if outcome.status == "interrupted" else outcome.status,
+        value=model.sense * float(outcome.value),
+        bound=model.sense * float(outcome.bound),
+        x=None if outcome.x is None else outcome.x.copy(),
+        message=outcome.message,
+        history=outcome.history,
+        p=int(done.options.p),
+        beta=done.options.slack,
+        norm=done.problem.norm.B if done.problem else None,
+        direction=outcome.ray.direction if outcome.ray else None,
+        x0=done.start.point.x if done.start else None,
+        seconds=done.seconds,
+        variables=[(variable.name(), variable.shape) for variable in model.variables],
+    )
+
+
+def _write_back(model: Model, problem: cp.Problem | None, done: Run, result: Result) -> None:
+    status = _CVXPY_STATUS[result.status]
+    primal, duals = {}, {}
+    if status in cp.settings.SOLUTION_PRESENT:
+        if result.x is None:
+            raise cp.SolverError(result.message)
+        primal = {v.id: _stored(v, value) for v, value in model._layout.unpack(result.x).items()}
+        multipliers = done.outcome.multipliers
+        if (
+            model.constraints
+            and done.start
+            and multipliers.minorant
+            and multipliers.slope is not None
+        ):
+            duals = done.start.psi.duals(multipliers.minorant, multipliers.slope)
+        if status != cp.OPTIMAL:
+            # The first sentence is CVXPY's, so that filters written for it still apply.
+            warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=3)
+    for variable in model.variables:
+        variable.save_value(primal.get(variable.id))
+    for constraint in model.constraints:
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+        if constraint.id in duals:
+            constraint.save_dual_value(duals[constraint.id])
+    if problem is not None:
+        # `Problem.unpack` would pass over the data again to recompute the value.
+        problem._status, problem._value = status, result.value
+        problem._solution = Solution(status, result.value, primal, duals, {})
+        problem._solver_stats = cp.problems.problem.SolverStats(
+            "HOPSS", result.seconds, None, len(result.history), result
+        )
+
+
+def _stored(variable: cp.Variable, value: Array) -> Any:
+    """A value in the form that an ordinary solve leaves in this variable."""
+    if variable.attributes["diag"]:
+        return sp.diags_array(value.diagonal())
+    if variable.is_symmetric() and variable.ndim >= 2 and not variable.is_complex():
+        return (value + np.swapaxes(value, -1, -2)) / 2
+    return value

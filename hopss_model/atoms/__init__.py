@@ -1,0 +1,33 @@
+"""Smooth convex functions of the row values t = Ax + b."""
+
+from .atom import Atom
+from .exponential import Exp, XExp
+from .huber import Huber
+from .log_sum_exp import LogSumExp
+from .logarithm import Entropy, NegLog, NegLog1p
+from .logistic import Logistic
+from .loss import Dual, Loss, RowForm
+from .power import AbsPower, DecreasingPower, PosPower, Square
+from .quadratic import QuadraticForm
+from .separable import Separable
+
+__all__ = [
+    "AbsPower",
+    "Atom",
+    "DecreasingPower",
+    "Dual",
+    "Entropy",
+    "Exp",
+    "Huber",
+    "LogSumExp",
+    "Logistic",
+    "Loss",
+    "NegLog",
+    "NegLog1p",
+    "PosPower",
+    "QuadraticForm",
+    "RowForm",
+    "Separable",
+    "Square",
+    "XExp",
+]

@@ -1,0 +1,32 @@
+"""CVXPY's Huber function: t² for |t| ≤ M, and 2M|t| − M² beyond."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import Array
+from .atom import Atom
+
+
+@dataclass(frozen=True)
+class Huber(Atom):
+    M: float
+    reaches_slopes = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slopes", (-2 * self.M, 2 * self.M))
+
+    def derivative(self, t: Array, k: int) -> Array:
+        clipped = np.clip(t, -self.M, self.M)
+        if k < 2:
+            return 2 * clipped if k else clipped * (2 * t - clipped)
+        return 2.0 * (clipped == t) if k == 2 else np.zeros_like(t)
+
+    def conjugate(self, u: Array) -> Array:
+        return u * u / 4
+
+    def bound(self, k: int) -> float:
+        return {1: 2 * self.M, 2: 2.0}.get(k, math.inf)

@@ -1,0 +1,53 @@
+"""φ(t) = log(1 + eᵗ)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from .._base import TINY, Array
+from .atom import Atom
+
+
+@cache
+def _in_sigmoid(k: int) -> Polynomial:
+    """The k-th derivative as a polynomial in σ = φ', from σ' = σ(1 − σ)."""
+    if k == 1:
+        return Polynomial([0, 1])
+    return _in_sigmoid(k - 1).deriv() * Polynomial([0, 1, -1])
+
+
+@dataclass(frozen=True)
+class Logistic(Atom):
+    slopes = (0.0, 1.0)
+
+    def value_and_slope(self, t: Array) -> tuple[Array, Array]:
+        value = np.abs(t)
+        np.negative(value, out=value)
+        np.exp(value, out=value)
+        np.log1p(value, out=value)
+        slope = np.minimum(t, 0.0)
+        slope -= value
+        value += np.maximum(t, 0.0)
+        return value, np.exp(slope, out=slope)
+
+    def derivative(self, t: Array, k: int) -> Array:
+        if k < 2:
+            return self.value_and_slope(t)[k]
+        # φ'' is even. At −|t| the sigmoid is small, so the polynomial does not cancel.
+        e = np.exp(-np.abs(t))
+        if k == 2:
+            return e / (1 + e) ** 2
+        mirrored = _in_sigmoid(k)(e / (1 + e))
+        return np.where(t > 0, -mirrored, mirrored) if k % 2 else mirrored
+
+    def conjugate(self, u: Array) -> Array:
+        return u * np.log(np.maximum(u, TINY)) + (1 - u) * np.log1p(-np.minimum(u, 1 - 2.0**-53))
+
+    def bound(self, k: int) -> float:
+        polynomial = _in_sigmoid(k)
+        extrema = np.append(polynomial.deriv().roots().real, 1.0)
+        return float(np.abs(polynomial(np.clip(extrema, 0, 1))).max())

@@ -1,0 +1,92 @@
+"""Convex powers: t², |t|^q, max(t, 0)^q, and the decreasing ones −t^q and t^(−q)."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._base import EPS, Array, largest
+from .atom import Atom
+
+
+def _falling(q: float, k: int) -> float:
+    """q (q − 1) … (q − k + 1)."""
+    return math.prod(q - j for j in range(k))
+
+
+@dataclass(frozen=True)
+class AbsPower(Atom):
+    """|t|^q for q > 1."""
+
+    q: float
+
+    def derivative(self, t: Array, k: int) -> Array:
+        factor = _falling(self.q, k)
+        if factor == 0:
+            return np.zeros_like(t)
+        size = factor * np.abs(t) ** (self.q - k)
+        return np.copysign(1.0, t) * size if k % 2 else size
+
+    def curvature(self, t: Array) -> Array:
+        if self.q >= 2:
+            return self.derivative(t, 2)
+        # φ'' has a pole at 0.
+        floor = EPS * largest(t) or 1.0
+        return self.derivative(np.where(np.abs(t) < floor, floor, t), 2)
+
+    def conjugate(self, u: Array) -> Array:
+        return (self.q - 1) * (np.abs(u) / self.q) ** (self.q / (self.q - 1))
+
+    def bound(self, k: int) -> float:
+        if k == self.q:
+            return float(math.factorial(k))
+        return 0.0 if k > self.q and self.q % 2 == 0 else math.inf
+
+
+@dataclass(frozen=True)
+class Square(AbsPower):
+    q: float = 2.0
+
+    def value_and_slope(self, t: Array) -> tuple[Array, Array]:
+        return t * t, 2 * t
+
+    def curvature(self, t: Array) -> Array:
+        return np.full_like(t, 2.0)
+
+    def fenchel_gap(self, t: Array, u: Array) -> Array:
+        return (t - u / 2) ** 2
+
+
+@dataclass(frozen=True)
+class PosPower(AbsPower):
+    """max(t, 0)^q for q > 1."""
+
+    slopes = (0.0, math.inf)
+    reaches_slopes = True
+
+    def derivative(self, t: Array, k: int) -> Array:
+        return np.where(t > 0, super().derivative(t, k), 0.0)
+
+    def bound(self, k: int) -> float:
+        return super().bound(k) or math.inf
+
+
+@dataclass(frozen=True)
+class DecreasingPower(Atom):
+    """−t^q for 0 < q < 1, and t^q for q < 0."""
+
+    q: float
+    edge = 0.0
+    slopes = (-math.inf, 0.0)
+
+    def derivative(self, t: Array, k: int) -> Array:
+        return -math.copysign(1, self.q) * _falling(self.q, k) * t ** (self.q - k)
+
+    def conjugate(self, u: Array) -> Array:
+        q = self.q
+        return math.copysign(1, q) * (1 - q) * np.abs(u / q) ** (q / (q - 1))
+
+    def value_at_edge(self) -> float:
+        return 0.0 if self.q > 0 else math.inf

@@ -1,0 +1,177 @@
+"""Lower bounds on F* by weak duality.
+
+For any u in dom φ*, with s = Aᵀ(w∘u) + c and the Fenchel gap Δ = Σ wᵢ[φ(tᵢ) + φ*(uᵢ) − tᵢuᵢ],
+
+    f(x') ≥ f(x) − Δ + ⟨s, x' − x⟩   for every x'.
+
+Adding ψ and minimising over x' gives the bound. The minimum is finite only if ψ balances s. What
+it leaves unbalanced is the residual r; a bound stands only if r is at the level of rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base import EPS, Array, SubproblemError, largest
+from ..oracle import Curvature, Oracle, Point
+from ..penalties import Minorant, Penalty, QuadraticModel
+
+_RESIDUAL = 16 * EPS  # the residual allowed, relative to the terms that it is summed from
+_SHIFT = 1e-13  # keeps the Newton system definite; refinement removes its effect
+_REFINEMENTS = 6
+_NEGLIGIBLE = 1e-12  # the largest gap that cancellation inside Ax may excuse
+
+
+@dataclass(frozen=True)
+class Bound:
+    """`value` ≤ F*. It has been lowered by `allowance`, for rounding."""
+
+    value: float = -math.inf
+    allowance: float = 0.0
+    escaping: bool = False  # the dual point hints that there is no minimiser
+    minorant: Minorant | None = None  # of ψ, with the multipliers
+    slope: Array | None = None  # what the multipliers balance
+
+
+class _Duality:
+    """The bounds at one point."""
+
+    def __init__(self, oracle: Oracle, psi: Penalty, point: Point, metric: Array) -> None:
+        self.oracle, self.psi, self.point, self.metric = oracle, psi, point, metric
+        self._rounding: tuple[float, float, Array] | None = None
+
+    def rounding(self) -> tuple[float, float, Array]:
+        if self._rounding is None:
+            self._rounding = self.oracle.rows.gather("rounding", self.point.x, True)
+        return self._rounding
+
+    def dual(self, steps: Sequence[Array], theta: float) -> tuple[Array, float, bool]:
+        """The slope at x of f's lower model, the Fenchel gap, and the hint of escape."""
+        if theta == 1 and not steps:
+            return self.point.gradient, 0.0, False
+        change, gap, escaping = self.oracle.rows.gather("dual", self.point.x, steps, theta)
+        return self.point.gradient + change, gap, escaping > 0
+
+    def noise(self, slope: Array, minorant: Minorant) -> Array:
+        """The residual that rounding explains, in each coordinate."""
+        size = self.rounding()[2] + np.abs(self.oracle.linear) + minorant.size()
+        size += np.abs(slope) + np.abs(self.point.gradient)
+        root = np.sqrt(self.metric)
+        return _RESIDUAL * size + minorant.tolerance * largest(size / root) * root
+
+    def bound(self, dual: tuple[Array, float, bool], minorant: Minorant, solved: bool) -> Bound:
+        """`solved` says that a linear system balanced the slope, and left its rounding."""
+        (slope, gap, escaping), point, mu = dual, self.point, self.oracle.ridge.mu
+        move = minorant.z - point.x
+        slope_at_z = slope + mu * move
+        noise = self.noise(slope, minorant) if solved else 0.0
+        lowest, residual = minorant.lowest(slope_at_z, mu, noise)
+        value = point.value - gap + float((slope + mu * move / 2) @ move) + lowest
+        if not math.isfinite(value) or np.any(np.abs(residual) > noise):
+            return Bound(-math.inf, 0.0, escaping, minorant, slope_at_z)
+        allowance = _own_rounding(self.oracle, point) + 4 * EPS * abs(lowest)
+        if solved:
+            distance = np.abs(point.x) + np.abs(move)
+            allowance += self.rounding()[1] + 2 * float(np.abs(residual) @ distance)
+        return Bound(value - allowance, allowance, escaping, minorant, slope_at_z)
+
+    def model(self, Q: Curvature, columns: Array | None) -> QuadraticModel:
+        height = np.zeros(self.psi.n)
+        height[slice(None) if columns is None else columns] = Q.diagonal()
+        shift = _SHIFT * np.where(height > 0, height, 1e-3 * self.metric)
+        return QuadraticModel(self.point.x, self.point.gradient, Q, shift, self.metric, columns)
+
+
+def _own_rounding(oracle: Oracle, point: Point, rows: float | None = None) -> float:
+    if rows is None:
+        rows = oracle.rows.gather("rounding", point.x, False)[0]
+    simple = abs(oracle.linear @ point.x) + abs(oracle.constant) + oracle.ridge.value(point.x)
+    return float(rows + 4 * EPS * simple)
+
+
+def rounding_level(oracle: Oracle, psi: Penalty, point: Point, gradient: Array) -> float:
+    """The gap below which F at this point cannot be told from the optimum in floating point.
+
+    Cancellation inside Ax grows with x, so a far-off point could excuse any gap by it. It counts
+    only up to a negligible size.
+    """
+    rows, cancellation, size = oracle.rows.gather("rounding", point.x, True)
+    cancellation += (
+        4 * EPS * float((size + np.abs(oracle.linear) + np.abs(gradient)) @ np.abs(point.x))
+    )
+    own = _own_rounding(oracle, point, rows) + 4 * EPS * abs(psi.value(point.x))
+    return 4 * own + min(4 * cancellation, _NEGLIGIBLE)
+
+
+def newton_bound(
+    oracle: Oracle, psi: Penalty, point: Point, metric: Array, hint: Minorant | None = None
+) -> Bound:
+    """The bound from u = φ' + φ''·Ad, where x + d minimises f's Taylor model plus ψ.
+
+    Near the optimum, its gap equals the true error to leading order.
+    """
+    duality = _Duality(oracle, psi, point, metric)
+    columns = psi.working_set(point.x, point.gradient, metric)
+    model = duality.model(oracle.curvature(point.x, columns), columns)
+    steps: list[Array] = []
+    bound, previous = Bound(), math.inf
+    for _ in range(_REFINEMENTS):
+        try:
+            hint = psi.minimize(model, hint)
+        except SubproblemError:
+            break
+        steps.append(hint.d)
+        bound = duality.bound(duality.dual(steps, 1.0), hint, solved=True)
+        length = float(hint.d @ (metric * hint.d))
+        if bound.value > -math.inf or bound.slope is None or not length < previous / 2:
+            break
+        model, previous = replace(model, centre=hint.z, gradient=bound.slope), length
+    return bound
+
+
+def one_pass_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array) -> Bound | None:
+    """The bound from u = θφ', for models whose penalties can balance any small gradient.
+
+    A few unpenalised coordinates, such as an intercept, get a Newton step of their own. None if
+    the model is not of this kind.
+    """
+    tangent = psi.tangent(point.x)
+    if tangent is None:
+        return None
+    absorbing = psi.confined(False) | (oracle.ridge.mu > 0)
+    # Scaling u shrinks the slope only where the slope has no linear term.
+    scalable = not (absorbing | ~psi.confined(True)).all()
+    if scalable and oracle.linear[~absorbing].any():
+        return None
+    loose = np.flatnonzero(~absorbing & ~psi.confined(True))
+    if 4 * loose.size > psi.n or loose.size > 200:
+        return None
+    duality, steps = _Duality(oracle, psi, point, metric), []
+    if loose.size:
+        model = duality.model(oracle.curvature(point.x, loose), loose)
+        try:
+            steps = [psi.minimize(model).d]
+        except SubproblemError:
+            return None
+    dual = duality.dual(steps, 1.0)
+    if scalable:
+        theta = psi.shrinkage(np.where(absorbing, 0.0, dual[0]))
+        if theta < 1:
+            dual = duality.dual(steps, theta * (1 - 1e-12))
+    return duality.bound(dual, tangent, solved=bool(steps))
+
+
+def zero_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array) -> Bound:
+    """The bound from u = 0: every row at its own infimum. It is tight for a perfect fit."""
+    if oracle.rows.gather("unbounded_below"):
+        return Bound()
+    tangent = psi.tangent(point.x)
+    if tangent is None:
+        return Bound()
+    duality = _Duality(oracle, psi, point, metric)
+    slope = oracle.linear + oracle.ridge.gradient(point.x)
+    return duality.bound((slope, *duality.dual([], 0.0)[1:]), tangent, solved=False)

@@ -1,0 +1,1 @@
+"""All that Clarabel does: a general ψ, the first feasible point, reference optima, exact sprox."""

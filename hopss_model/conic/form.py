@@ -1,0 +1,67 @@
+"""ψ compiled once by CVXPY into a cone program."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import Array
+from .cones import Cone, Cones
+from .program import Program
+
+_NO_LIMIT = 1e19  # Clarabel stalls on limits from here on
+
+
+class ConicForm:
+    """ψ(x) = offset + the minimum of `program` over all but its first columns, which are x.
+
+    `x` is a plain stand-in variable, so that the user's own are never touched.
+    """
+
+    def __init__(self, x: cp.Variable, objective: cp.Expression, constraints: list[Any]) -> None:
+        self.x, self.objective, self.constraints = x, objective, constraints
+        problem = cp.Problem(cp.Minimize(objective + np.zeros(x.size) @ x), constraints)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            data, self._chain, self._inverse = problem.get_problem_data(
+                cp.CLARABEL, solver_opts={}, ignore_dpp=True
+            )
+        self.offset = float(self._inverse[-1]["offset"])
+        width, first = data["c"].size, data["param_prob"].var_id_to_col[x.id]
+        self._order = np.r_[first : first + x.size, :first, first + x.size : width]
+        dims, b = data["dims"], data["b"]
+        self._kept = np.ones(b.size, bool)
+        limits = slice(dims.zero, dims.zero + dims.nonneg)
+        self._kept[limits] = b[limits] < _NO_LIMIT
+        cones = [Cone("zero", dims.zero), Cone("nonneg", int(self._kept[limits].sum()))]
+        cones += [Cone("soc", size) for size in dims.soc]
+        cones += [Cone("psd", side * (side + 1) // 2, side) for side in dims.psd]
+        cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, alpha) for alpha in dims.p3d]
+        cones += [Cone("genpower", len(alpha) + 1, alpha) for alpha in getattr(dims, "pnd", [])]
+        P = sp.csr_array(data.get("P", (width, width)))
+        A = sp.csr_array(data["A"])[self._kept][:, self._order]
+        P, q = P[self._order][:, self._order], data["c"][self._order]
+        self.program = Program((P + P.T) / 2, q, A, b[self._kept], Cones(tuple(cones)))
+
+    def value(self, x: Array) -> float:
+        self.x.save_value(x)
+        with np.errstate(all="ignore"):
+            value = float(np.real(self.objective.value))
+        return math.inf if math.isnan(value) else value
+
+    def duals(self, z: Array) -> dict[int, Any]:
+        """The dual values by constraint id, in CVXPY's shapes and signs."""
+        padded = np.zeros(self._kept.size)
+        padded[self._kept] = z[: self.program.b.size]
+        answer = SimpleNamespace(
+            status="Solved", x=np.zeros(self._order.size), z=padded, obj_val=0.0
+        )
+        answer.solve_time = answer.iterations = 0
+        with np.errstate(all="ignore"):
+            return dict(self._chain.invert(answer, self._inverse).dual_vars)

@@ -1,0 +1,139 @@
+"""Any ψ that CVXPY accepts, through Clarabel. No subproblem here has a row for each row of data."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import EPS, Array, Matrix, SubproblemError, largest
+from ..penalties import Minorant, Penalty, QuadraticModel
+from ..penalties.penalty import spread_metric
+from .form import ConicForm
+from .program import POLISHED, Program, Solution
+
+_TRUSTED = 1e-8  # no bound rests on a solve with a larger relative residual
+
+
+class ConicMinorant(Minorant):
+    """The Lagrangian of ψ's cone program, linearised at the solution."""
+
+    def __init__(self, psi: ConicPenalty, centre: Array, solution: Solution) -> None:
+        self.form, self.solution, program = psi.form, solution, psi.form.program
+        self.d = solution.y[: psi.n]
+        self.z = np.clip(centre + self.d, psi.lower, psi.upper)
+        self.tolerance = max(POLISHED, 10 * solution.error)
+        y, dual = np.r_[self.z, solution.y[psi.n : program.q.size]], solution.z[: program.b.size]
+        Py = program.P @ y
+        slope = Py + program.q + program.A.T @ dual
+        size = np.abs(Py) + np.abs(program.q) + psi.magnitudes.T @ np.abs(dual)
+        self._g, self._size = slope[: psi.n], size[: psi.n]
+        value = psi.form.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
+        # The auxiliary variables should have no slope; what they keep is charged to the bound.
+        charge = 2 * np.abs(slope[psi.n :]) @ np.abs(y[psi.n :]) + EPS * (size @ np.abs(y))
+        self._value = float(value - charge) if solution.error <= _TRUSTED else -math.inf
+
+    def subgradient(self, wish: Array) -> Array:
+        return self._g
+
+    def lowest(self, slope: Array, mu: Array, noise: Array | float) -> tuple[float, Array]:
+        residual = slope + self._g
+        absorbed = (mu > 0) & (np.abs(residual) > noise)
+        cost = float((residual[absorbed] ** 2 / mu[absorbed]).sum()) / 2
+        return self._value - cost, np.where(absorbed, 0.0, residual)
+
+    def size(self) -> Array:
+        return self._size
+
+
+class ConicPenalty(Penalty):
+    def __init__(self, form: ConicForm, lower: Array, upper: Array) -> None:
+        self.form, self.lower, self.upper, self.n = form, lower, upper, lower.size
+        self.magnitudes = abs(form.program.A)
+        self._A = form.program.A[:, : self.n]
+
+    def value(self, x: Array) -> float:
+        return self.form.value(x)
+
+    def complete_metric(self, metric: Array) -> Array:
+        return spread_metric(metric + self.form.program.P.diagonal()[: self.n], self._A)
+
+    def centred(self, x: Array) -> Program:
+        """ψ's program in the step from x."""
+        program = self.form.program
+        q = program.q + program.P @ np.r_[x, np.zeros(program.q.size - self.n)]
+        return replace(program, q=q, b=program.b - self._A @ x)
+
+    def sizes(self, x: Array, gradient: Array, metric: Array) -> Array:
+        """How large each coordinate of a step from x may be expected to be."""
+        root, program = np.sqrt(metric), self.form.program
+        b, reach = program.b - self._A @ x, abs(self._A) @ (1 / root)
+        binding = (reach > 0) & (~program.cones.rows_of("nonneg") | (b < 0))
+        length = max(np.linalg.norm(x * root), np.linalg.norm(gradient / root)) / math.sqrt(self.n)
+        return (max(length, largest(b[binding] / reach[binding])) or 1.0) / root
+
+    def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> ConicMinorant:
+        return self._minimize(self.centred(model.centre), model, hint)
+
+    def project(self, model: QuadraticModel) -> Array:
+        x, program = model.centre, self.centred(model.centre)
+        if program.q.size == self.n or not program.b.size:
+            rows = program.cones.rows_of("nonneg")
+            if np.all(np.where(rows, program.b >= 0, program.b == 0)):
+                return x
+        return self._minimize(replace(program, P=0 * program.P, q=0 * program.q), model, None).z
+
+    def _minimize(
+        self, program: Program, model: QuadraticModel, hint: Minorant | None
+    ) -> ConicMinorant:
+        S, A, W = model.Q.lifted()
+        P = sp.csr_array(S + sp.diags_array(model.shift))
+        P.resize(program.P.shape)
+        q = program.q.copy()
+        q[: self.n] += model.gradient
+        program = replace(program, P=program.P + P, q=q)
+        if rows := A.shape[0]:
+            # Wide data: t = Ad as new variables is smaller than AᵀWA.
+            gap = sp.csr_array((rows, q.size - self.n))
+            link = sp.hstack([A, gap, -sp.eye_array(rows)])
+            program = program.with_columns(W, np.zeros(rows)).with_rows(
+                "zero", link, np.zeros(rows)
+            )
+        height = model.Q.diagonal() + model.shift
+        sizes = self.sizes(model.centre, model.gradient, model.metric)
+        sizes *= np.sqrt(model.metric / np.maximum(model.metric, 1e-2 * height))
+        guess = None
+        if isinstance(hint, ConicMinorant):
+            y = hint.solution.y.copy()
+            y[: self.n] = hint.z - model.centre
+            guess = hint.solution._replace(y=y)
+        return ConicMinorant(self, model.centre, program.solve(sizes, guess))
+
+    def recede(
+        self, d: Array, still: Matrix, slope: Array, metric: Array
+    ) -> tuple[Array, float] | None:
+        own = self.form.program
+        pad = np.zeros(own.q.size - self.n)
+        P = sp.diags_array(np.r_[metric, pad], format="csr")
+        program = replace(own, P=P, q=-np.r_[metric * d, pad], b=np.zeros_like(own.b))
+        curved = own.P[own.P.diagonal() > 0]
+        for rows in (still, curved):
+            program = program.with_rows("zero", rows, np.zeros(rows.shape[0]))
+        program = program.with_rows("nonneg", (own.q + np.r_[slope, pad])[None], np.zeros(1))
+        root = np.sqrt(metric)
+        sizes = largest(d * root) / root
+        try:
+            e = program.solve(sizes).y[: self.n]
+            # ψ∞(e) itself: the cheapest auxiliary variables that go with e.
+            fixed = replace(own, P=0 * P, b=np.zeros_like(own.b))
+            fixed = fixed.with_rows("zero", curved, np.zeros(curved.shape[0]))
+            answer = fixed.with_rows("zero", sp.eye_array(self.n), e).solve(sizes)
+        except SubproblemError:
+            return None
+        if answer.error > 1e-10:
+            return None
+        growth = float(own.q @ answer.y)
+        noise = 1e-12 * largest(own.q[: self.n] * sizes) + 1e-12 * np.abs(own.q) @ np.abs(answer.y)
+        return e, 0.0 if abs(growth) <= noise else growth

@@ -1,0 +1,186 @@
+"""A cone program: scaled, solved by Clarabel, polished, and judged by its own residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import Array, Matrix, SubproblemError, largest
+from ..oracle.curvature import sparse_solver
+from .cones import Cone, Cones
+
+POLISHED = 1e-13  # a relative residual at the level of rounding
+_GOOD = 1e-10  # no retry below this
+_USABLE = 1e-6
+_RETRIES: tuple[dict[str, float], ...] = (
+    {},
+    {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
+    {
+        "max_step_fraction": 0.8,
+        "equilibrate_enable": False,
+        "static_regularization_constant": 1e-11,
+    },
+)
+
+
+class Solution(NamedTuple):
+    y: Array
+    s: Array
+    z: Array
+    error: float  # the largest relative residual of the optimality conditions
+
+
+class Infeasible(SubproblemError):
+    """z proves it: z is in the dual cone, Aᵀz = 0 and ⟨b, z⟩ < 0."""
+
+    def __init__(self, z: Array) -> None:
+        super().__init__("the constraints are inconsistent")
+        self.z = z
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise ½⟨Py, y⟩ + ⟨q, y⟩ subject to Ay + s = b, with s in the cones."""
+
+    P: Matrix
+    q: Array
+    A: Matrix
+    b: Array
+    cones: Cones
+
+    def with_columns(self, P: Matrix, q: Array) -> Program:
+        A = sp.hstack([self.A, sp.csr_array((self.b.size, q.size))], format="csr")
+        return Program(sp.block_diag([self.P, P], "csr"), np.r_[self.q, q], A, self.b, self.cones)
+
+    def with_rows(self, kind: str, A: Matrix, b: Array) -> Program:
+        """Append Ay = b ("zero") or Ay ≤ b ("nonneg"). A may lack the last columns."""
+        A = sp.csr_array(A, copy=True)
+        A.resize((b.size, self.q.size))
+        cones = self.cones + Cones((Cone(kind, b.size),))
+        return Program(self.P, self.q, sp.vstack([self.A, A], "csr"), np.r_[self.b, b], cones)
+
+    def solve(self, sizes: Array, guess: Solution | None = None, polish: bool = True) -> Solution:
+        """`sizes` are the typical magnitudes of the first columns."""
+        columns, rows, cost = self._scales(sizes)
+        scaled = Program(
+            _scaled(self.P, cost * columns, columns),
+            cost * columns * self.q,
+            _scaled(self.A, rows, columns),
+            rows * self.b,
+            self.cones,
+        )
+        polish = polish and self.cones.projectable
+        best = None
+        if polish and guess is not None and (guess.y.size, guess.s.size) == self.A.shape[::-1]:
+            start = Solution(guess.y / columns, guess.s * rows, cost * guess.z / rows, np.inf)
+            best = scaled._polished(start, 4)
+        if best is None or best.error > POLISHED:
+            try:
+                best = scaled._by_clarabel(polish)
+            except Infeasible as proof:
+                raise Infeasible(rows * proof.z) from None
+        return Solution(columns * best.y, best.s / rows, rows * best.z / cost, best.error)
+
+    def _scales(self, sizes: Array) -> tuple[Array, Array, float]:
+        """Scales that bring variables, rows and objective near 1."""
+        A, label = abs(self.A).tocoo(), self.cones.label
+        columns = np.zeros(self.q.size)
+        columns[: sizes.size] = sizes
+
+        def row_sizes() -> Array:
+            reach = np.zeros(self.b.size)
+            np.maximum.at(reach, label[A.row], A.data * columns[A.col])
+            size = reach.copy()
+            np.maximum.at(size, label, np.abs(self.b))
+            return np.where(reach > 0, size, 0.0)[label]
+
+        # An auxiliary variable takes the size at which it matters in its tightest row.
+        for _ in range(6):
+            if columns.all():
+                break
+            size, implied = row_sizes()[A.row], np.full(self.q.size, np.inf)
+            known = (size > 0) & (A.data > 0)
+            np.minimum.at(implied, A.col[known], size[known] / A.data[known])
+            columns = np.where((columns == 0) & np.isfinite(implied), implied, columns)
+        columns[columns == 0] = 1.0
+        size = row_sizes()
+        cost = max(largest(columns * self.q), largest(columns**2 * self.P.diagonal()))
+        return columns, 1 / np.where(size > 0, size, 1.0), 1 / (cost or 1.0)
+
+    def _by_clarabel(self, polish: bool) -> Solution:
+        P, A = sp.triu(self.P, format="csc"), sp.csc_array(self.A)
+        best, status = None, ""
+        for retry in _RETRIES:
+            settings = clarabel.DefaultSettings()
+            tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+            tight |= {"tol_infeas_abs": 1e-12, "tol_infeas_rel": 1e-12, "max_threads": 1}
+            for name, value in {"verbose": False, **tight, **retry}.items():
+                setattr(settings, name, value)
+            cones = self.cones.for_clarabel()
+            answer = clarabel.DefaultSolver(P, self.q, A, self.b, cones, settings).solve()
+            status = str(answer.status)
+            y, s, z = (np.array(v, dtype=float) for v in (answer.x, answer.s, answer.z))
+            if "PrimalInfeasible" in status and self._refutes(z):
+                raise Infeasible(z)
+            if "Infeasible" in status or not np.isfinite(np.r_[y, s, z]).all():
+                continue
+            found = Solution(y, s, z, self._error(y, s, z))
+            if polish:
+                found = min(found, self._polished(found, 8), key=lambda one: one.error)
+            if best is None or found.error < best.error:
+                best = found
+            if best.error <= _GOOD:
+                break
+        if best is None or best.error > _USABLE:
+            raise SubproblemError(f"Clarabel did not solve a subproblem ({status})")
+        return best
+
+    def _refutes(self, z: Array) -> bool:
+        """Whether z rules out every point up to a million times the expected size."""
+        margin = -float(self.b @ z)
+        clear = margin > 1e-11 * float(np.abs(self.b) @ np.abs(z))
+        return clear and 1e6 * largest(self.A.T @ z) <= margin
+
+    def _residuals(self, y: Array, s: Array, z: Array) -> tuple[Array, Array]:
+        return self.P @ y + self.q + self.A.T @ z, self.A @ y + s - self.b
+
+    def _error(self, y: Array, s: Array, z: Array) -> float:
+        dual, primal = self._residuals(y, s, z)
+        reach, force = max(1.0, largest(y)), max(1.0, largest(z))
+        slack = abs(float(s @ z)) / (force * reach)
+        return max(largest(dual) / force, largest(primal) / reach, slack)
+
+    def _polished(self, start: Solution, steps: int) -> Solution:
+        """Semismooth Newton steps on the optimality conditions, in the unknowns y and s − z.
+
+        An interior point is only as near the solution as the square root of its gap. Here s and z
+        are complementary by construction, and the equations converge to rounding.
+        """
+        y, w, n = start.y, start.s - start.z, self.q.size
+        best = start._replace(error=np.inf)
+        delta = 1e-12 * sp.eye_array(n + w.size)  # a proximal term, for degenerate solutions
+        for step in range(steps + 1):
+            s, z, J = self.cones.project(w)
+            error, previous = self._error(y, s, z), best.error
+            if error < best.error:
+                best = Solution(y, s, z, error)
+            converged = best.error <= POLISHED and (error < 1e-15 or error > previous / 4)
+            if (converged and step) or step == steps or not np.isfinite(error):
+                break
+            K = sp.bmat([[self.P, self.A.T @ J - self.A.T], [self.A, J]]) + delta
+            try:
+                move = sparse_solver(K, 0.01)(-np.concatenate(self._residuals(y, s, z)))
+            except SubproblemError:
+                break
+            y, w = y + move[:n], w + move[n:]
+        return best
+
+
+def _scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:
+    M = sp.csr_array(M)
+    entries = M.data * columns[M.indices] * np.repeat(rows, np.diff(M.indptr))
+    return sp.csr_array((entries, M.indices, M.indptr), shape=M.shape)

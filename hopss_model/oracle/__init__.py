@@ -1,0 +1,25 @@
+"""f over blocks of rows: value, gradient, curvature and higher derivatives."""
+
+from .block import Block
+from .curvature import Curvature, Dense, Diagonal, Operator, Sparse
+from .data import Data
+from .linear_map import Band, LinearMap, Panel
+from .oracle import Oracle, Point, Ridge
+from .rows import Rows
+
+__all__ = [
+    "Band",
+    "Block",
+    "Curvature",
+    "Data",
+    "Dense",
+    "Diagonal",
+    "LinearMap",
+    "Operator",
+    "Oracle",
+    "Panel",
+    "Point",
+    "Ridge",
+    "Rows",
+    "Sparse",
+]

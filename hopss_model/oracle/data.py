@@ -1,0 +1,137 @@
+"""A data matrix, dense or sparse, held by reference and never written to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import Array, Matrix
+
+CHUNK = 2**17  # entries in a slice of rows that stays in cache
+_COPY_LIMIT = 2**21  # a larger choice of dense columns stays a view
+
+
+def row_chunks(rows: int, width: int, entries: int = CHUNK) -> Iterator[slice]:
+    step = max(entries // max(width, 1), 1)
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+class Data:
+    """The columns `keep` of `matrix`; all of them by default."""
+
+    def __init__(self, matrix: Matrix, keep: Array | None = None) -> None:
+        self.sparse = sp.issparse(matrix)
+        if self.sparse and not (isinstance(matrix, sp.csr_array | sp.csc_array)):
+            matrix = (sp.csr_array if matrix.format == "csr" else sp.csc_array)(matrix)
+        self.matrix, self.keep = matrix, keep
+        self.shape = (matrix.shape[0], matrix.shape[1] if keep is None else keep.size)
+        self.entries = matrix.nnz if self.sparse else self.shape[0] * self.shape[1]
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.matrix.T
+
+    @cached_property
+    def _by_row(self) -> Matrix:
+        return self.matrix.tocsr()
+
+    @cached_property
+    def _by_column(self) -> Matrix:
+        return self.matrix.tocsc()
+
+    @cached_property
+    def _squared(self) -> Matrix:
+        return self._with_entries(self.matrix.data**2)
+
+    def _with_entries(self, entries: Array) -> Matrix:
+        M = self.matrix
+        return type(M)((entries, M.indices, M.indptr), shape=M.shape)
+
+    def dot(self, v: Array) -> Array:
+        if self.keep is not None:
+            padded = np.zeros(self.matrix.shape[1])
+            padded[self.keep] = v
+            return self.matrix @ padded
+        if self.sparse and v.size > 1000 and np.count_nonzero(v) < v.size // 8:
+            support = np.flatnonzero(v)
+            return self._by_column[:, support] @ v[support]
+        if self.shape[1] == 1 and not self.sparse:
+            return self.matrix[:, 0] * v[0]
+        return self.matrix @ v
+
+    def tdot(self, u: Array) -> Array:
+        product = self._transposed @ u
+        return product if self.keep is None else product[self.keep]
+
+    def rows(self, index: slice | Array) -> Matrix:
+        """Some rows, as CSR or as a dense array that may be a view."""
+        if self.sparse:
+            whole = isinstance(index, slice) and index == slice(None)
+            return self._by_row if whole else self._by_row[index]
+        rows = self.matrix[index] if isinstance(index, slice) else self.matrix.take(index, axis=0)
+        return rows if self.keep is None else rows.take(self.keep, axis=1)
+
+    def columns(self, keep: Array) -> Data:
+        if self.sparse:
+            return Data(self._by_column[:, keep])
+        keep = keep if self.keep is None else self.keep[keep]
+        if self.shape[0] * keep.size > _COPY_LIMIT:
+            return Data(self.matrix, keep)
+        return Data(self.matrix.take(keep, axis=1))
+
+    def _dense_chunks(self) -> Iterator[tuple[slice, Array]]:
+        return ((chunk, self.rows(chunk)) for chunk in row_chunks(*self.shape))
+
+    def column_squares(self, weights: Array, rough: bool = False) -> Array:
+        """Σᵢ wᵢ aᵢⱼ². If `rough`, long dense data is judged from evenly spaced rows."""
+        if self.sparse:
+            sums = self._squared.T @ weights
+            if np.isfinite(sums).all():
+                return sums
+            # A square overflowed, perhaps in a row of weight zero.
+            return (sp.diags_array(np.sqrt(weights)) @ self.matrix).power(2).sum(axis=0)
+        if rough and self.shape[0] > 8192:
+            index = np.linspace(0, self.shape[0] - 1, 2048).astype(int)
+            sums = Data(self.rows(index)).column_squares(weights[index]) * self.shape[0] / 2048
+            missed = np.flatnonzero(sums == 0)
+            if missed.size:
+                sums[missed] = self.columns(missed).column_squares(weights)
+            return sums
+        sums, root = np.zeros(self.shape[1]), np.sqrt(weights)
+        for chunk, rows in self._dense_chunks():
+            scaled = rows * root[chunk, None]
+            sums += np.einsum("ij,ij->j", scaled, scaled)
+        return sums
+
+    @cached_property
+    def leverage(self) -> Array | None:
+        """For sparse data, each row's share of the columns' squared norms: high in rare rows."""
+        if not self.sparse:
+            return None
+        norms = self._squared.T @ np.ones(self.shape[0])
+        return np.nan_to_num(self._squared @ (1 / np.where(norms > 0, norms, 1.0)), posinf=0.0)
+
+    def absolute(self, v: Array, u: Array) -> tuple[Array, Array]:
+        """|A|v and |A|ᵀu: the sizes that rounding errors are relative to."""
+        if self.sparse:
+            M = self.matrix
+            M = M if M.data.min(initial=0.0) >= 0 else self._with_entries(np.abs(M.data))
+            return M @ v, M.T @ u
+        forward, backward = np.empty(self.shape[0]), np.zeros(self.shape[1])
+        for chunk, rows in self._dense_chunks():
+            rows = np.abs(rows)
+            forward[chunk] = rows @ v
+            backward += u[chunk] @ rows
+        return forward, backward
+
+    @cached_property
+    def pairs(self) -> float:
+        """The multiplications in AᵀA."""
+        if not self.sparse:
+            return float(self.shape[0]) * self.shape[1] ** 2
+        M = self.matrix
+        counts = np.diff(M.indptr) if M.format == "csr" else np.bincount(M.indices)
+        return float(np.square(counts, dtype=float).sum())

@@ -1,0 +1,243 @@
+"""The linear part of t = Ax + b, assembled from data matrices without copying them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import Array, Matrix
+from .data import Data, row_chunks
+
+_SPARSE_COST = 150  # a sparse multiplication costs about as much as this many in BLAS
+_GRAM_CHUNK = 2**19
+
+
+@dataclass(frozen=True)
+class Panel:
+    """scale ∘ (data @ x[columns]), with no column repeated."""
+
+    data: Data
+    columns: Array
+    scale: Array | float = 1.0
+
+    @cached_property
+    def span(self) -> slice | Array:
+        return as_slice(self.columns)
+
+    def scaled(self, u: Array) -> Array:
+        return u if isinstance(self.scale, float) and self.scale == 1 else self.scale * u
+
+    def factor(self, index: slice | Array, root: Array) -> Array:
+        return root * (self.scale if isinstance(self.scale, float) else self.scale[index])
+
+
+def as_slice(index: Array) -> Any:
+    """A slice if the indices are consecutive, since NumPy then makes views."""
+    if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
+        return slice(int(index[0]), int(index[-1]) + 1)
+    return index
+
+
+def dense(M: Matrix) -> Array:
+    return M.toarray() if sp.issparse(M) else M
+
+
+class Band:
+    """Some rows of A: a sum of panels."""
+
+    def __init__(self, rows: slice | Array, panels: list[Panel]) -> None:
+        self.rows, self.panels = rows, panels
+        self.height = panels[0].data.shape[0]
+        self.columns = np.concatenate([panel.columns for panel in panels])
+
+    def dot(self, x: Array) -> Array:
+        first, *others = (panel.scaled(panel.data.dot(x[panel.span])) for panel in self.panels)
+        for other in others:
+            first += other
+        return first
+
+    @cached_property
+    def pairs(self) -> float:
+        """The multiplications in a sparse AᵀA."""
+        return float(round(sum(panel.data.pairs**0.5 for panel in self.panels) ** 2))
+
+    @property
+    def gram_cost(self) -> float:
+        """In BLAS multiplications."""
+        width = self.columns.size
+        return min(_SPARSE_COST * self.pairs, self.height * width * (width + 60.0))
+
+    def sparse_rows(self, index: slice | Array, root: Array) -> Matrix:
+        """diag(root)·A[index] on the band's own columns."""
+        parts = []
+        for panel in self.panels:
+            M = sp.csr_array(panel.data.rows(index))
+            entries = M.data * np.repeat(panel.factor(index, root), np.diff(M.indptr))
+            parts.append(sp.csr_array((entries, M.indices, M.indptr), shape=M.shape))
+        return parts[0] if len(parts) == 1 else sp.hstack(parts, format="csr")
+
+    def dense_rows(self, index: slice | Array, root: Array, dtype: Any = float) -> Array:
+        Z, start = np.empty((root.size, self.columns.size), dtype), 0
+        for panel in self.panels:
+            stop = start + panel.columns.size
+            M, factor = panel.data.rows(index), panel.factor(index, root)
+            if panel.data.sparse:
+                entries = (M.data * np.repeat(factor, np.diff(M.indptr))).astype(dtype, copy=False)
+                M = sp.csr_array((entries, M.indices, M.indptr), shape=M.shape)
+                if len(self.panels) == 1:
+                    return M.toarray(out=Z)
+                Z[:, start:stop] = M.toarray()
+            else:
+                np.multiply(M, factor[:, None], out=Z[:, start:stop], casting="same_kind")
+            start = stop
+        return Z
+
+    def gram(self, weights: Array, index: Array | None = None, dtype: Any = float) -> Array:
+        """Σ wᵢ aᵢaᵢᵀ over the rows `index`, whose weights are given, on the band's columns."""
+        if weights.min(initial=0.0) < 0:
+            positive, negative = np.maximum(weights, 0), np.maximum(-weights, 0)
+            return self.gram(positive, index) - self.gram(negative, index)
+        root, width = np.sqrt(weights), self.columns.size
+        if self.gram_cost == _SPARSE_COST * self.pairs:
+            Z = self.sparse_rows(slice(None) if index is None else index, root)
+            return (Z.T @ Z).toarray()
+        G = np.zeros((width, width))
+        for chunk in row_chunks(root.size, width, max(_GRAM_CHUNK, 4 * width * width)):
+            Z = self.dense_rows(chunk if index is None else index[chunk], root[chunk], dtype)
+            G += Z.T @ Z
+        return G
+
+    def sample(self, weights: Array, count: int) -> tuple[Array, Array]:
+        """About `count` rows, drawn in proportion to their part in the Gram matrix."""
+        importance = weights
+        panel = max(self.panels, key=lambda panel: panel.data.entries)
+        if panel.data.leverage is not None:
+            leverage = panel.data.leverage
+            importance = weights * panel.scale**2 * (leverage + leverage.mean())
+        elif not isinstance(panel.scale, float):
+            importance = weights * panel.scale**2
+        chance = np.minimum(importance * (count / (importance.sum() or 1.0)), 1.0)
+        # Systematic sampling with a fixed jitter: repeatable, and safe from periodic data.
+        total = np.cumsum(chance)
+        marks = np.arange(int(total[-1])) + np.random.default_rng(0).random(int(total[-1]))
+        drawn = np.minimum(np.searchsorted(total, marks), total.size - 1)
+        index = np.union1d(drawn, np.flatnonzero(chance >= 0.5))
+        hits = np.bincount(np.searchsorted(index, drawn), minlength=index.size)
+        return index, weights[index] * np.where(chance[index] >= 0.5, 1.0, hits / chance[index])
+
+
+class LinearMap:
+    """A, as bands that share no row. Rows outside every band are zero."""
+
+    def __init__(self, shape: tuple[int, int], bands: list[Band]) -> None:
+        self.shape, self.bands = shape, bands
+        self.entries = sum(panel.data.entries for _, panel in self._panels())
+        # Of A·x and Aᵀu together, in the units of `Band.gram_cost`.
+        self.pass_cost = sum(
+            p.data.entries * (120 if p.data.sparse else 30) for _, p in self._panels()
+        )
+
+    def _panels(self) -> Iterator[tuple[Band, Panel]]:
+        return ((band, panel) for band in self.bands for panel in band.panels)
+
+    def dot(self, x: Array) -> Array:
+        if len(self.bands) == 1 and self.bands[0].height == self.shape[0]:
+            return self.bands[0].dot(x)
+        t = np.zeros(self.shape[0])
+        for band in self.bands:
+            t[band.rows] = band.dot(x)
+        return t
+
+    def tdot(self, u: Array) -> Array:
+        s = np.zeros(self.shape[1])
+        for band, panel in self._panels():
+            s[panel.span] += panel.data.tdot(panel.scaled(u[band.rows]))
+        return s
+
+    def absolute(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """|A||x| and |A|ᵀ|u|."""
+        forward, backward = np.zeros(self.shape[0]), np.zeros(self.shape[1])
+        for band, panel in self._panels():
+            sizes = panel.data.absolute(np.abs(x[panel.span]), np.abs(panel.scaled(u[band.rows])))
+            forward[band.rows] += np.abs(panel.scaled(sizes[0]))
+            backward[panel.span] += sizes[1]
+        return forward, backward
+
+    def column_squares(self, weights: Array, rough: bool = False) -> Array:
+        sums = np.zeros(self.shape[1])
+        for band, panel in self._panels():
+            scaled = panel.scaled(panel.scaled(weights[band.rows]))
+            sums[panel.span] += panel.data.column_squares(scaled, rough)
+        return sums
+
+    def restricted(self, columns: Array | None) -> LinearMap:
+        """The map of these columns alone."""
+        if columns is None:
+            return self
+        position = np.full(self.shape[1], -1)
+        position[columns] = np.arange(columns.size)
+        bands = []
+        for band in self.bands:
+            panels = []
+            for panel in band.panels:
+                moved = position[panel.span]
+                keep = np.flatnonzero(moved >= 0)
+                if keep.size:
+                    data = panel.data if keep.size == moved.size else panel.data.columns(keep)
+                    panels.append(Panel(data, moved[keep], panel.scale))
+            if panels:
+                bands.append(Band(band.rows, panels))
+        return LinearMap((self.shape[0], columns.size), bands)
+
+    def gram(self, weights: Array, sample: int | None = None, dtype: Any = float) -> Array:
+        """Aᵀ diag(weights) A, from about `sample` rows of each band if that is given."""
+        n = self.shape[1]
+        G = np.zeros((n, n))
+        for band in self.bands:
+            own, index = weights[band.rows], None
+            if sample is not None and band.height > 1.5 * sample:
+                index, own = band.sample(own, sample)
+            elif np.count_nonzero(own) < 0.7 * own.size:
+                index = np.flatnonzero(own)
+                own = own[index]
+            part, span = band.gram(own, index, dtype), as_slice(band.columns)
+            if isinstance(span, slice):
+                G[span, span] += part
+            else:
+                np.add.at(G, np.ix_(span, span), part)
+        return G
+
+    def explicit(self, rows: Array | None = None) -> Matrix:
+        """A, or some of its rows, copied into one CSR matrix."""
+        wanted = np.arange(self.shape[0]) if rows is None else rows
+        A = sp.csr_array((wanted.size, self.shape[1]))
+        for band in self.bands:
+            inside = np.full(self.shape[0], -1)
+            inside[band.rows] = np.arange(band.height)
+            at = np.flatnonzero(inside[wanted] >= 0)
+            M = band.sparse_rows(inside[wanted[at]], np.ones(at.size)).tocoo()
+            A = A + sp.csr_array((M.data, (at[M.row], band.columns[M.col])), shape=A.shape)
+        return A
+
+    @cached_property
+    def sparse(self) -> Matrix:
+        """A copy of A that is kept; for maps whose Hessian is sparse."""
+        return self.explicit()
+
+    def premultiplied(self, V: Matrix) -> Array:
+        """VᵀA as a dense array, for a sparse or dense V."""
+        product = np.zeros((V.shape[1], self.shape[1]))
+        for band, panel in self._panels():
+            part = V[band.rows].T
+            part = (
+                sp.csr_array(part.multiply(panel.scale)) if sp.issparse(V) else part * panel.scale
+            )
+            data = panel.data
+            piece = dense(part @ data.matrix)
+            product[:, panel.span] += piece if data.keep is None else piece[:, data.keep]
+        return product

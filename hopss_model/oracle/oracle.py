@@ -1,0 +1,216 @@
+"""f(x) = Σ blocks + ridge + ⟨c, x⟩ + constant."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from .._base import Array, Matrix, ModelError
+from .curvature import Curvature, Dense, Diagonal, Operator, Sparse
+from .rows import Rows
+
+DENSE_LIMIT = 4000  # the most columns for which the default path forms a dense Hessian
+_ENTRY_LIMIT = 2e8  # the most entries in any matrix of curvature
+
+
+class Point(NamedTuple):
+    """f at x. Outside the domain the value is infinite and the gradient means nothing."""
+
+    x: Array
+    value: float
+    gradient: Array
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """½ Σ μⱼ (xⱼ − centreⱼ)²."""
+
+    mu: Array
+    centre: Array
+
+    def value(self, x: Array) -> float:
+        return float(self.gradient(x) @ (x - self.centre)) / 2
+
+    def gradient(self, x: Array) -> Array:
+        return self.mu * (x - self.centre)
+
+    def merged(self, other: Ridge) -> tuple[Ridge, float]:
+        """The sum of two ridges: a ridge and a constant."""
+        mu = self.mu + other.mu
+        share = np.divide(other.mu, mu, out=np.zeros_like(mu), where=mu > 0)
+        apart = other.centre - self.centre
+        return Ridge(mu, self.centre + share * apart), float(self.mu * share @ apart**2) / 2
+
+
+class Costs(NamedTuple):
+    """The shape of the Hessian on some columns, from which a route is chosen."""
+
+    entries: float  # of the data
+    pairs: float  # at least the entries of the Hessian
+    dense: float  # BLAS multiplications in a dense Hessian
+    gradient: float  # the cost of a gradient, in the same units
+    rows: int
+    curved: int  # rows whose curvature changes with x
+
+
+class Oracle:
+    """The smooth part f of a model. A point is one flat array."""
+
+    def __init__(self, rows: Rows, linear: Array, constant: float, ridge: Ridge) -> None:
+        self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
+        self.n = linear.size
+
+    def _point(self, x: ArrayLike) -> Array:
+        point = np.asarray(x, dtype=float)
+        if point.ndim > 1 or point.size != self.n:
+            raise ModelError(f"a point is a flat array of {self.n} numbers, not {point.shape}")
+        return point.reshape(self.n)
+
+    def _simple_value(self, x: Array) -> float:
+        return float(self.linear @ x) + self.constant + self.ridge.value(x)
+
+    def at(self, x: Array) -> Point:
+        value, gradient = self.rows.gather("evaluate", x)
+        gradient = gradient + self.linear + self.ridge.gradient(x)
+        value += self._simple_value(x)
+        inside = math.isfinite(value) and np.isfinite(gradient).all()
+        return Point(x, value if inside else math.inf, gradient)
+
+    def value(self, x: ArrayLike) -> float:
+        """f(x); infinite outside the interior of the domain."""
+        x = self._point(x)
+        value = self.rows.gather("value", x) + self._simple_value(x)
+        return value if math.isfinite(value) else math.inf
+
+    def gradient(self, x: ArrayLike) -> Array:
+        """∇f(x); NaN outside the interior of the domain."""
+        point = self.at(self._point(x))
+        return point.gradient if point.value < math.inf else np.full(self.n, math.nan)
+
+    def hessian(self, x: ArrayLike) -> Array:
+        """∇²f(x) as a dense array."""
+        return self.form(self._point(x), np.zeros(self.n), 2)
+
+    def derivative(self, x: ArrayLike, h: ArrayLike, k: int) -> float:
+        """Dᵏf(x)[h]ᵏ."""
+        x, h = self._point(x), self._point(h)
+        return float(self.contraction(x, h, k) @ h) if _order(k, 0) else self.value(x)
+
+    def contraction(self, x: Array, h: Array, k: int) -> Array:
+        """The vector Dᵏf(x)[h]^(k−1), row by row."""
+        if k == 1:
+            return self.gradient(x)
+        return self.rows.gather("contraction", x, h, k) + (self.ridge.mu * h if k == 2 else 0.0)
+
+    def form(self, x: Array, h: Array, k: int) -> Array:
+        """The dense matrix Dᵏf(x)[h]^(k−2), row by row."""
+        _refuse_beyond_limit(float(self.n) ** 2)
+        return self.rows.gather("form", x, h, k) + (np.diag(self.ridge.mu) if k == 2 else 0.0)
+
+    def bound(self, k: int, norm: Array | None = None) -> float:
+        """An upper bound on M_k(f) in the norm B (a vector if diagonal; by default I)."""
+        return sum(bound for _, bound in self.bounds_by_term(k, norm))
+
+    def bounds_by_term(self, k: int, norm: Array | None = None) -> list[tuple[Hashable, float]]:
+        _refuse_beyond_limit(float(self.n) ** 2)
+        B = np.ones(self.n) if norm is None else np.asarray(norm, dtype=float)
+        whiten = B**-0.5 if B.ndim == 1 else np.linalg.inv(np.linalg.cholesky(B)).T
+        terms = self.rows.gather("bound", _order(k, 1), whiten)
+        whiten = np.diag(whiten) if B.ndim == 1 and k < 3 else whiten
+        if k == 1:
+            terms.append(("the linear term", float(np.linalg.norm(self.linear @ whiten))))
+        if k < 3 and self.ridge.mu.any():
+            top = float(np.linalg.norm(np.sqrt(self.ridge.mu)[:, None] * whiten, 2)) ** 2
+            terms.append(("the ridge term", top if k == 2 else math.inf))
+        return terms
+
+    # What the solver needs beyond derivatives
+
+    @cached_property
+    def has_edge(self) -> bool:
+        """Whether dom f is less than the whole space."""
+        return bool(self.rows.gather("has_edge"))
+
+    @cached_property
+    def _all_costs(self) -> Costs:
+        return Costs(*self.rows.gather("costs", None))
+
+    def costs(self, columns: Array | None = None) -> Costs:
+        return self._all_costs if columns is None else Costs(*self.rows.gather("costs", columns))
+
+    def column_scales(self, x: Array | None) -> Array:
+        """A diagonal that scales as the Hessian's does; zero where f has no curvature."""
+        return self.rows.gather("column_scales", x) + self.ridge.mu
+
+    def route(self, columns: Array | None = None) -> type[Curvature]:
+        """The cheapest exact form of the Hessian on these columns."""
+        costs, n = self.costs(columns), self.n if columns is None else columns.size
+        if costs.pairs == costs.entries:
+            return Diagonal
+        if n > 200 and costs.pairs < min(n * n / 10, 30 * costs.entries):
+            return Sparse
+        # A Hessian and its factor should cost no more than a few hundred products.
+        affordable = n <= 300 or costs.dense + n**3 < 6000 * costs.entries
+        return Dense if n <= DENSE_LIMIT and affordable else Operator
+
+    def curvature(
+        self,
+        x: Array,
+        columns: Array | None = None,
+        overshoots: Sequence[Array] = (),
+        sample: int | None = None,
+        route: type[Curvature] | None = None,
+    ) -> Curvature:
+        """The Hessian on `columns`. With `sample`, a dense one is in float32, from that many rows.
+
+        Rows that the steps `overshoots` take out of the domain are stiffened.
+        """
+        route, where = route or self.route(columns), (x, columns, tuple(overshoots))
+        mu = self.ridge.mu if columns is None else self.ridge.mu[columns]
+
+        def diagonal() -> Array:
+            return self.rows.gather("diagonal", *where) + mu
+
+        def product(v: Array) -> Array:
+            return self.rows.gather("product", *where, v) + mu * v
+
+        def lifted() -> tuple[Matrix, Matrix, Matrix]:
+            maps, forms = zip(*self.rows.gather("factors", *where), strict=True)
+            _refuse_beyond_limit(sum(W.entries() for W in forms))
+            return sp.diags_array(mu), sp.vstack(maps), sp.block_diag([W.explicit() for W in forms])
+
+        if route is Diagonal:
+            return Diagonal(diagonal())
+        if route is Sparse:
+            return Sparse(self.rows.gather("sparse_hessian", *where) + sp.diags_array(mu))
+        if route is Dense:
+            Q = self.rows.gather("hessian", *where, sample)
+            Q.flat[:: mu.size + 1] += mu
+            return Dense(Q)
+        return Operator(product, diagonal, lifted)
+
+    def transformed(self, method: str, argument: Any) -> Oracle:
+        rows, linear, constant = self.rows.transform(method, argument)
+        return Oracle(rows, self.linear + linear, self.constant + constant, self.ridge)
+
+
+def _order(k: int, least: int) -> int:
+    if not isinstance(k, int | np.integer) or k < least:
+        raise ModelError(f"the order k must be an integer of at least {least}, not {k!r}")
+    return int(k)
+
+
+def _refuse_beyond_limit(entries: float) -> None:
+    if entries > _ENTRY_LIMIT:
+        raise ModelError(
+            f"this needs a matrix of curvature with {entries:.1e} entries, which is too large "
+            f"(the limit is {_ENTRY_LIMIT:.0e}); the default options form no such matrix "
+            "for wide data"
+        )

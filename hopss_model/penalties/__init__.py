@@ -1,0 +1,17 @@
+"""The protocol for ψ, and the ψ that need no conic solver."""
+
+from .penalty import Minorant, Penalty, QuadraticModel
+from .simple import Groups, Simple
+from .structured import Equalities, Smooth, Structured, StructuredMinorant
+
+__all__ = [
+    "Equalities",
+    "Groups",
+    "Minorant",
+    "Penalty",
+    "QuadraticModel",
+    "Simple",
+    "Smooth",
+    "Structured",
+    "StructuredMinorant",
+]

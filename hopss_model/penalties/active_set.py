@@ -1,0 +1,242 @@
+"""A quadratic model plus a simple ψ and linear equalities, minimised by Newton steps on faces.
+
+A face is a set of free coordinates with their signs; ψ is smooth on it. Each round frees every
+coordinate that wants to move and solves on that face. The bold move pins all the coordinates
+that overshoot and solves again. If that does not lower the objective, the careful move walks to
+the first obstacle, which always does.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import EPS, Array, Matrix, SubproblemError
+from ..oracle.curvature import Solver, cholesky_solver, conjugate_gradients, restricted_product
+from ..oracle.linear_map import dense
+from .kkt import solve_with_equalities
+from .penalty import QuadraticModel
+from .simple import Simple
+
+_BOLD_SOLVES = 12
+
+
+class _Iterate(NamedTuple):
+    z: Array
+    d: Array
+    gradient: Array  # of the quadratic model
+    nu: Array
+
+
+@dataclass
+class _Face:
+    free: Array
+    lower: Array  # the interval in which each coordinate keeps its sign
+    upper: Array
+    slope: Array  # the gradient of ψ on the face
+    direction: Array  # of each group, as unit vectors side by side
+    bend: Array  # ω/‖z_G‖ for the members of groups
+
+
+class ActiveSet:
+    """E d = residual are the equalities, and ν is a guess at their multipliers."""
+
+    def __init__(
+        self,
+        simple: Simple,
+        model: QuadraticModel,
+        E: Matrix = None,
+        residual: Array | None = None,
+        nu: Array | None = None,
+    ) -> None:
+        self.simple, self.model, self.E = simple, model, E
+        self.residual = np.zeros(0) if residual is None else residual
+        self.nu = np.zeros(self.residual.size) if nu is None else nu
+        self.height = model.Q.diagonal() + model.shift
+        self.solves_left = 100 + model.centre.size // 4
+
+    def solve(self) -> tuple[Array, Array, Array]:
+        model, simple = self.model, self.simple
+        if simple.vanishes and self.E is None:
+            everything = np.arange(model.centre.size)
+            d = model.Q.solver(everything, model.shift, model.accuracy)(-model.gradient)
+            return model.centre + d, d, self.nu
+        now = self._iterate(simple.clip(model.centre), None, self.nu)
+        feasible, settled, first = self.E is None, False, None
+        while True:
+            slope = now.gradient if self.E is None else now.gradient + self.E.T @ now.nu
+            g = simple.subgradient(now.z, -slope)
+            urge = slope + g
+            urge[np.abs(urge) <= self._noise(now, g)] = 0.0
+            size = float(urge @ (urge / model.metric))
+            first = size if first is None else first
+            kinks = simple.kinks(now.z)
+            if feasible and size <= model.accuracy**2 * first:
+                break
+            if settled and not urge[kinks].any():
+                break
+            face = self._face(now, urge, g, kinks)
+            after, whole = self._move(now, face)
+            if after is now:
+                break
+            now, feasible = after, True
+            settled = whole and model.Q.direct and not simple.groups
+        return now.z, now.d, now.nu
+
+    def _noise(self, now: _Iterate, g: Array) -> Array:
+        size = np.abs(self.model.gradient) + np.abs(g) + self.height * np.abs(now.d)
+        return 4 * EPS * (size if self.E is None else size + abs(self.E).T @ np.abs(now.nu))
+
+    def _iterate(self, z: Array, d: Array | None, nu: Array) -> _Iterate:
+        model = self.model
+        d = z - model.centre if d is None else d
+        return _Iterate(z, d, model.gradient + model.Q.dot(d) + model.shift * d, nu)
+
+    def _face(self, now: _Iterate, urge: Array, g: Array, kinks: Array) -> _Face:
+        simple, z = self.simple, now.z
+        sign = np.sign(np.where(z == 0, -urge, z))
+        signed = sign * simple.l1
+        lower = np.where(signed > 0, np.maximum(simple.lower, 0.0), simple.lower)
+        upper = np.where(signed < 0, np.minimum(simple.upper, 0.0), simple.upper)
+        face = _Face(~kinks | (urge != 0), lower, upper, signed, z, z)
+        if groups := simple.groups:
+            # A group that is leaving zero is modelled at the point that a gradient step gives.
+            members = groups.members
+            ahead = np.where(z == 0, -urge / self.height, z)
+            empty = (groups.norms(z) == 0)[groups.label]
+            length = np.where(
+                empty, groups.norms(ahead)[groups.label], groups.norms(z)[groups.label]
+            )
+            pointer = np.where(empty, -urge[members], z[members])
+            norms = np.sqrt(groups.sums(pointer**2))[groups.label]
+            face.direction, face.bend = np.zeros_like(z), np.zeros_like(z)
+            face.direction[members] = pointer / np.where(norms > 0, norms, 1.0)
+            face.bend[members] = groups.weights[groups.label] / np.where(length > 0, length, np.inf)
+            face.slope = g
+        return face
+
+    def _move(self, now: _Iterate, face: _Face) -> tuple[_Iterate, bool]:
+        """A better iterate (or `now`), and whether it minimises its face."""
+        free = face.free
+        step, nu = first = self._newton(now, face, free)
+        trial = now
+        for _ in range(_BOLD_SOLVES if self.model.Q.direct else 1):
+            if step is None:
+                break
+            z, pinned = self._project(face, trial.z + step)
+            d = np.where(pinned, z - self.model.centre, trial.d + step)
+            trial = self._iterate(z, d, nu)
+            unpinned = not (pinned & free).any()
+            if unpinned and free is face.free and not self.simple.groups:
+                return trial, True
+            if unpinned or self.E is None:
+                if (unpinned or not self.model.Q.direct) and self._lowers(now, trial):
+                    return trial, unpinned
+                if unpinned or not self.model.Q.direct:
+                    break
+            free = free & ~pinned
+            step, nu = self._newton(trial, face, free)
+        if self.E is None and first[0] is not None:
+            found = self._projected_search(now, face, first[0])
+            if found is not now or self.simple.groups or not self.model.Q.direct:
+                return found, False
+        return self._walk(now, face, *first)
+
+    def _projected_search(self, now: _Iterate, face: _Face, step: Array) -> _Iterate:
+        for length in 0.3 ** np.arange(3 if self.model.Q.direct and not self.simple.groups else 20):
+            z, pinned = self._project(face, now.z + length * step)
+            d = np.where(pinned, z - self.model.centre, now.d + length * step)
+            trial = self._iterate(z, d, now.nu)
+            if self._lowers(now, trial):
+                return trial
+        return now
+
+    def _walk(
+        self, now: _Iterate, face: _Face, step: Array | None, nu: Array
+    ) -> tuple[_Iterate, bool]:
+        """From obstacle to obstacle, to the minimiser of what is left of the face."""
+        free = face.free
+        while step is not None and self._feasible(now):
+            wall = np.where(step > 0, face.upper, face.lower)
+            reach = np.divide(wall - now.z, step, out=np.full_like(step, np.inf), where=step != 0)
+            length = min(max(reach.min(), 0.0), 1.0)
+            blocked = reach <= length
+            z = np.where(blocked, wall, np.clip(now.z + length * step, face.lower, face.upper))
+            d = np.where(blocked, z - self.model.centre, now.d + length * step)
+            now = self._iterate(z, d, nu)
+            if length == 1:
+                return now, True
+            free = free & ~blocked
+            step, nu = self._newton(now, face, free)
+        raise SubproblemError("pivoting found no face on which the equalities hold")
+
+    def _feasible(self, now: _Iterate) -> bool:
+        if self.E is None:
+            return True
+        size = abs(self.E) @ (np.abs(now.z) + np.abs(self.model.centre))
+        return bool(np.all(np.abs(self.E @ now.d - self.residual) <= 1e-11 * size))
+
+    def _lowers(self, now: _Iterate, trial: _Iterate) -> bool:
+        if not self._feasible(now):
+            return True
+        move = trial.d - now.d
+        change = float((now.gradient + trial.gradient) @ move) / 2
+        # ψ's change is formed from the move, so that a small one is not lost beside ψ itself.
+        same = now.z * trial.z > 0
+        grown = np.where(same, np.sign(now.z) * move, np.abs(trial.z) - np.abs(now.z))
+        change += float(self.simple.l1 @ grown)
+        if groups := self.simple.groups:
+            lengths = groups.norms(now.z) + groups.norms(trial.z)
+            squares = groups.sums((move * (now.z + trial.z))[groups.members])
+            change += float(groups.weights @ (squares / np.where(lengths > 0, lengths, 1.0)))
+        return change < 0
+
+    def _project(self, face: _Face, z: Array) -> tuple[Array, Array]:
+        """z put back on the face's closure, and the coordinates that this moved."""
+        inside = np.minimum(np.maximum(z, face.lower), face.upper)
+        if groups := self.simple.groups:
+            reversed_ = groups.sums((inside * face.direction)[groups.members]) <= 0
+            inside[groups.members[reversed_[groups.label]]] = 0.0
+        return inside, inside != z
+
+    def _newton(self, at: _Iterate, face: _Face, free: Array) -> tuple[Array | None, Array]:
+        """The Newton step in the free coordinates; None if they cannot meet the equalities."""
+        self.solves_left -= 1
+        if self.solves_left < 0:
+            raise SubproblemError("pivoting did not settle")
+        index, step = np.flatnonzero(free), np.zeros_like(at.z)
+        rhs = -(at.gradient + face.slope)[index]
+        if self.E is not None:
+            step[index], nu = solve_with_equalities(
+                self.model, index, self.E[:, index], rhs, self.residual - self.E @ at.d, at.nu
+            )
+            reached = at._replace(z=at.z + step, d=at.d + step)
+            return step if self._feasible(reached) else None, nu
+        if index.size:
+            step[index] = self._face_solver(face, index)(rhs)
+        return step, at.nu
+
+    def _face_solver(self, face: _Face, index: Array) -> Solver:
+        model, groups = self.model, self.simple.groups
+        accuracy = max(model.accuracy / 2, 1e-6)
+        if not groups:
+            return model.Q.solver(index, model.shift[index], accuracy)
+        # A group's norm adds (ω/‖z_G‖)(I − n nᵀ), with n its direction.
+        label = np.zeros(face.bend.size, int)
+        label[groups.members] = groups.label
+        label, shift = label[index], (model.shift + face.bend)[index]
+        v = (np.sqrt(face.bend) * face.direction)[index]
+        M = model.Q.part(index) if model.Q.direct else None
+        if M is not None and not sp.issparse(M):
+            M = dense(M) + np.diag(shift) - np.outer(v, v) * (label[:, None] == label)
+            return cholesky_solver(M)
+        plain = restricted_product(model.Q, index, shift)
+
+        def product(s: Array) -> Array:
+            return plain(s) - v * np.bincount(label, v * s)[label]
+
+        diagonal = model.Q.diagonal()[index] + shift
+        return lambda rhs: conjugate_gradients(product, diagonal, rhs, accuracy)

@@ -1,0 +1,80 @@
+"""The Newton system of a face with linear equalities."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import EPS, Array, Matrix, largest
+from ..oracle import Diagonal
+from ..oracle.curvature import Solver, cholesky_solver, restricted_product, sparse_solver
+from ..oracle.linear_map import dense
+from .penalty import QuadraticModel
+
+_DENSE = 300
+_REGULARISATION = 1e-12  # lets redundant equalities through; refinement removes its effect
+
+
+def solve_with_equalities(
+    model: QuadraticModel, free: Array, E: Matrix, rhs: Array, residual: Array, nu: Array
+) -> tuple[Array, Array]:
+    """Solve (Q + shift)d + Eᵀν = rhs and E d = residual, on the coordinates `free`.
+
+    Multipliers that the face leaves undetermined stay at the given ν.
+    """
+    if not free.size:
+        return rhs, nu
+    shift, metric = model.shift[free], model.metric[free]
+    height = model.Q.diagonal()[free] + shift
+    # A coordinate without curvature takes its scale from the metric.
+    stiffness = (model.Q.diagonal() + model.shift) / model.metric
+    floor = 1e-3 * min(stiffness.max(), 1.0) * metric
+    columns = np.maximum(height, floor) ** -0.5
+    lengths = np.sqrt((E * E) @ columns**2)
+    rows = 1 / np.where(lengths > 0, lengths, np.inf)
+    scaled = E * columns * rows[:, None]
+    if isinstance(model.Q, Diagonal) and np.all(height >= floor) and rows.size <= _DENSE:
+        solve = _by_schur_complement(lambda v: v, scaled, dense(scaled @ scaled.T))
+    elif model.Q.direct:
+        solve = _by_factorisation(model.Q.part(free), shift, columns, scaled)
+    else:
+        inner = model.Q.solver(free, shift, 1e-8)
+
+        def inverse(v: Array) -> Array:
+            return inner(v / columns) / columns
+
+        images = np.array([inverse(row) for row in dense(scaled)])
+        solve = _by_schur_complement(inverse, scaled, scaled @ images.T)
+    product, d, error = restricted_product(model.Q, free, shift), np.zeros(free.size), np.inf
+    for _ in range(6):
+        left = np.concatenate([columns * (rhs - product(d) - E.T @ nu), rows * (residual - E @ d)])
+        error, previous = largest(left), error
+        if error > previous / 2 or error <= EPS * largest(d / columns):
+            break
+        correction = solve(left)
+        d, nu = d + columns * correction[: free.size], nu + rows * correction[free.size :]
+    return d, nu
+
+
+def _by_schur_complement(inverse: Solver, E: Matrix, complement: Array) -> Solver:
+    m, n = E.shape
+    outer = cholesky_solver(complement + _REGULARISATION * np.eye(m))
+
+    def solve(rhs: Array) -> Array:
+        nu = outer(E @ inverse(rhs[:n]) - rhs[n:])
+        return np.concatenate([inverse(rhs[:n] - E.T @ nu), nu])
+
+    return solve
+
+
+def _by_factorisation(Q: Matrix, shift: Array, columns: Array, E: Matrix) -> Solver:
+    m, n = E.shape
+    diagonal = np.concatenate([shift * columns**2, np.full(m, -_REGULARISATION)])
+    if sp.issparse(Q) and n + m > _DENSE:
+        Q, E = Q * columns * columns[:, None], sp.csr_array(E)
+        return sparse_solver(sp.bmat([[Q, E.T], [E, None]]) + sp.diags_array(diagonal), 0.01)
+    K = np.diag(diagonal)
+    K[:n, :n] += dense(Q) * np.outer(columns, columns)
+    K[n:, :n] = dense(E)
+    K[:n, n:] = K[n:, :n].T
+    return lambda rhs: np.linalg.solve(K, rhs)

@@ -1,0 +1,155 @@
+"""Σ λⱼ|xⱼ| + Σ ω_G ‖x_G‖ over a box: the part of ψ whose proximal step has a closed form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._base import EPS, Array
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Disjoint groups: coordinate `members[i]` is in group `label[i]`."""
+
+    members: Array
+    label: Array
+    weights: Array
+
+    def sums(self, values: Array) -> Array:
+        """Sum, by group, values that are given for the members."""
+        return np.bincount(self.label, values, minlength=self.weights.size)
+
+    def norms(self, x: Array) -> Array:
+        return np.sqrt(self.sums(x[self.members] ** 2))
+
+    def restricted(self, columns: Array, n: int) -> Groups:
+        position = np.full(n, -1)
+        position[columns] = np.arange(columns.size)
+        moved = position[self.members]
+        return Groups(moved[moved >= 0], self.label[moved >= 0], self.weights)
+
+    def beyond_balls(self, s: Array) -> Array:
+        """For the members, the part of s outside the balls of radius ω."""
+        norms = np.maximum(self.norms(s), self.weights)
+        return s[self.members] * (1 - self.weights / norms)[self.label]
+
+    def shrink(self, s: Array, h: Array) -> Array:
+        """For the members, the minimiser of ½⟨hz, z⟩ − ⟨s, z⟩ + Σ ω‖z_G‖."""
+        outside = self.norms(s) > self.weights
+        s, h, omega = s[self.members], h[self.members], self.weights[self.label]
+        # The length ρ = ‖z_G‖ solves ‖s/(hρ + ω)‖ = 1. The reciprocal of that norm is concave
+        # in ρ, so Newton's method rises to the root from 0.
+        rho = np.zeros(self.weights.size)
+        for _ in range(50):
+            denominator = h * rho[self.label] + omega
+            terms = (s / denominator) ** 2
+            total = np.where(outside, self.sums(terms), 1.0)
+            rate = np.where(outside, self.sums(terms * h / denominator), 1.0)
+            step = total * (np.sqrt(total) - 1) / rate
+            rho += step
+            if np.all(step <= 4 * EPS * rho):
+                break
+        return s * rho[self.label] / (h * rho[self.label] + omega)
+
+
+def soft(s: Array, threshold: Array) -> Array:
+    return s - np.minimum(np.maximum(s, -threshold), threshold)
+
+
+@dataclass(frozen=True)
+class Simple:
+    """The members of a group have no bounds."""
+
+    l1: Array
+    lower: Array
+    upper: Array
+    groups: Groups | None = None
+
+    @cached_property
+    def boxed(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @cached_property
+    def vanishes(self) -> bool:
+        return not (self.boxed or self.l1.any() or self.groups)
+
+    def restricted(self, columns: Array) -> Simple:
+        groups = self.groups and self.groups.restricted(columns, self.l1.size)
+        return Simple(self.l1[columns], self.lower[columns], self.upper[columns], groups)
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper) if self.boxed else x
+
+    def value(self, x: Array) -> float:
+        value = float(self.l1 @ np.abs(x))
+        return value + float(self.groups.weights @ self.groups.norms(x)) if self.groups else value
+
+    def minimizer(self, s: Array, h: Array) -> Array:
+        """The minimiser of ½⟨hz, z⟩ − ⟨s, z⟩ + this function, for h > 0."""
+        s = soft(s, self.l1)
+        z = self.clip(s / h)
+        if self.groups:
+            z[self.groups.members] = self.groups.shrink(s, h)
+        return z
+
+    def subgradient(self, z: Array, wish: Array) -> Array:
+        """The element of the subdifferential at z that is nearest to `wish`."""
+        if self.vanishes:
+            return np.zeros_like(z)
+        least, most = np.where(z > 0, self.l1, -self.l1), np.where(z < 0, -self.l1, self.l1)
+        if self.boxed:
+            least[z <= self.lower], most[z >= self.upper] = -np.inf, np.inf
+        g = np.minimum(np.maximum(wish, least), most)
+        if groups := self.groups:
+            members, rest, norms = groups.members, wish - g, groups.norms(z)
+            along = z[members] * (groups.weights / np.where(norms > 0, norms, 1.0))[groups.label]
+            inside = rest[members] - groups.beyond_balls(rest)
+            g[members] += np.where(norms[groups.label] > 0, along, inside)
+        return g
+
+    def kinks(self, z: Array) -> Array:
+        """The coordinates at which this function is not differentiable at z."""
+        kinks = (z == 0) & (self.l1 > 0)
+        if self.boxed:
+            kinks |= (z <= self.lower) | (z >= self.upper)
+        if self.groups:
+            kinks[self.groups.members] |= (self.groups.norms(z) == 0)[self.groups.label]
+        return kinks
+
+    def lowest(
+        self, z: Array, slope: Array, mu: Array, noise: Array | float
+    ) -> tuple[float, Array]:
+        """As `Minorant.lowest`: the exact minimum, once the slope is cut to where it is finite."""
+        imbalance = slope + self.subgradient(z, -slope)
+        balanced = np.abs(imbalance) <= noise
+        residual, x = soft(slope, self.l1), self.clip(np.zeros_like(z))
+        if groups := self.groups:
+            members, least = groups.members, np.full(groups.weights.size, np.inf)
+            np.minimum.at(least, groups.label, mu[members])
+            mu = mu.copy()
+            mu[members] = least[groups.label]
+            balanced[members] = (groups.sums(~balanced[members]) == 0)[groups.label]
+            residual[members] = groups.beyond_balls(residual)
+        if self.boxed:
+            corner = np.where(residual > 0, self.lower, self.upper)
+            stopped = np.isfinite(corner) & (residual != 0)
+            x, residual = np.where(stopped, corner, x), np.where(stopped, 0.0, residual)
+        if (curved := mu > 0).any():
+            best = self.minimizer(mu * z - slope, np.where(curved, mu, 1.0))
+            x, residual = np.where(curved, best, x), np.where(curved, 0.0, residual)
+        x, residual = np.where(balanced, z, x), np.where(balanced, imbalance, residual)
+        move = x - z
+        return float((slope - residual + mu * move / 2) @ move) + self.value(x), residual
+
+    def shrinkage(self, slope: Array) -> float:
+        penalised = self.l1 > 0
+        if self.boxed:
+            penalised = penalised & np.where(slope > 0, np.isinf(self.lower), np.isinf(self.upper))
+        ratio = 1.0
+        if groups := self.groups:
+            penalised[groups.members] = False
+            ratio = max(ratio, (groups.norms(soft(slope, self.l1)) / groups.weights).max())
+        return 1 / float((np.abs(slope[penalised]) / self.l1[penalised]).max(initial=ratio))

@@ -1,0 +1,208 @@
+"""ψ built from l1, group norms, a ridge, a linear term, a box and linear equalities."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._base import EPS, Array, Matrix, SubproblemError, largest
+from ..oracle import Diagonal, Ridge
+from .active_set import ActiveSet
+from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
+from .simple import Simple
+
+_SMALL = 200  # with fewer coordinates, a working set saves nothing
+_NEWCOMERS = 30  # the least number of violators that may join a working set
+
+
+@dataclass(frozen=True)
+class Equalities:
+    """E x = e."""
+
+    E: Matrix
+    e: Array
+
+    def hold(self, x: Array) -> bool:
+        size = abs(self.E) @ np.abs(x) + np.abs(self.e)
+        return bool(np.all(np.abs(self.E @ x - self.e) <= 1e3 * EPS * size))
+
+
+class StructuredMinorant(Minorant):
+    """ψ with its equalities replaced by the multipliers ν."""
+
+    def __init__(self, psi: Structured, z: Array, d: Array, nu: Array | None = None) -> None:
+        self.psi, self.z, self.d, self.nu = psi, z, d, nu
+
+    def smooth_slope(self) -> Array | float:
+        """The gradient at z of all but the simple part."""
+        psi = self.psi
+        slope = 0.0 if psi.smooth is None else psi.smooth.gradient(self.z)
+        return slope + psi.equalities.E.T @ self.nu if psi.equalities else slope
+
+    def subgradient(self, wish: Array) -> Array:
+        slope = self.smooth_slope()
+        return slope + self.psi.simple.subgradient(self.z, wish - slope)
+
+    def lowest(self, slope: Array, mu: Array, noise: Array | float) -> tuple[float, Array]:
+        psi, z = self.psi, self.z
+        slope, mu = slope + self.smooth_slope(), mu + psi.modulus()
+        least, residual = psi.simple.lowest(z, slope, mu, noise)
+        if psi.smooth:
+            least += psi.smooth.value(z)
+        if psi.equalities:
+            least += float(self.nu @ (psi.equalities.E @ z - psi.equalities.e))
+        return least, residual
+
+    def size(self) -> Array | float:
+        psi = self.psi
+        size = 0.0 if psi.smooth is None else np.abs(psi.smooth.linear)
+        if psi.equalities and self.nu is not None:
+            return size + abs(psi.equalities.E).T @ np.abs(self.nu)
+        return size
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """ridge + ⟨linear, x⟩ + constant."""
+
+    ridge: Ridge
+    linear: Array
+    constant: float
+
+    def value(self, x: Array) -> float:
+        return self.ridge.value(x) + float(self.linear @ x) + self.constant
+
+    def gradient(self, x: Array) -> Array:
+        return self.ridge.gradient(x) + self.linear
+
+
+class Structured(Penalty):
+    """`general` builds the same ψ in conic form, for the rare subproblem that defeats pivoting."""
+
+    def __init__(
+        self,
+        simple: Simple,
+        equalities: Equalities | None,
+        smooth: Smooth | None,
+        general: Callable[[], Penalty],
+    ) -> None:
+        self.simple, self.equalities, self.smooth = simple, equalities, smooth
+        self.n, self.lower, self.upper = simple.l1.size, simple.lower, simple.upper
+        self._build_general = general
+
+    @cached_property
+    def _general(self) -> Penalty:
+        return self._build_general()
+
+    def value(self, x: Array) -> float:
+        return self.simple.value(x) + (self.smooth.value(x) if self.smooth else 0.0)
+
+    def contains(self, x: Array) -> bool:
+        inside = np.array_equal(self.simple.clip(x), x) and np.all(self.lower <= self.upper)
+        return bool(inside and (self.equalities is None or self.equalities.hold(x)))
+
+    def modulus(self) -> Array | float:
+        return self.smooth.ridge.mu if self.smooth else 0.0
+
+    def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> Minorant:
+        try:
+            return self._minimize(model, hint)
+        except SubproblemError:
+            if model.columns is None:
+                return self._general.minimize(model, hint)
+            raise
+
+    def _minimize(self, model: QuadraticModel, hint: Minorant | None) -> Minorant:
+        x, columns = model.centre, model.columns
+        if self.smooth:
+            gradient, shift = model.gradient + self.smooth.gradient(x), model.shift + self.modulus()
+            model = replace(model, gradient=gradient, shift=shift)
+        simple, E, nu, residual = self.simple, None, None, None
+        if self.equalities:
+            E, residual = self.equalities.E, self.equalities.e - self.equalities.E @ x
+            nu = hint.nu if isinstance(hint, StructuredMinorant) else None
+        if columns is not None:
+            simple, E = simple.restricted(columns), None if E is None else E[:, columns]
+            x_own, gradient = x[columns], model.gradient[columns]
+            shift, metric = model.shift[columns], model.metric[columns]
+            model = QuadraticModel(x_own, gradient, model.Q, shift, metric, None, model.accuracy)
+        if E is None and isinstance(model.Q, Diagonal):
+            z, d = _closed_form(simple, model)
+        else:
+            z, d, nu = ActiveSet(simple, model, E, residual, nu).solve()
+        if columns is not None:
+            moved, step, z, d = z, d, x.copy(), np.zeros(self.n)
+            z[columns], d[columns] = moved, step
+        return StructuredMinorant(self, z, d, nu)
+
+    def project(self, model: QuadraticModel) -> Array:
+        box = Simple(np.zeros(self.n), self.lower, self.upper)
+        try:
+            return (
+                Structured(box, self.equalities, None, self._build_general)._minimize(model, None).z
+            )
+        except SubproblemError:
+            return self._general.project(model)
+
+    def tangent(self, x: Array) -> Minorant | None:
+        return None if self.equalities else StructuredMinorant(self, x, np.zeros(self.n))
+
+    def working_set(self, x: Array, gradient: Array, metric: Array) -> Array | None:
+        if self.n <= _SMALL or self.simple.vanishes or self.equalities:
+            return None
+        chosen = ~self.simple.kinks(x)
+        room = max(int(chosen.sum()), _NEWCOMERS)
+        if 2 * room > 0.7 * self.n:
+            return None
+        if self.smooth:
+            gradient = gradient + self.smooth.gradient(x)
+        urge = (gradient + self.simple.subgradient(x, -gradient)) ** 2 / metric
+        violators = np.flatnonzero((urge > 0) & ~chosen)
+        if violators.size > room:
+            violators = violators[np.argpartition(-urge[violators], room)[:room]]
+        chosen[violators] = True
+        if groups := self.simple.groups:
+            chosen[groups.members] = (groups.sums(chosen[groups.members]) > 0)[groups.label]
+        chosen[0] |= not chosen.any()
+        return np.flatnonzero(chosen)
+
+    def confined(self, with_penalties: bool) -> Array:
+        confined = super().confined(with_penalties) | (np.asarray(self.modulus()) > 0)
+        if with_penalties and not (self.smooth and self.smooth.linear.any()):
+            confined |= self.simple.l1 > 0
+            if self.simple.groups:
+                confined[self.simple.groups.members] = True
+        return confined
+
+    def shrinkage(self, slope: Array) -> float:
+        return self.simple.shrinkage(slope)
+
+    def recession(self, d: Array) -> float:
+        blocked = np.where(d > 0, np.isfinite(self.upper), np.isfinite(self.lower)) & (d != 0)
+        if blocked.any() or largest(self.modulus() * d):
+            return np.inf
+        if self.equalities and not replace(self.equalities, e=0 * self.equalities.e).hold(d):
+            return np.inf
+        return self.simple.value(d) + (float(self.smooth.linear @ d) if self.smooth else 0.0)
+
+    def recede(
+        self, d: Array, still: Matrix, slope: Array, metric: Array
+    ) -> tuple[Array, float] | None:
+        return self._general.recede(d, still, slope, metric)
+
+    def complete_metric(self, metric: Array) -> Array:
+        E = self.equalities.E if self.equalities else np.zeros((0, self.n))
+        return spread_metric(metric + self.modulus(), E)
+
+
+def _closed_form(simple: Simple, model: QuadraticModel) -> tuple[Array, Array]:
+    h, x = model.Q.diagonal() + model.shift, model.centre
+    if simple.vanishes:
+        d = -model.gradient / h
+        return x + d, d
+    z = simple.minimizer(h * x - model.gradient, h)
+    wish = -model.gradient - h * (z - x)
+    return z, np.where(simple.kinks(z), z - x, -(model.gradient + simple.subgradient(z, wish)) / h)

@@ -1,0 +1,1 @@
+"""The lower levels: ways to find an acceptable pair of the proximal problem."""

@@ -1,0 +1,145 @@
+"""The default lower level: proximal quasi-Newton steps on f + ψ + (λ/2)‖· − y‖².
+
+At a minimiser T of that function, the paper's test holds exactly for H = λ/‖T − y‖^(p−1). So an
+adaptive H needs no search: λ is chosen, and H is read off the result. A given H needs a search on
+λ, which runs on the quadratic model and never touches the data.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..._base import Array, SubproblemError
+from ...oracle import Point
+from ...penalties import Minorant, QuadraticModel
+from ..problem import Composite, Found, Pair, Stalled
+from .line_search import Proximal
+from .secant import SecantCurvature
+
+_FIRST_WEIGHT = 0.03  # B has about the size of the Hessian's diagonal
+_LARGEST_CUT = 1e-2  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
+_MOST_STEPS = 40
+_MOST_STIFFENINGS = 3
+_CG_ACCURACY = 0.1
+
+
+class Auto:
+    """H is None to adapt it."""
+
+    def __init__(self, problem: Composite, H: float | None, scale: float = 1.0) -> None:
+        self.problem, self.H = problem, H
+        self.curvature = SecantCurvature(problem.oracle)
+        self.weight = _FIRST_WEIGHT * scale  # λ for the next step
+        self._size = 0.0  # ‖G‖* of the last step
+        self._hint: Minorant | None = None
+
+    def __call__(self, y: Array, start: Point, H: float | None) -> Found:
+        H = H or self.H
+        found, weight = self._descend(y, start, H)
+        if H is None:
+            inner = found.pair.inner
+            self.weight = weight / (300 if inner == 1 else 30 if inner <= 5 else 5)
+            self._size = found.size
+        return found
+
+    def _descend(self, y: Array, z: Point, H: float | None) -> tuple[Found, float]:
+        problem, weight = self.problem, self.weight
+        least, misses = math.inf, 0
+        for inner in range(1, _MOST_STEPS + 1):
+            try:
+                step, trial, weight = self._trial(y, z, weight, H)
+            except SubproblemError as error:
+                self.weight *= 100
+                raise Stalled(z, str(error)) from None
+            was_exact, residual = self.curvature.exact, math.inf
+            if trial.value < math.inf:
+                found = self._candidate(y, step, trial, weight, H, inner)
+                if problem.accepts(found):
+                    self.curvature.learn(z, trial)
+                    return found, weight
+                residual = problem.residual(found)
+            after, length = Proximal(problem, y, weight).search(z, trial)
+            gained = z.value - after.value > 1e-13 * abs(z.value)
+            misses = 0 if gained or residual < least / 2 else misses + 1
+            least = min(least, residual)
+            if not length and residual < math.inf and was_exact:
+                after = trial if Proximal(problem, y, weight).change(z, trial)[0] <= 0 else z
+            if ((misses >= 3 or after is z) and was_exact) or problem.out_of_time():
+                raise Stalled(after, "rounding keeps the acceptance test from passing")
+            if misses >= 3 or after is z:
+                self.curvature.sharpen()
+                misses = 1
+            else:
+                self.curvature.learn(z, after)
+            z = after
+            if H is None and (r := problem.norm(z.x - y)):
+                weight = max(weight * (3 if length < 1 else 1), _LARGEST_CUT * self._size / r)
+        raise Stalled(z, "the lower level found no acceptable pair")
+
+    def _trial(
+        self, y: Array, z: Point, weight: float, H: float | None
+    ) -> tuple[Minorant, Point, float]:
+        """The model's minimiser, with the rows stiffened that it would take out of the domain."""
+        problem, norm = self.problem, self.problem.norm
+        columns = None
+        if norm.is_diagonal:
+            gradient = z.gradient + weight * norm.apply(z.x - y)
+            columns = problem.psi.working_set(z.x, gradient, norm.diagonal)
+        overshoots: list[Array] = []
+        while True:
+            step, weight = self._model_step(y, z, weight, H, columns, overshoots)
+            trial = problem.oracle.at(step.z)
+            stiffen = problem.oracle.has_edge and len(overshoots) < _MOST_STIFFENINGS
+            if trial.value < math.inf or not stiffen:
+                return step, trial, weight
+            overshoots = [*overshoots, step.d]
+
+    def _model_step(
+        self,
+        y: Array,
+        z: Point,
+        weight: float,
+        H: float | None,
+        columns: Array | None,
+        overshoots: list[Array],
+    ) -> tuple[Minorant, float]:
+        problem, norm = self.problem, self.problem.norm
+        Q = self.curvature.at(z.x, columns, overshoots)
+        damping = np.zeros(z.x.size)
+        damping[slice(None) if columns is None else columns] = self.curvature.damping * np.abs(
+            Q.diagonal()
+        )
+        accuracy = 0.0 if Q.direct else _CG_ACCURACY
+        last: tuple[float, float] | None = None
+        for _ in range(40):
+            total, shift = norm.added_to(Q, weight)
+            gradient = z.gradient + weight * norm.apply(z.x - y)
+            model = QuadraticModel(
+                z.x, gradient, total, shift + damping, norm.diagonal, columns, accuracy
+            )
+            step = self._hint = problem.psi.minimize(model, self._hint)
+            r = norm(step.z - y)
+            if H is None or not r:
+                break
+            # Solve λ = H·r(λ)^(p−1) by secants in log λ, where the slope lies between 1 and p.
+            here = math.log(weight), math.log(weight / H) - (problem.p - 1) * math.log(r)
+            if abs(here[1]) <= problem.beta / 4:
+                break
+            slope = (here[1] - last[1]) / (here[0] - last[0]) if last else 1.0
+            weight *= math.exp(-max(min(here[1] / min(max(slope, 1), problem.p), 20), -20))
+            last = here
+        return step, weight
+
+    def _candidate(
+        self, y: Array, step: Minorant, trial: Point, weight: float, H: float | None, inner: int
+    ) -> Found:
+        problem, d = self.problem, trial.x - y
+        Bd, r = problem.norm.apply(d), problem.norm(d)
+        g = step.subgradient(-trial.gradient - weight * Bd)
+        if self.H is None and r > 0:
+            # The H that fits this pair best. After the step's first pair, H may only rise.
+            fit = -float((trial.gradient + g) @ d) / np.float64(r) ** (problem.p + 1)
+            H = max(float(fit), H or 0.0) if 0 < fit < math.inf else H
+        return problem.found(Pair(y, trial.x, g, H or weight, inner), trial, step)

@@ -1,0 +1,109 @@
+"""The composite problem, the paper's acceptance test, and the records of a run."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from .._base import Array
+from ..oracle import Oracle, Point
+from ..penalties import Minorant, Penalty
+from .norm import Norm
+
+
+@dataclass(frozen=True, eq=False)
+class Pair:
+    """(T, g) ∈ 𝒜(y, β) for this H, with g ∈ ∂ψ(T). `inner` steps of the lower level found it."""
+
+    y: Array
+    T: Array
+    g: Array
+    H: float
+    inner: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """A pair with what the lower level learned on the way: f at T, and G = ∇f(T) + g."""
+
+    pair: Pair
+    point: Point
+    G: Array
+    size: float  # ‖G‖*
+    minorant: Minorant | None = None
+
+
+@dataclass(eq=False)
+class Step:
+    """One outer step. The vectors are kept only with `trace=True`."""
+
+    value: float  # at x_{k+1}, in the problem's own sense
+    A: float  # A_{k+1}
+    H: float
+    case: int  # 1: τ = 0; 2: τ = 1; 3: between them
+    bisections: int
+    inner: int  # steps of the lower level, over all of this step's proximal problems
+    g: float  # the paper's g_k
+    seconds: float = 0.0  # since the solve began
+    bound: float = -math.inf  # the best that was known at this step
+    x: Array | None = field(default=None, repr=False)  # x_{k+1}
+    v: Array | None = field(default=None, repr=False)  # υ_{k+1}
+    pairs: tuple[Pair, ...] = field(default=(), repr=False)
+    weights: tuple[float, ...] = field(default=(), repr=False)  # 1, or α_k and 1 − α_k
+    taus: tuple[float, ...] = field(default=(), repr=False)  # each pair's y is x_k + τu_k
+
+
+class Stalled(Exception):
+    """The lower level found no acceptable pair. `point` is the best that it saw."""
+
+    def __init__(self, point: Point, reason: str) -> None:
+        super().__init__(reason)
+        self.point = point
+
+
+class Lower(Protocol):
+    """A way to find acceptable pairs."""
+
+    def __call__(self, y: Array, start: Point, H: float | None) -> Found:
+        """An acceptable pair at y, searching from `start`, which is in dom f and dom ψ.
+
+        H is None for the first pair of a step, and that pair's H for the later ones. A lower
+        level that adapts may choose it in the first case and raise it in the second.
+        """
+
+
+@dataclass(frozen=True)
+class Composite:
+    """min f + ψ, in the norm B, with the method's constants p and β."""
+
+    oracle: Oracle
+    psi: Penalty
+    norm: Norm
+    p: int
+    beta: float
+    deadline: float = math.inf  # on the clock `time.perf_counter`
+
+    def F(self, point: Point) -> float:
+        return point.value + self.psi.value(point.x)
+
+    def c(self, H: float) -> float:
+        return ((1 - self.beta) / H) ** (1 / self.p)
+
+    def found(self, pair: Pair, point: Point, minorant: Minorant | None = None) -> Found:
+        G = point.gradient + pair.g
+        return Found(pair, point, G, self.norm.dual(G), minorant)
+
+    def residual(self, found: Found) -> float:
+        """‖∇f(T) + g + H∇d_{p+1}(T − y)‖*, which (eq:A) holds against β‖∇f(T) + g‖*."""
+        d = found.pair.T - found.pair.y
+        pull = found.pair.H * self.norm(d) ** (self.p - 1)
+        return self.norm.dual(found.G + pull * self.norm.apply(d))
+
+    def accepts(self, found: Found) -> bool:
+        # A little inside the limit, so that a gradient summed in another order passes too.
+        return 0 < found.size < math.inf and self.residual(found) <= 0.98 * self.beta * found.size
+
+    def out_of_time(self) -> bool:
+        return time.perf_counter() > self.deadline
