@@ -38,7 +38,7 @@ def test_maximize_with_attributes_and_parameters_leaves_the_problem_alone():
 
 def test_a_model_with_a_matrix_variable_is_flat_by_columns():
     X, C = cp.Variable((2, 3)), np.arange(6.0).reshape(2, 3) + 1
-    answer = hm.reference(hm.Model(cp.sum_squares(X - C), cp.norm1(X), [X <= np.inf]))
+    answer = hm.reference(hm.Model(cp.sum_squares(X - C), cp.norm1(X), [np.inf >= X]))
     assert answer.status == "optimal"
     np.testing.assert_allclose(answer.x, C.ravel(order="F") - 0.5, atol=1e-7)
 

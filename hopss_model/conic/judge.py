@@ -1,0 +1,62 @@
+"""Questions about ψ that the checks put to CVXPY's cone program, not to the solver's formulas."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from .._base import Array
+from ..penalties import QuadraticModel
+from ..solver.norm import Norm
+from .penalty import ConicMinorant, ConicPenalty
+from .reference import Reference, solve_tightly
+from .sprox import conic_norm
+
+
+def _proximal(psi: ConicPenalty, norm: Norm, x: Array, slope: Array, t: float) -> ConicMinorant:
+    """The minimiser of ⟨slope, z⟩ + ψ(z) + ‖z − x‖²/2t."""
+    return psi.minimize(QuadraticModel(x, slope, *norm.added_to(None, 1 / t), norm.diagonal / t))
+
+
+def subgradient_error(
+    psi: ConicPenalty, norm: Norm, T: Array, g: Array, t: float
+) -> tuple[float, float]:
+    """‖prox_{tψ}(T + tB⁻¹g) − T‖/t, which is zero just if g ∈ ∂ψ(T), and its relative accuracy."""
+    step = _proximal(psi, norm, T, -g, t)
+    # Without a polish, an interior point is only as near as the square root of its gap.
+    polished = psi.form.program.cones.projectable
+    return norm(step.d) / t, 100 * step.tolerance if polished else math.sqrt(step.tolerance)
+
+
+def least_estimate(
+    psi: ConicPenalty, norm: Norm, x0: Array, slope: Array, A: float, near: Array
+) -> tuple[float, float]:
+    """Bounds from below and above on the minimum of ⟨slope, x − x₀⟩ + ψ(x) + ‖x − x₀‖²/2A."""
+    step = _proximal(psi, norm, near, slope + norm.apply(near - x0) / A, A)
+    d = step.z - x0
+    smooth = float(slope @ d) + norm(d) ** 2 / (2 * A)
+    low, residual = step.lowest(slope + norm.apply(d) / A, np.zeros_like(d), 0.0)
+    return smooth + low - A * norm.dual(residual) ** 2 / 2, smooth + psi.value(step.z)
+
+
+def least_linear(
+    psi: ConicPenalty, norm: Norm, x0: Array, slope: Array, radius: float | None
+) -> Reference:
+    """The minimum of ⟨slope, x − x₀⟩ + ψ(x), over ‖x − x₀‖ ≤ radius if there is one."""
+    x, form = psi.form.x, psi.form
+    ball = [] if radius is None else [conic_norm(norm, x - x0) <= radius]
+    # Clarabel's tolerances are absolute, and the slope may be tiny.
+    size = norm.dual(slope) * (radius or norm(x0) or 1.0) + abs(psi.value(x0)) or 1.0
+    least = solve_tightly(x, (slope @ (x - x0) + form.objective) / size, form.constraints + ball)
+    return replace(least, value=size * least.value, accuracy=size * max(least.accuracy, 1e-11))
+
+
+def is_bounded(psi: ConicPenalty) -> bool:
+    """Whether the constraints bound each coordinate from below, and their sum from above."""
+    x, constraints = psi.form.x, psi.form.constraints
+    goals = [x[j] for j in np.flatnonzero(np.isinf(psi.lower))]
+    goals += [-cp.sum(x)] * bool(np.isinf(psi.upper).any())
+    return all(solve_tightly(x, goal, constraints).status == "optimal" for goal in goals)

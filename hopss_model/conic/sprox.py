@@ -1,0 +1,70 @@
+"""The exact segment-search operator: a rescaled conic solve, then Newton steps."""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .._base import Array, SubproblemError
+from ..oracle import Point
+from ..solver.lower.exact import EXACT, polish
+from ..solver.lower.newton import Minimizer
+from ..solver.lower.smooth import Pull
+from ..solver.norm import Norm
+from ..solver.problem import Composite
+from .reference import ATTEMPTS, solve_tightly
+
+Conic = tuple[cp.Variable, cp.Expression, list[Any]]  # a flat variable, F and the constraints
+
+
+@dataclass(frozen=True, eq=False)
+class Sprox:
+    """The minimiser of F(x) + H·d_{p+1}(x − y) over x and y = x̄ + τū, 0 ≤ τ ≤ 1."""
+
+    x: Array
+    tau: float
+    g: Array  # in ∂ψ(x)
+    value: float  # the minimum
+    residual: float  # ‖∇f(x) + g + H∇d_{p+1}(x − y)‖*
+    accuracy: float  # the residual over H‖x − y‖^p
+
+
+def exact_sprox(problem: Composite, conic: Conic | None, pull: Pull, inside: Point) -> Sprox:
+    """`inside` is in dom F. Newton's method starts there if Clarabel's answer is of no use."""
+    # The pull balances the gradient at this distance, unless f bends first.
+    scale = (problem.norm.dual(inside.gradient) / pull.H) ** (1 / pull.p)
+    scale = max(scale, problem.norm(inside.x - pull.nearest(inside.x)[1])) or 1.0
+    found: list[Minimizer] = []
+    for x in (conic and _conic_point(conic, pull, scale), inside.x):
+        if x is not None and not any(T.accuracy <= EXACT for T in found):
+            with suppress(SubproblemError):
+                found.append(polish(problem, pull, x))
+    if not found:
+        raise SubproblemError("neither Clarabel nor Newton's method solved the proximal problem")
+    T = min(found, key=lambda T: T.residual)
+    value = problem.F(problem.oracle.at(T.x)) + pull.at(T.x).value
+    return Sprox(T.x, pull.nearest(T.x)[0], T.g, value, T.residual, T.accuracy)
+
+
+def _conic_point(conic: Conic, pull: Pull, scale: float) -> Array | None:
+    """Solve for w = (x − y)/scale, which keeps the cone of the power well scaled at any H."""
+    x, F, constraints = conic
+    w, tau, p = cp.Variable(x.size), cp.Variable(), pull.p
+    weight = pull.H * np.float64(scale) ** (p + 1) / (p + 1)
+    if not math.isfinite(weight):
+        return None
+    u = np.zeros(x.size) if pull.u is None else pull.u
+    link = [x == pull.y + tau * u + scale * w, tau >= 0, tau <= 1]
+    objective = F + weight * cp.power(conic_norm(pull.norm, w), p + 1)
+    return solve_tightly(x, objective, constraints + link, ATTEMPTS[1:2]).x
+
+
+def conic_norm(norm: Norm, x: cp.Expression) -> cp.Expression:
+    if norm.is_diagonal:
+        return cp.norm(cp.multiply(np.sqrt(norm.B), x))
+    return cp.norm(np.linalg.cholesky(norm.B).T @ x)
