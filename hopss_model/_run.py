@@ -15,6 +15,8 @@ from ._methods import iterates
 from ._start import NoFeasiblePoint, Start, find_start
 from .certificate import Ray
 from .model import Model
+from .oracle import Oracle
+from .solver.barrier import along_barrier
 from .solver.driver import Driver, Outcome
 from .solver.norm import Norm
 from .solver.options import Options
@@ -63,6 +65,15 @@ def _run_from(start: Start, options: Options, norm: Norm | None, sense: int, beg
         outcome = _handed_over(start, problem, options, driver)
     else:
         outcome = driver.run(start.point, iterates(start, problem, options))
+    if outcome.status == "inaccurate" and oracle.has_edge and not outcome.ray and options.radius is None:
+
+        def solve(barred: Oracle, x: Array) -> Outcome:
+            first = replace(start, oracle=barred, point=barred.at(x))
+            inner = replace(problem, oracle=barred, beta=Options(p=problem.p).slack)
+            quiet = Options(tol=options.tol / 10, p=problem.p)
+            return Driver(inner, quiet).run(first.point, iterates(first, inner, quiet))
+
+        outcome = along_barrier(problem, outcome, start.point.x, options.tol, solve)
     if outcome.ray and not outcome.ray.unbounded:
         outcome = _at_infinity(start, outcome, options, began)
     return Run(outcome, options, start, problem)
@@ -93,9 +104,9 @@ def _at_infinity(start: Start, found: Outcome, options: Options, began: float) -
     if inner.ray and inner.ray.unbounded:
         return replace(found, ray=inner.ray)
     x, value, bound = found.x, found.value, max(found.bound, inner.bound)
-    near = _NEAR_INFIMUM * min(max(1.0, abs(bound)), abs(start.point.value) + abs(bound))
+    near = _NEAR_INFIMUM * min(max(1.0, abs(inner.value)), abs(start.point.value) + abs(inner.value))
     for length in np.r_[0.0, 2.0 ** np.arange(-30, 200)]:
-        if value - bound <= near:
+        if value - inner.value <= near:
             break
         trial = inner.x + length * ray.direction
         if (lower := start.oracle.value(trial) + psi.value(trial)) < value:

@@ -165,13 +165,10 @@ def one_pass_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array) ->
     return duality.bound(dual, tangent, solved=bool(steps))
 
 
-def zero_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array) -> Bound:
-    """The bound from u = 0: every row at its own infimum. It is tight for a perfect fit."""
-    if oracle.rows.gather("unbounded_below"):
+def zero_bound(oracle: Oracle, psi: Penalty, point: Point) -> Bound:
+    """The bound from u = 0: every term at its own infimum. It is tight for a perfect fit."""
+    if oracle.linear.any() or psi.least() == -math.inf or oracle.rows.gather("unbounded_below"):
         return Bound()
-    tangent = psi.tangent(point.x)
-    if tangent is None:
-        return Bound()
-    duality = _Duality(oracle, psi, point, metric)
-    slope = oracle.linear + oracle.ridge.gradient(point.x)
-    return duality.bound((slope, *duality.dual([], 0.0)[1:]), tangent, solved=False)
+    excess = oracle.rows.gather("dual", point.x, [], 0.0)[1] + oracle.ridge.value(point.x)
+    allowance = _own_rounding(oracle, point)
+    return Bound(point.value - excess + psi.least() - allowance, allowance)

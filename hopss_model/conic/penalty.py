@@ -57,6 +57,9 @@ class ConicPenalty(Penalty):
     def value(self, x: Array) -> float:
         return self.form.value(x)
 
+    def least(self) -> float:
+        return -math.inf if self.form.program.q.any() else self.form.offset
+
     def complete_metric(self, metric: Array) -> Array:
         return spread_metric(metric + self.form.program.P.diagonal()[: self.n], self._A)
 

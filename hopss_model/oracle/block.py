@@ -14,12 +14,14 @@ import numpy as np
 import scipy.linalg
 
 from .._base import EPS, Array, Matrix
-from ..atoms import Loss, RowForm, Separable, Square
+from ..atoms import Atom, Loss, RowForm, Separable, Square
 from .data import row_chunks
 from .linear_map import LinearMap, dense
 
 _ROW_COST = 400  # of an atom's value and slope, in BLAS multiplications
 RAY_NOISE = 1e-11  # a row is still along a ray if it moves by less than this share of its terms
+
+Transformed = tuple[list["Block"], Array, float]  # blocks, a linear term and a constant
 
 
 class _State(NamedTuple):
@@ -93,8 +95,8 @@ class Block:
         curved = 0 if self.loss.quadratic else size
         return A.entries, pairs, dense_cost, A.pass_cost + _ROW_COST * size, height, curved
 
-    def has_edge(self) -> int:
-        return int(self.loss.edge > -math.inf)
+    def rows_with_edge(self) -> int:
+        return self.loss.size if self.loss.edge > -math.inf else 0
 
     def hessian(
         self, x: Array, columns: Array | None, overshoots: Sequence[Array], sample: int | None
@@ -182,7 +184,7 @@ class Block:
         def error(size: Array) -> float:
             # Errors in different rows are independent, so they add in squares.
             size = EPS * np.where((u != 0) | (W != 0), size, 0.0)
-            second_order = 0.0 if self.has_edge() else 8 * float((W * size * size).sum())
+            second_order = 0.0 if self.rows_with_edge() else 8 * float((W * size * size).sum())
             return 4 * math.sqrt(float(np.square(u * size).sum())) + second_order
 
         own = 4 * EPS * self.loss.magnitude(t) + error(np.abs(t) + np.abs(self.b))
@@ -216,10 +218,10 @@ class Block:
         """A subgradient at d of the slope at infinity, leaving out the rows that d sends uphill."""
         return self.A.tdot(self.loss.tail_slopes(*self._along(d)))
 
-    def at_infinity(self, d: Array) -> tuple[Block, Array, float]:
+    def at_infinity(self, d: Array) -> Transformed:
         loss, slopes, constant = self.loss.at_infinity(*self._along(d))
         block = Block(loss, self.A, self.b, self.name)
-        return block, self.A.tdot(slopes), constant + float((slopes * self.b).sum())
+        return [block], self.A.tdot(slopes), constant + float((slopes * self.b).sum())
 
     # The domain
 
@@ -234,16 +236,25 @@ class Block:
         offset = self.loss.room(np.zeros(self.loss.size) + self.b)
         return [EdgeRows(self.name, index, self.A.explicit(index), offset[index])]
 
-    def squared(self, _: None) -> tuple[Block, Array, float]:
+    def with_barrier(self, barrier: tuple[Atom, float]) -> Transformed:
+        """This block, and beside it the weighted atom of its rows' distances from the edge."""
+        blocks, (atom, weight) = [self], barrier
+        if self.rows_with_edge():
+            room = self.loss.room(np.zeros(self.loss.size) + self.b)
+            loss = Separable(atom, weight * np.isfinite(room))
+            blocks.append(Block(loss, self.A, np.nan_to_num(room, posinf=0.0), self.name))
+        return blocks, np.zeros(self.A.shape[1]), 0.0
+
+    def squared(self, _: None) -> Transformed:
         """The rows' sum of squares: its minimiser is a start at which nothing overflows."""
         loss = Separable(Square(), np.sign(self.loss.bound(2)[1].majorant()))
-        return Block(loss, self.A, self.b, self.name), np.zeros(self.A.shape[1]), 0.0
+        return [Block(loss, self.A, self.b, self.name)], np.zeros(self.A.shape[1]), 0.0
 
-    def without_edge_rows(self, rows: dict[Hashable, Array]) -> tuple[Block, Array, float]:
+    def without_edge_rows(self, rows: dict[Hashable, Array]) -> Transformed:
         loss, constant = self.loss, 0.0
         if self.name in rows:
             loss, constant = loss.without_edge_rows(rows[self.name])
-        return Block(loss, self.A, self.b, self.name), np.zeros(self.A.shape[1]), constant
+        return [Block(loss, self.A, self.b, self.name)], np.zeros(self.A.shape[1]), constant
 
 
 def _gram(A: LinearMap, W: RowForm, sample: int | None = None) -> Array:

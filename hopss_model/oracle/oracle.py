@@ -136,7 +136,7 @@ class Oracle:
     @cached_property
     def has_edge(self) -> bool:
         """Whether dom f is less than the whole space."""
-        return bool(self.rows.gather("has_edge"))
+        return bool(self.rows.gather("rows_with_edge"))
 
     @cached_property
     def _all_costs(self) -> Costs:
@@ -198,7 +198,9 @@ class Oracle:
 
     def transformed(self, method: str, argument: Any) -> Oracle:
         rows, linear, constant = self.rows.transform(method, argument)
-        return Oracle(rows, self.linear + linear, self.constant + constant, self.ridge)
+        total = self.linear + linear
+        total[np.abs(total) <= 1e-13 * np.abs(linear)] = 0.0
+        return Oracle(rows, total, self.constant + constant, self.ridge)
 
 
 def _order(k: int, least: int) -> int:

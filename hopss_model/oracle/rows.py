@@ -33,8 +33,6 @@ class Rows:
             return total(getattr(block, method)(*arguments) for block in self.blocks)
 
     def transform(self, method: str, *arguments: Any) -> tuple[Rows, Array, float]:
-        """Call a method that turns a block into a block, a linear term and a constant."""
-        with np.errstate(all="ignore"):
-            answers = [getattr(block, method)(*arguments) for block in self.blocks]
-        blocks, linear, constant = total(([block], c, c0) for block, c, c0 in answers)
+        """Call a method that turns a block into blocks, a linear term and a constant."""
+        blocks, linear, constant = self.gather(method, *arguments)
         return Rows(blocks), linear, constant

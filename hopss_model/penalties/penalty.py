@@ -94,6 +94,10 @@ class Penalty(ABC):
         """ψ∞(d); infinite if that is not cheap to tell."""
         return np.inf
 
+    def least(self) -> float:
+        """A lower bound on ψ that takes no solve."""
+        return -np.inf
+
     def tangent(self, x: Array) -> Minorant | None:
         """A lower model at x that takes no solve, if ψ has one."""
         return None

@@ -147,6 +147,11 @@ class Structured(Penalty):
         except SubproblemError:
             return self._general.project(model)
 
+    def least(self) -> float:
+        if self.smooth is None:
+            return 0.0
+        return -np.inf if self.smooth.linear.any() else self.smooth.constant
+
     def tangent(self, x: Array) -> Minorant | None:
         return None if self.equalities else StructuredMinorant(self, x, np.zeros(self.n))
 

@@ -18,6 +18,7 @@ from .problem import Composite, Step
 
 _FIRST_RAY_SEARCH = 12  # an ordinary fit has ended by this step
 _MOST_IDLE_STEPS = 8
+_MOST_STALLS = 6  # in a row; each may still have found a better point
 
 
 @dataclass
@@ -94,14 +95,15 @@ class Driver:
 
     def _iterate(self, states: Iterator[State]) -> tuple[str, str]:
         judge, options = self._judge, self.options
-        idle, ray_search, attempts = 0, _FIRST_RAY_SEARCH, 0
+        idle, stalls, ray_search, attempts = 0, 0, _FIRST_RAY_SEARCH, 0
         while attempts < options.step_limit:
             if self.problem.out_of_time():
                 return "limit", "time_limit was reached"
             state, before, attempts = next(states), judge.value, attempts + 1
             value = judge.observe(state)
             idle = 0 if judge.value < before - 4 * EPS * abs(before) else idle + 1
-            stuck = idle >= (2 if state.stall else _MOST_IDLE_STEPS)
+            stalls = stalls + 1 if state.stall else 0
+            stuck = idle >= (2 if state.stall else _MOST_IDLE_STEPS) or stalls >= _MOST_STALLS
             if options.radius is None and (
                 judge.promising or state.stall or options.verbose or idle
             ):

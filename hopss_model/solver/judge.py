@@ -54,6 +54,8 @@ class Judge:
         # Where the values tie in rounding, the later point has the smaller gradient.
         if drop >= -max(8 * EPS * abs(value), self.bound.allowance):
             self.best, self.value = state.x, value
+        if self.value < self.bound.value - self.target:
+            self.bound = Bound()  # refuted: the optimum lay further away than its allowance covered
         if segment := state.segment:
             found = segment.found[0]
             self._hint = found.minorant
@@ -83,7 +85,7 @@ class Judge:
             self._take(newton_bound(*arguments, self._hint))
             self._examined = self.best
             if not self.satisfied:
-                self._take(zero_bound(*arguments), keep_multipliers=False)
+                self._take(zero_bound(*arguments[:3]), keep_multipliers=False)
                 self._floor = rounding_level(*arguments[:3], self.best.gradient)
                 if abs(self.value) <= self._vanished:
                     self._floor = max(self._floor, 2 * self._vanished)

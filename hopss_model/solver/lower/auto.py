@@ -21,7 +21,7 @@ from .secant import SecantCurvature
 _FIRST_WEIGHT = 0.03  # B has about the size of the Hessian's diagonal
 _LARGEST_CUT = 1e-2  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
 _MOST_STEPS = 40
-_MOST_STIFFENINGS = 3
+_MOST_STIFFENINGS = 4
 _CG_ACCURACY = 0.1
 
 

@@ -1,0 +1,58 @@
+"""The last resort when the optimum is pressed against the edge of dom f.
+
+The paper assumes dom ψ ⊆ int dom f. An entropy of a general affine map breaks this in floating
+point: its slope grows so slowly that rows end at 1e-40, far below the rounding of Ax + b, and no
+pair can be accepted. A vanishing logarithmic barrier restores the assumption.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base import Array
+from ..atoms import NegLog
+from ..certificate import newton_bound
+from ..oracle import Oracle
+from .driver import Outcome
+from .problem import Composite
+
+
+@dataclass(frozen=True)
+class _Wall(NegLog):
+    """The barrier, with the conjugate of the constraint t ≥ 0: its bound holds without it."""
+
+    def fenchel_gap(self, t: Array, u: Array) -> Array:
+        return -np.log(t) - t * u
+
+
+def along_barrier(
+    problem: Composite,
+    stalled: Outcome,
+    x: Array,
+    tol: float,
+    solve: Callable[[Oracle, Array], Outcome],
+) -> Outcome:
+    """Improve a stalled outcome by solves from x with ever weaker barriers."""
+    oracle, best = problem.oracle, stalled
+    rows = oracle.rows.gather("rows_with_edge")
+    total = min(stalled.value - stalled.bound, abs(stalled.value) + abs(oracle.value(x)))
+    for _ in range(12):
+        total = max(total / 30, tol * abs(best.value) / 3)
+        inner = solve(oracle.transformed("with_barrier", (NegLog(), total / rows)), x)
+        if inner.x is None or inner.ray or inner.status in ("limit", "interrupted"):
+            return best if inner.status != "interrupted" else replace(best, status=inner.status)
+        x, walled = inner.x, oracle.transformed("with_barrier", (_Wall(), total / rows))
+        bound = newton_bound(walled, problem.psi, walled.at(x), problem.norm.diagonal)
+        if bound.value > best.bound:
+            best = replace(best, bound=bound.value, multipliers=bound)
+        if (value := problem.F(oracle.at(x))) < best.value:
+            best = replace(best, x=x, value=value)
+        if abs(best.value - best.bound) <= tol * abs(best.value):
+            message = "the gap is within tol; a barrier kept the last steps inside the domain"
+            return replace(best, status="optimal", message=message)
+        if total <= tol * abs(best.value) / 2:
+            break
+    return best
