@@ -19,8 +19,7 @@ def reference(problem: cp.Problem | Model) -> Reference:
     problem's own sense, `.accuracy` estimates its error, and `.x` is flat, or None.
     """
     model = as_model(problem)[0]
-    answer = solve_tightly(*conic_problem(model))
-    return replace(answer, value=model.sense * answer.value)
+    return solve_tightly(*conic_problem(model)).times(model.sense)
 
 
 def conic_problem(model: Model) -> tuple[cp.Variable, cp.Expression, list[Any]]:

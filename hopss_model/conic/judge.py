@@ -13,7 +13,7 @@ from ..penalties import QuadraticModel
 from ..solver.norm import Norm
 from .penalty import ConicMinorant, ConicPenalty
 from .reference import Reference, solve_tightly
-from .sprox import conic_norm
+from .sprox import whitener
 
 
 def _proximal(psi: ConicPenalty, norm: Norm, x: Array, slope: Array, t: float) -> ConicMinorant:
@@ -27,8 +27,8 @@ def subgradient_error(
     """‖prox_{tψ}(T + tB⁻¹g) − T‖/t, which is zero just if g ∈ ∂ψ(T), and its relative accuracy."""
     step = _proximal(psi, norm, T, -g, t)
     # Without a polish, an interior point is only as near as the square root of its gap.
-    polished = psi.form.program.cones.projectable
-    return norm(step.d) / t, 100 * step.tolerance if polished else math.sqrt(step.tolerance)
+    polished, error = psi.form.program.cones.projectable, max(10 * step.solution.error, 1e-13)
+    return norm(step.d) / t, 100 * error if polished else math.sqrt(error)
 
 
 def least_estimate(
@@ -47,11 +47,13 @@ def least_linear(
 ) -> Reference:
     """The minimum of ⟨slope, x − x₀⟩ + ψ(x), over ‖x − x₀‖ ≤ radius if there is one."""
     x, form = psi.form.x, psi.form
-    ball = [] if radius is None else [conic_norm(norm, x - x0) <= radius]
-    # Clarabel's tolerances are absolute, and the slope may be tiny.
-    size = norm.dual(slope) * (radius or norm(x0) or 1.0) + abs(psi.value(x0)) or 1.0
-    least = solve_tightly(x, (slope @ (x - x0) + form.objective) / size, form.constraints + ball)
-    return replace(least, value=size * least.value, accuracy=size * max(least.accuracy, 1e-11))
+    # Clarabel's tolerances are absolute, so the ball is made round and the objective near 1.
+    length, w = radius or norm(x0) or 1.0, cp.Variable(x.size)
+    W = length * whitener(norm).T
+    size = norm.dual(slope) * length + abs(psi.value(x0)) or 1.0
+    link = [x == x0 + W @ w] + ([] if radius is None else [cp.norm(w) <= radius / length])
+    least = solve_tightly(x, (slope @ W @ w + form.objective) / size, form.constraints + link)
+    return replace(least, accuracy=max(least.accuracy, 1e-11)).times(size)
 
 
 def is_bounded(psi: ConicPenalty) -> bool:

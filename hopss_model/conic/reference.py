@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -36,8 +36,9 @@ class Reference:
     accuracy: float = math.inf
     message: str = ""
 
-    def within(self, tolerance: float) -> bool:
-        return self.accuracy <= tolerance * max(1.0, abs(self.value))
+    def times(self, factor: float) -> Reference:
+        """The answer for the objective times this factor."""
+        return replace(self, value=factor * self.value, accuracy=abs(factor) * self.accuracy)
 
 
 def solve_tightly(
@@ -46,11 +47,17 @@ def solve_tightly(
     constraints: Sequence[Any],
     attempts: Sequence[dict[str, Any]] = ATTEMPTS,
 ) -> Reference:
-    """Minimise over the plain stand-in variable x. A failure is a status, never an error."""
+    """Minimise over x and any other plain, flat variables. A failure is a status, never an error."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
-            return _best_attempt(x, objective, constraints, attempts)
+            best = _best_attempt(x, objective, constraints, attempts)
+            size = max(abs(best.value), 1e-12)
+            if best.x is None or best.accuracy <= _ENOUGH * size or 1e-2 < size < 1e4:
+                return best
+            # Clarabel's tolerances suit an objective near 1.
+            again = _best_attempt(x, objective / size, constraints, attempts).times(size)
+            return again if again.status == "optimal" and again.accuracy < best.accuracy else best
         except Exception as error:  # Clarabel raises the bare class
             reason = next(iter(str(error).splitlines()), "")
             return Reference("failed", message=f"{type(error).__name__}: {reason}")
@@ -65,24 +72,24 @@ def _best_attempt(
     # The zero term gives x columns even where the objective omits it.
     problem = cp.Problem(cp.Minimize(objective + np.zeros(x.size) @ x), list(constraints))
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={}, ignore_dpp=True)
-    first, offset = data["param_prob"].var_id_to_col[x.id], float(inverse[-1]["offset"])
+    columns, offset = data["param_prob"].var_id_to_col, float(inverse[-1]["offset"])
     best = Reference("failed")
     for settings in attempts:
         answer = chain.solver.solve_via_data(data, False, False, dict(settings))
         ending = f"Clarabel ended with {answer.status}"
         if str(answer.status) in _PROOFS and best.x is None:
             return Reference(*_PROOFS[str(answer.status)], message=ending)
-        point = np.array(answer.x)[first : first + x.size]
-        x.save_value(point)
+        for v in problem.objective.variables():
+            v.save_value(np.array(answer.x)[columns[v.id] :][: v.size].reshape(v.shape))
         conic, value = answer.obj_val + offset, float(np.real(objective.value))
         value = value if math.isfinite(value) else conic  # a rounding outside a domain
         accuracy = _conic_error(data, answer) + abs(value - conic) + 8 * EPS * abs(value)
         if "Solved" in str(answer.status) and accuracy < best.accuracy:
             status = "optimal" if accuracy <= _OPTIMAL * max(1.0, abs(value)) else "inaccurate"
-            best = Reference(status, value, point, accuracy, ending)
+            best = Reference(status, value, x.value.copy(), accuracy, ending)
         elif best.x is None:
             best = Reference("failed", message=ending)
-        if best.within(_ENOUGH):
+        if best.accuracy <= _ENOUGH * max(1.0, abs(best.value)):
             break
     return best
 

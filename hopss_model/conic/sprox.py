@@ -9,8 +9,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from .._base import Array, SubproblemError
+from .._base import Array, Matrix, SubproblemError
 from ..oracle import Point
 from ..solver.lower.exact import EXACT, polish
 from ..solver.lower.newton import Minimizer
@@ -48,23 +49,26 @@ def exact_sprox(problem: Composite, conic: Conic | None, pull: Pull, inside: Poi
         raise SubproblemError("neither Clarabel nor Newton's method solved the proximal problem")
     T = min(found, key=lambda T: T.residual)
     value = problem.F(problem.oracle.at(T.x)) + pull.at(T.x).value
-    return Sprox(T.x, pull.nearest(T.x)[0], T.g, value, T.residual, T.accuracy)
+    # A subgradient that Clarabel found is only as good as that solve.
+    residual = T.residual + problem.norm.dual(T.minorant.noise() * np.ones_like(T.g))
+    return Sprox(T.x, pull.nearest(T.x)[0], T.g, value, residual, pull.relative(residual, T.x))
 
 
 def _conic_point(conic: Conic, pull: Pull, scale: float) -> Array | None:
-    """Solve for w = (x − y)/scale, which keeps the cone of the power well scaled at any H."""
+    """In units of `scale`, which keep the cone of the power well scaled at any H."""
     x, F, constraints = conic
     w, tau, p = cp.Variable(x.size), cp.Variable(), pull.p
     weight = pull.H * np.float64(scale) ** (p + 1) / (p + 1)
     if not math.isfinite(weight):
         return None
     u = np.zeros(x.size) if pull.u is None else pull.u
-    link = [x == pull.y + tau * u + scale * w, tau >= 0, tau <= 1]
-    objective = F + weight * cp.power(conic_norm(pull.norm, w), p + 1)
+    link = [x == pull.y + tau * u + scale * whitener(pull.norm).T @ w, tau >= 0, tau <= 1]
+    objective = F + weight * cp.power(cp.norm(w), p + 1)
     return solve_tightly(x, objective, constraints + link, ATTEMPTS[1:2]).x
 
 
-def conic_norm(norm: Norm, x: cp.Expression) -> cp.Expression:
+def whitener(norm: Norm) -> Matrix:
+    """W with W·B·Wᵀ = I, so that ‖Wᵀw‖ is the plain length of w."""
     if norm.is_diagonal:
-        return cp.norm(cp.multiply(np.sqrt(norm.B), x))
-    return cp.norm(np.linalg.cholesky(norm.B).T @ x)
+        return sp.diags_array(norm.B**-0.5, format="csr")
+    return np.linalg.inv(np.linalg.cholesky(norm.B))

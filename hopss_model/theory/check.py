@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from .._base import SubproblemError
@@ -22,13 +23,14 @@ class Undecidable(Exception):
 
 
 class Instance(NamedTuple):
-    """measured ≤ guarantee, at one step. A difference within `noise` decides nothing."""
+    """An inequality at one step. A difference within `noise` decides nothing."""
 
     step: int | None
     measured: float
     guarantee: float
     noise: float = 0.0
     part: str = ""  # which part of a statement that has several
+    relation: str = "≤"  # of the measured value to the guarantee
 
     @property
     def decided(self) -> bool:
@@ -37,32 +39,36 @@ class Instance(NamedTuple):
     @property
     def margin(self) -> float:
         slack, size = self.guarantee - self.measured, max(abs(self.guarantee), abs(self.measured))
+        slack = slack if self.relation == "≤" else -slack
         return math.copysign(1.0, slack) if math.isinf(slack) else slack / size if size else 0.0
 
 
 @dataclass(frozen=True)
 class Check:
-    """One statement, measured ≤ guarantee, at the step where its margin is least."""
+    """One statement, at the step where its margin is least."""
 
     name: str
     inequality: str
     source: str  # in the paper
     verdict: str = "inconclusive"  # holds, violated, inconclusive or not applicable
-    margin: float = math.nan  # (guarantee − measured) over the larger of the two
+    margin: float = math.nan  # the slack over the larger side: positive if the statement holds
     step: int | None = None  # k, of the step from x_k to x_{k+1}
     measured: float = math.nan
+    relation: str = "≤"
     guarantee: float = math.nan
     decided: int = 0  # instances whose margin exceeds what rounding and the reference can explain
     undecided: int = 0
     reason: str = ""
 
-    def judged(self, instances: Iterable[Instance], settled: float = math.inf) -> Check:
+    def judged(
+        self, instances: Callable[[], Iterable[Instance]], settled: float = math.inf
+    ) -> Check:
         """From the step `settled` on, the run is as accurate as the reference.
 
         An undecided instance there is counted and set aside. Any other leaves the check open.
         """
         try:
-            found = list(instances)
+            found = list(instances())
         except NotApplicable as reason:
             return replace(self, verdict="not applicable", reason=str(reason))
         except (Undecidable, SubproblemError) as reason:
@@ -85,6 +91,7 @@ class Check:
             margin=float(worst.margin),
             step=worst.step,
             measured=float(worst.measured),
+            relation=worst.relation,
             guarantee=float(worst.guarantee),
             decided=len(decided),
             undecided=len(open_),
@@ -92,14 +99,18 @@ class Check:
         )
 
 
-Instances = Callable[["Replay"], Iterable[Instance]]
-Statement = Callable[["Replay"], Check]
+Instances = Callable[["Replay"], Iterator[Instance]]
+
+
+@dataclass(frozen=True)
+class Statement:
+    blank: Check
+    instances: Instances
+
+    def __call__(self, run: Replay) -> Check:
+        return self.blank.judged(partial(self.instances, run), run.settled)
 
 
 def statement(name: str, source: str, inequality: str) -> Callable[[Instances], Statement]:
-    """Make a check of a generator of instances."""
-
-    def checker(instances: Instances) -> Statement:
-        return lambda run: Check(name, inequality, source).judged(instances(run), run.settled)
-
-    return checker
+    """Make a statement of a generator of its instances."""
+    return partial(Statement, Check(name, inequality, source))

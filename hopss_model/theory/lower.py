@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base import EPS, Array, SubproblemError
+from ..conic.sprox import whitener
 from ..solver.lower import bregman, tensor
 from ..solver.lower.bregman import MU, L
 from ..solver.lower.exact import polish
@@ -57,7 +58,7 @@ def _rho(run: Replay, seen: SeenPair) -> Regularised:
 
 def _whitened(run: Replay, Q: Array) -> Array:
     """Q in coordinates in which B is the identity."""
-    W = np.linalg.inv(np.linalg.cholesky(run.problem.norm.matrix()))
+    W = whitener(run.problem.norm)
     return W @ Q @ W.T
 
 
@@ -85,7 +86,7 @@ def relative_smoothness(run: Replay) -> Iterator[Instance]:
 def relative_convexity(run: Replay) -> Iterator[Instance]:
     _require_low_order(run)
     for k, least, _, noise in _ratios(run):
-        yield Instance(k, MU, least, noise)
+        yield Instance(k, least, MU, noise, relation="≥")
 
 
 def _bregman_distance(rho: Regularised, x: Array, z: Array) -> float:

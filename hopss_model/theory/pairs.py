@@ -20,7 +20,7 @@ def check_pair(measure: Measure, seen: SeenPair) -> Check:
         instances.append(_in_subdifferential(None, seen, measure)._replace(part="g ∈ ∂ψ(T)"))
     else:
         instances = [instances[0]._replace(part="T is outside the domain of F")]
-    return Check("acceptable", f"{_ACCEPTANCE}, g ∈ ∂ψ(T)", "Section 3").judged(instances)
+    return Check("acceptable", f"{_ACCEPTANCE}, g ∈ ∂ψ(T)", "Section 3").judged(lambda: instances)
 
 
 def accepted(k: int | None, seen: SeenPair, beta: float) -> Instance:
@@ -59,13 +59,13 @@ def subgradient(run: Replay) -> Iterator[Instance]:
 def pair_length(run: Replay) -> Iterator[Instance]:
     for k, seen in _tried(run):
         pull = seen.pair.H * seen.r**run.problem.p
-        yield Instance(k, (1 - run.beta) * seen.size, pull, 2 * seen.noise, "left")
+        yield Instance(k, pull, (1 - run.beta) * seen.size, 2 * seen.noise, "left", "≥")
         yield Instance(k, pull, (1 + run.beta) * seen.size, 2 * seen.noise, "right")
 
 
 def _progress(k: int, seen: SeenPair, least: float) -> Instance:
     gained = float(seen.G @ (seen.pair.y - seen.pair.T))
-    return Instance(k, least, gained, 3 * seen.noise * seen.r)
+    return Instance(k, gained, least, 3 * seen.noise * seen.r, relation="≥")
 
 
 @statement("pair progress by length", "Lemma 7", "H‖T − y‖^(p+1)/(1 + β) ≤ ⟨G, y − T⟩")

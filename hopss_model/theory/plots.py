@@ -21,7 +21,7 @@ def draw(curves: dict[str, list[float]], p: int) -> Any:
         shown = np.maximum(curves["error"], curves["accuracy"])
         errors.loglog(k, shown, ".-", color="tab:blue", label="$F(x_k) - F^*$")
         errors.loglog(k, curves["accuracy"], ":", color="gray", label="the reference's accuracy")
-        label = f"its guarantee, of order $k^{{{(3 * p + 1) / 2:g}}}$"
+        label = f"the guarantee, of order $k^{{{(3 * p + 1) / 2:g}}}$"
         growth.loglog(k, curves["least_A"], "k--", label=label)
     growth.loglog(k, curves["A"], ".-", color="tab:blue", label="$A_k$")
     cases, inner = np.array(curves["case"]), np.array(curves["inner"])
@@ -34,5 +34,10 @@ def draw(curves: dict[str, list[float]], p: int) -> Any:
     for axes, title in zip((errors, growth, work), titles, strict=True):
         axes.set(title=title, xlabel="step $k$")
         if axes.has_data():
-            axes.legend(fontsize="small", ncols=3 if axes is work else 1)
+            place = "lower left" if axes is errors else "upper left"
+            axes.legend(fontsize="small", loc=place, ncols=3 if axes is work else 1)
+        if axes is not work and k.size:
+            ticks = [t for t in np.outer(10 ** np.arange(5), (1, 2, 5)).flat if t <= k.size]
+            axes.set_xticks(ticks, map(str, ticks))
+            axes.set_xticks([], minor=True)
     return figure

@@ -37,7 +37,7 @@ def growth(run: Replay) -> Iterator[Instance]:
     for move in run.moves:
         least = least_A(run, move)
         noise = run.unless_beaten(move.after.F, run.problem.p * run.optimum.blur * least)
-        yield Instance(move.k, least, move.A, noise)
+        yield Instance(move.k, move.A, least, noise, relation="≥")
 
 
 def _rate(run: Replay, exact: bool) -> Iterator[Instance]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -44,15 +44,15 @@ class Report(Record):
         return draw(self.curves, self.result.p)
 
     def _table(self) -> tuple[Sequence[str], Sequence[Sequence[str]]]:
-        def shown(value: float, form: str) -> str:
-            return "" if math.isnan(value) else format(value, form)
+        def shown(value: float, form: str, before: str = "") -> str:
+            return "" if math.isnan(value) else before + format(value, form)
 
         rows = [
             [
                 check.name,
                 check.verdict,
                 shown(check.measured, ".3g"),
-                shown(check.guarantee, ".3g"),
+                shown(check.guarantee, ".3g", f"{check.relation} "),
                 shown(check.margin, "+.2g"),
                 "" if check.step is None else str(check.step),
                 check.reason,
@@ -80,7 +80,7 @@ class Report(Record):
 
 
 def report_on(run: Replay) -> Report:
-    reference = replace(run.reference, value=run.sense * run.reference.value)
+    reference = run.reference.times(run.sense)
     with np.errstate(all="ignore"):
         return Report([check(run) for check in STATEMENTS], run.result, reference, _curves(run))
 

@@ -42,7 +42,8 @@ def estimate_from_above(run: Replay) -> Iterator[Instance]:
 def estimate_from_below(run: Replay) -> Iterator[Instance]:
     for move in run.moves:
         least, noise = _least(run, move)
-        yield Instance(move.k, move.B / move.A, least - move.after.F, noise + move.after.noise)
+        noise += move.after.noise
+        yield Instance(move.k, least - move.after.F, move.B / move.A, noise, relation="≥")
 
 
 @statement("estimate's minimiser", "Algorithms 1, 2", "Ψ_k(υ_k) = Ψ_k*")
@@ -65,9 +66,11 @@ def bounded_iterates(run: Replay) -> Iterator[Instance]:
     norm, x0, star = run.problem.norm, run.start, run.optimum
     for move in run.moves:
         k, x, v = move.k, move.after, move.v
-        noise = run.precision * (norm(x.x) + norm(v))
+        # The proof compares squares, in which A_k magnifies the rounding of F.
+        far, slip = norm(x.x - x0.x), 2 * move.A * (move.noise + x.noise)
+        noise = math.sqrt(far**2 + slip) - far + run.precision * (norm(x.x) + norm(v))
         yield Instance(k, x.F - star.F, x0.F - star.F, x.noise + x0.noise, "F(x_k)")
-        yield Instance(k, norm(v - x.x), norm(x.x - x0.x), noise, "υ_k − x_k")
+        yield Instance(k, norm(v - x.x), far, noise, "υ_k − x_k")
         noise = run.unless_beaten(x.F, noise + star.blur * norm(v - x0.x))
         yield Instance(k, norm(v - star.x), star.R, noise, "υ_k − x*")
 
@@ -82,7 +85,9 @@ def lower_model(run: Replay) -> Iterator[Instance]:
     for move in run.sample(_SOLVES):
         least = least_linear(run.psi, run.problem.norm, run.start.x, move.slope, R)
         gap = move.after.F - move.offset - least.value
-        noise = least.accuracy + move.noise + move.after.noise
+        # x* is in the ball, so a smaller model there is an error of Clarabel's.
+        at_star = float(move.slope @ (star.x - run.start.x)) + run.psi.value(star.x)
+        noise = max(least.accuracy, least.value - at_star) + move.noise + move.after.noise
         yield Instance(move.k, move.after.F - star.F, gap, noise + star.accuracy, "left")
         yield Instance(move.k, gap, R**2 / (2 * move.A), noise, "right")
 

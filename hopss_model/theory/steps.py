@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +14,9 @@ from .check import Instance, NotApplicable, statement
 from .replay import Move, Replay
 
 EQUAL = 1e-9  # the relative tolerance of a statement that is an equation
-_CONIC_ROWS = 2000  # beyond this, the exact operator starts from x_k and not from a conic solve
+_CONIC_ENTRIES = (
+    5000  # with more data, the exact operator starts from x_k and not from a conic solve
+)
 
 
 @statement("objective", "Section 2", "the recorded F(x_k), and the oracle's, are CVXPY's")
@@ -98,7 +99,7 @@ def beside_exact(run: Replay) -> Iterator[Instance]:
     if run.exact:
         raise NotApplicable("the steps of Algorithm 1 are exact")
     problem, p = run.problem, run.problem.p
-    conic = run.conic if problem.oracle.costs().rows <= _CONIC_ROWS else None
+    conic = run.conic if problem.oracle.costs().entries <= _CONIC_ENTRIES else None
     for move in run.sample(200):
         pull = Pull(problem.norm, p, move.H, move.x.x, move.u)
         best = exact_sprox(problem, conic, pull, move.x.f)
@@ -107,7 +108,7 @@ def beside_exact(run: Replay) -> Iterator[Instance]:
         for alpha, _, seen in move.weighted:
             value += alpha * (seen.T.F + seen.pair.H * seen.r ** (p + 1) / (p + 1))
             allowed += alpha * run.beta * seen.size * (seen.r + r)
-        noise = 2 * move.after.noise if best.accuracy <= EXACT else math.inf
+        noise = 2 * move.after.noise + best.residual * (r + problem.norm(move.u))
         yield Instance(move.k, value - best.value, allowed, noise)
 
 
@@ -117,7 +118,7 @@ def descent(run: Replay) -> Iterator[Instance]:
         x, noise = move.x, move.x.noise + move.after.noise
         lines = [s.T.f.value + s.T.f.gradient @ (x.x - s.T.x) for s in move.pairs]
         model = float(np.dot(move.step.weights, lines)) + (x.F - x.f.value) - move.after.F
-        yield Instance(move.k, move.work / 2, model, noise, "left")
+        yield Instance(move.k, model, move.work / 2, noise, "left", "≥")
         yield Instance(move.k, model, x.F - move.after.F, noise, "right")
 
 

@@ -11,7 +11,7 @@ from ...oracle import Point
 from ..problem import Composite, Found, Stalled
 from .level import ROUNDING, LevelPair
 from .newton import minimize
-from .smooth import Polynomial, Pull, Regularised
+from .smooth import Objective, Polynomial, Pull, Regularised
 
 MU, L = 0.5, 1.5
 _PATIENCE = 15  # steps in which the residual must halve; it usually falls by a third in each
@@ -25,7 +25,8 @@ def theory_H(M: float, p: int) -> float:
 def scaling(problem: Composite, y: Array, H: float) -> tuple[Polynomial, Pull]:
     """The two parts of ρ_{y,H}: the even terms of f's Taylor polynomial, and H·d_{p+1}."""
     oracle, p = problem.oracle, problem.p
-    return Polynomial(oracle, y, oracle.hessian(y), range(4, p + 1, 2)), Pull(problem.norm, p, H, y)
+    even = Polynomial(oracle, y, Objective(oracle).hessian(y), range(4, p + 1, 2))
+    return even, Pull(problem.norm, p, H, y)
 
 
 def bregman(problem: Composite, y: Point, H: float) -> Found:

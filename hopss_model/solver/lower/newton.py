@@ -25,7 +25,7 @@ class Minimizer(NamedTuple):
     x: Array
     g: Array  # in ∂ψ(x)
     residual: float  # ‖∇h(x) + g‖*
-    accuracy: float  # the residual over H‖x − y‖^p, which is ‖∇f(x) + g‖* at a proximal point
+    accuracy: float  # the residual over H‖x − y‖^p
     minorant: Minorant
     steps: int
 
@@ -55,10 +55,9 @@ def minimize(
         here = math.inf
         if trial.value < math.inf:
             g = hint.subgradient(-trial.gradient)
-            here, pull = norm.dual(trial.gradient + g), norm.dual(h.pull.at(trial.x).gradient)
+            here = norm.dual(trial.gradient + g)
             if here < least:
-                relative = here / pull if pull else math.inf if here else 0.0
-                best = Minimizer(trial.x, g, here, relative, hint, steps)
+                best = Minimizer(trial.x, g, here, h.pull.relative(here, trial.x), hint, steps)
         decrease = float(d @ (model.Q.dot(d) + model.shift * d))
         after = _search(h, z, trial, decrease)
         noise = 1e3 * EPS * (abs(z.value) + float(np.abs(z.gradient) @ np.abs(z.x)))

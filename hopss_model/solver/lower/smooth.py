@@ -47,6 +47,11 @@ class Pull:
         weight = self.H * r ** (self.p - 1)
         return Point(x, float(weight * r * r) / (self.p + 1), weight * Bd)
 
+    def relative(self, residual: float, x: Array) -> float:
+        """A residual over H‖x − y‖^p, which is ‖∇f(x) + g‖* at a proximal point."""
+        size = float(self.H * self._offset(x)[1] ** self.p)
+        return residual / size if size else math.inf if residual else 0.0
+
     def hessian(self, x: Array) -> Array:
         (Bd, r), Q = self._offset(x), self.norm.matrix()
         if self.u is not None and 0 < self.nearest(x)[0] < 1:

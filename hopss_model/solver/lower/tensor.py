@@ -11,7 +11,7 @@ from ...oracle import Point
 from ..problem import Composite, Found
 from .level import LevelPair
 from .newton import minimize
-from .smooth import Polynomial, Pull, Regularised
+from .smooth import Objective, Polynomial, Pull, Regularised
 
 
 def theory_H(M: float, p: int, beta: float) -> float:
@@ -21,7 +21,7 @@ def theory_H(M: float, p: int, beta: float) -> float:
 
 def tensor_step(problem: Composite, y: Point, H: float) -> Found:
     oracle, p = problem.oracle, problem.p
-    Q = oracle.hessian(y.x) if p > 1 else np.zeros((oracle.n, oracle.n))
+    Q = Objective(oracle).hessian(y.x) if p > 1 else np.zeros((oracle.n, oracle.n))
     taylor = Polynomial(oracle, y.x, Q, range(3, p + 1), y.gradient)
     T = minimize(problem, Regularised(taylor, Pull(problem.norm, p, H, y.x)), y.x, 1e-9)
     return problem.found(LevelPair(y.x, T.x, T.g, H, 1), oracle.at(T.x), T.minorant)
