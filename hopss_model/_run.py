@@ -65,7 +65,12 @@ def _run_from(start: Start, options: Options, norm: Norm | None, sense: int, beg
         outcome = _handed_over(start, problem, options, driver)
     else:
         outcome = driver.run(start.point, iterates(start, problem, options))
-    if outcome.status == "inaccurate" and oracle.has_edge and not outcome.ray and options.radius is None:
+    if (
+        outcome.status == "inaccurate"
+        and oracle.has_edge
+        and not outcome.ray
+        and options.radius is None
+    ):
 
         def solve(barred: Oracle, x: Array) -> Outcome:
             first = replace(start, oracle=barred, point=barred.at(x))
@@ -104,7 +109,9 @@ def _at_infinity(start: Start, found: Outcome, options: Options, began: float) -
     if inner.ray and inner.ray.unbounded:
         return replace(found, ray=inner.ray)
     x, value, bound = found.x, found.value, max(found.bound, inner.bound)
-    near = _NEAR_INFIMUM * min(max(1.0, abs(inner.value)), abs(start.point.value) + abs(inner.value))
+    near = _NEAR_INFIMUM * min(
+        max(1.0, abs(inner.value)), abs(start.point.value) + abs(inner.value)
+    )
     for length in np.r_[0.0, 2.0 ** np.arange(-30, 200)]:
         if value - inner.value <= near:
             break

@@ -23,6 +23,7 @@ from ..penalties import Minorant, Penalty, QuadraticModel
 _RESIDUAL = 16 * EPS  # the residual allowed, relative to the terms that it is summed from
 _SHIFT = 1e-13  # keeps the Newton system definite; refinement removes its effect
 _REFINEMENTS = 6
+_LARGEST_ALLOWANCE = 1e-7  # relative to the terms of F
 _NEGLIGIBLE = 1e-12  # the largest gap that cancellation inside Ax may excuse
 
 
@@ -58,10 +59,8 @@ class _Duality:
 
     def noise(self, slope: Array, minorant: Minorant) -> Array:
         """The residual that rounding explains, in each coordinate."""
-        size = self.rounding()[2] + np.abs(self.oracle.linear) + minorant.size()
-        size += np.abs(slope) + np.abs(self.point.gradient)
-        root = np.sqrt(self.metric)
-        return _RESIDUAL * size + minorant.tolerance * largest(size / root) * root
+        size = self.rounding()[2] + np.abs(self.oracle.linear)
+        return _RESIDUAL * (size + np.abs(slope) + np.abs(self.point.gradient)) + minorant.noise()
 
     def bound(self, dual: tuple[Array, float, bool], minorant: Minorant, solved: bool) -> Bound:
         """`solved` says that a linear system balanced the slope, and left its rounding."""
@@ -71,12 +70,14 @@ class _Duality:
         noise = self.noise(slope, minorant) if solved else 0.0
         lowest, residual = minorant.lowest(slope_at_z, mu, noise)
         value = point.value - gap + float((slope + mu * move / 2) @ move) + lowest
-        if not math.isfinite(value) or np.any(np.abs(residual) > noise):
-            return Bound(-math.inf, 0.0, escaping, minorant, slope_at_z)
-        allowance = _own_rounding(self.oracle, point) + 4 * EPS * abs(lowest)
+        allowance = own = _own_rounding(self.oracle, point) + 4 * EPS * abs(lowest)
         if solved:
             distance = np.abs(point.x) + np.abs(move)
             allowance += self.rounding()[1] + 2 * float(np.abs(residual) @ distance)
+        # The allowance takes x* to be about as large as x, so it must not matter much.
+        sound = allowance <= max(_LARGEST_ALLOWANCE * own / EPS, _NEGLIGIBLE)
+        if not (sound and math.isfinite(value) and np.all(np.abs(residual) <= noise)):
+            return Bound(-math.inf, 0.0, escaping, minorant, slope_at_z)
         return Bound(value - allowance, allowance, escaping, minorant, slope_at_z)
 
     def model(self, Q: Curvature, columns: Array | None) -> QuadraticModel:
@@ -108,29 +109,44 @@ def rounding_level(oracle: Oracle, psi: Penalty, point: Point, gradient: Array) 
 
 
 def newton_bound(
-    oracle: Oracle, psi: Penalty, point: Point, metric: Array, hint: Minorant | None = None
+    oracle: Oracle,
+    psi: Penalty,
+    point: Point,
+    metric: Array,
+    enough: float,
+    hint: Minorant | None = None,
 ) -> Bound:
     """The bound from u = φ' + φ''·Ad, where x + d minimises f's Taylor model plus ψ.
 
-    Near the optimum, its gap equals the true error to leading order.
+    Near the optimum, its gap equals the true error to leading order. The step is refined until the
+    bound reaches `enough` or stops improving.
     """
     duality = _Duality(oracle, psi, point, metric)
     columns = psi.working_set(point.x, point.gradient, metric)
     model = duality.model(oracle.curvature(point.x, columns), columns)
     steps: list[Array] = []
-    bound, previous = Bound(), math.inf
+    best, previous = Bound(), math.inf
     for _ in range(_REFINEMENTS):
         try:
             hint = psi.minimize(model, hint)
         except SubproblemError:
             break
         steps.append(hint.d)
-        bound = duality.bound(duality.dual(steps, 1.0), hint, solved=True)
+        dual = duality.dual(steps, 1.0)
+        bound = duality.bound(dual, hint, solved=True)
+        best = bound if bound.value >= best.value else best
         length = float(hint.d @ (metric * hint.d))
-        if bound.value > -math.inf or bound.slope is None or not length < previous / 2:
+        # The Fenchel gap is the point's own error, and no refinement lowers it.
+        reachable = best.value == -math.inf or point.value + psi.value(point.x) - dual[1] >= enough
+        if (
+            best.value >= enough
+            or not reachable
+            or bound.slope is None
+            or not length < previous / 2
+        ):
             break
         model, previous = replace(model, centre=hint.z, gradient=bound.slope), length
-    return bound
+    return best
 
 
 def one_pass_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array) -> Bound | None:

@@ -123,7 +123,7 @@ def _examine(oracle: Oracle, psi: Penalty, d: Array, growth: float | None) -> Ra
     if not np.isfinite(slope) or oracle.ridge.mu[d != 0].any():
         return None
     noise = RAY_NOISE * (size + float(np.abs(oracle.linear) @ np.abs(d)) + abs(growth))
-    if slope < -100 * noise:
+    if slope < -1e3 * noise:
         return Ray(d, True, [])
     if slope <= noise and (sinking or settling):
         return Ray(d, bool(sinking), sinking or settling)

@@ -12,7 +12,7 @@ from .._base import EPS, Array, Matrix, SubproblemError, largest
 from ..penalties import Minorant, Penalty, QuadraticModel
 from ..penalties.penalty import spread_metric
 from .form import ConicForm
-from .program import POLISHED, Program, Solution
+from .program import Program, Solution
 
 _TRUSTED = 1e-8  # no bound rests on a solve with a larger relative residual
 
@@ -20,16 +20,16 @@ _TRUSTED = 1e-8  # no bound rests on a solve with a larger relative residual
 class ConicMinorant(Minorant):
     """The Lagrangian of ψ's cone program, linearised at the solution."""
 
-    def __init__(self, psi: ConicPenalty, centre: Array, solution: Solution) -> None:
+    def __init__(self, psi: ConicPenalty, centre: Array, solution: Solution, sizes: Array) -> None:
         self.form, self.solution, program = psi.form, solution, psi.form.program
         self.d = solution.y[: psi.n]
         self.z = np.clip(centre + self.d, psi.lower, psi.upper)
-        self.tolerance = max(POLISHED, 10 * solution.error)
         y, dual = np.r_[self.z, solution.y[psi.n : program.q.size]], solution.z[: program.b.size]
         Py = program.P @ y
         slope = Py + program.q + program.A.T @ dual
         size = np.abs(Py) + np.abs(program.q) + psi.magnitudes.T @ np.abs(dual)
-        self._g, self._size = slope[: psi.n], size[: psi.n]
+        self._g = slope[: psi.n]
+        self._noise = 16 * EPS * size[: psi.n] + 4 * solution.error * solution.unit / sizes
         value = psi.form.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
         # The auxiliary variables should have no slope; what they keep is charged to the bound.
         charge = 2 * np.abs(slope[psi.n :]) @ np.abs(y[psi.n :]) + EPS * (size @ np.abs(y))
@@ -44,8 +44,8 @@ class ConicMinorant(Minorant):
         cost = float((residual[absorbed] ** 2 / mu[absorbed]).sum()) / 2
         return self._value - cost, np.where(absorbed, 0.0, residual)
 
-    def size(self) -> Array:
-        return self._size
+    def noise(self) -> Array:
+        return self._noise
 
 
 class ConicPenalty(Penalty):
@@ -58,7 +58,9 @@ class ConicPenalty(Penalty):
         return self.form.value(x)
 
     def least(self) -> float:
-        return -math.inf if self.form.program.q.any() else self.form.offset
+        if not self.form.program.q.any():
+            return self.form.offset
+        return 0.0 if self.form.objective.is_nonneg() else -math.inf
 
     def complete_metric(self, metric: Array) -> Array:
         return spread_metric(metric + self.form.program.P.diagonal()[: self.n], self._A)
@@ -112,7 +114,7 @@ class ConicPenalty(Penalty):
             y = hint.solution.y.copy()
             y[: self.n] = hint.z - model.centre
             guess = hint.solution._replace(y=y)
-        return ConicMinorant(self, model.centre, program.solve(sizes, guess))
+        return ConicMinorant(self, model.centre, program.solve(sizes, guess), sizes)
 
     def recede(
         self, d: Array, still: Matrix, slope: Array, metric: Array
@@ -138,5 +140,5 @@ class ConicPenalty(Penalty):
         if answer.error > 1e-10:
             return None
         growth = float(own.q @ answer.y)
-        noise = 1e-12 * largest(own.q[: self.n] * sizes) + 1e-12 * np.abs(own.q) @ np.abs(answer.y)
+        noise = 100 * max(answer.error, 1e-13) * answer.unit
         return e, 0.0 if abs(growth) <= noise else growth

@@ -32,6 +32,7 @@ class Solution(NamedTuple):
     s: Array
     z: Array
     error: float  # the largest relative residual of the optimality conditions
+    unit: float = 1.0  # the size of the objective, to which `error` is relative
 
 
 class Infeasible(SubproblemError):
@@ -83,7 +84,8 @@ class Program:
                 best = scaled._by_clarabel(polish)
             except Infeasible as proof:
                 raise Infeasible(rows * proof.z) from None
-        return Solution(columns * best.y, best.s / rows, rows * best.z / cost, best.error)
+        unit = max(1.0, largest(best.z)) / cost
+        return Solution(columns * best.y, best.s / rows, rows * best.z / cost, best.error, unit)
 
     def _scales(self, sizes: Array) -> tuple[Array, Array, float]:
         """Scales that bring variables, rows and objective near 1."""

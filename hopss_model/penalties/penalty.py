@@ -34,7 +34,6 @@ class Minorant(ABC):
 
     z: Array
     d: Array  # finer than z − centre, which is rounded to z's size
-    tolerance: float = 0.0  # the relative residual that the solve may have left beyond rounding
 
     @abstractmethod
     def subgradient(self, wish: Array) -> Array:
@@ -49,8 +48,8 @@ class Minorant(ABC):
         An imbalance below `noise` stays in r, since a wide box or a tiny μ would magnify it.
         """
 
-    def size(self) -> Array | float:
-        """The size of the terms that cancel inside the subgradient."""
+    def noise(self) -> Array | float:
+        """The imbalance that rounding and the solve may have left in the subgradient."""
         return 0.0
 
 

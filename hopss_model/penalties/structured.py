@@ -56,12 +56,12 @@ class StructuredMinorant(Minorant):
             least += float(self.nu @ (psi.equalities.E @ z - psi.equalities.e))
         return least, residual
 
-    def size(self) -> Array | float:
+    def noise(self) -> Array | float:
         psi = self.psi
         size = 0.0 if psi.smooth is None else np.abs(psi.smooth.linear)
         if psi.equalities and self.nu is not None:
-            return size + abs(psi.equalities.E).T @ np.abs(self.nu)
-        return size
+            size = size + abs(psi.equalities.E).T @ np.abs(self.nu)
+        return 16 * EPS * size
 
 
 @dataclass(frozen=True)

@@ -45,10 +45,12 @@ def along_barrier(
         if inner.x is None or inner.ray or inner.status in ("limit", "interrupted"):
             return best if inner.status != "interrupted" else replace(best, status=inner.status)
         x, walled = inner.x, oracle.transformed("with_barrier", (_Wall(), total / rows))
-        bound = newton_bound(walled, problem.psi, walled.at(x), problem.norm.diagonal)
+        value = problem.F(oracle.at(x))
+        enough = value - tol * abs(value)
+        bound = newton_bound(walled, problem.psi, walled.at(x), problem.norm.diagonal, enough)
         if bound.value > best.bound:
             best = replace(best, bound=bound.value, multipliers=bound)
-        if (value := problem.F(oracle.at(x))) < best.value:
+        if value < best.value:
             best = replace(best, x=x, value=value)
         if abs(best.value - best.bound) <= tol * abs(best.value):
             message = "the gap is within tol; a barrier kept the last steps inside the domain"

@@ -50,7 +50,7 @@ class Driver:
             print(f"{'step':>4} {'value':>19} {'bound':>19} {'gap':>9} {'H':>9} case inner seconds")
         try:
             status, message = self._iterate(states)
-            self._conclude()
+            self._conclude(stalled=status == "inaccurate")
         except KeyboardInterrupt:
             status, message = "interrupted", "interrupted; this is the best point so far"
         judge = self._judge
@@ -125,7 +125,7 @@ class Driver:
                     return "inaccurate", "there is no minimiser"
         return "limit", f"max_iter = {options.step_limit} steps were taken; raise it to go on"
 
-    def _conclude(self) -> None:
+    def _conclude(self, stalled: bool) -> None:
         judge = self._judge
         if self._ray:
             return
@@ -133,6 +133,8 @@ class Driver:
             judge.tighten(thorough=True)
         if judge.latest.escaping or judge.bound.escaping or not judge.satisfied:
             self._ray = judge.ray()
+        if stalled and not self._ray:
+            judge.settle()
         if judge.satisfied and not self._ray:
             judge.polish()
 

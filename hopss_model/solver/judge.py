@@ -29,7 +29,7 @@ class Judge:
         self._first, self._recent = start.x, deque([start.x], maxlen=4)
         # An optimum of exactly 0 has no relative gap: F has vanished once it is this small.
         self._vanished = min(EPS**1.5 * abs(self.value), 1e-12)
-        self._floor = 0.0
+        self._floor, self._scale = 0.0, abs(self.value)
         self._estimate, self._optimism = math.inf, 1.0
         self._hint: Minorant | None = None
         self._examined: Point | None = None
@@ -82,7 +82,7 @@ class Judge:
         if not self.satisfied and (
             cheap is None or cheap.value == -math.inf or thorough or overdue
         ):
-            self._take(newton_bound(*arguments, self._hint))
+            self._take(newton_bound(*arguments, self.value - self.target, self._hint))
             self._examined = self.best
             if not self.satisfied:
                 self._take(zero_bound(*arguments[:3]), keep_multipliers=False)
@@ -99,6 +99,11 @@ class Judge:
             self.latest = bound
         if bound.value > self.bound.value:
             self.bound = bound
+
+    def settle(self) -> None:
+        """At a stall, accept a tiny bracket around 0: no gap can be small relative to that."""
+        if abs(self.value) <= self.gap:
+            self._floor = max(self._floor, min(1e-11 * self._scale, 1e-10))
 
     def polish(self) -> None:
         """Move to the certificate's Newton point if it is better: it has twice the digits."""
