@@ -25,6 +25,9 @@ class Record(ABC):
     def _fields(self) -> dict[str, Any]:
         """What `to_json` stores."""
 
+    def _attributes(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in names}
+
     def to_json(self) -> str:
         """Strict JSON. Numbers that are not finite become "inf", "-inf" and "nan"."""
         content = {"format": FORMAT, "kind": type(self).__name__.lower(), **self._fields()}
@@ -49,6 +52,11 @@ class Record(ABC):
         body = line("th", header) + "".join(line("td", row) for row in rows)
         # The classes keep notebooks from reading a name between dollar signs as mathematics.
         return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+
+
+def number(value: float | None) -> str:
+    """Enough digits to tell a value from its bound at the default tolerance."""
+    return "none" if value is None else f"{value + 0.0:.12g}"
 
 
 def _printable(text: str) -> str:

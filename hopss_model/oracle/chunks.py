@@ -1,0 +1,116 @@
+"""Blocks that stay on Dask's workers. Only their answers travel, added up in a tree."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._base import Array, Matrix, ModelError, import_extra
+from ..atoms import RowForm
+from .block import Block, EdgeRows
+from .oracle import DENSE_LIMIT, Costs
+from .rows import Rows, total
+
+_FAN_IN = 16  # answers that one task adds
+
+
+class Chunk:
+    """One chunk's blocks, and what they leave over for the client."""
+
+    def __init__(self, blocks: list[Block], rest: Any) -> None:
+        self.rows, self.rest = Rows(blocks), rest
+
+    def __sizeof__(self) -> int:
+        # Dask moves tasks to their data only if it knows that the data are large.
+        return sum(8 * (block.A.entries + 4 * block.loss.size) for block in self.rows.blocks)
+
+
+class ChunkedRows(Rows):
+    """Persisted chunks. They keep their lineage, so Dask rebuilds those of a lost worker."""
+
+    def __init__(self, chunks: Sequence[Any], scheduler: Any = None) -> None:
+        """`chunks` are delayed `Chunk`s. The scheduler that is current now keeps them for good."""
+        dask = import_extra("dask", "dask")
+        self._scheduler = scheduler or dask.base.get_scheduler(collections=chunks)
+        self._chunks = dask.persist(*chunks, scheduler=self._scheduler)
+
+    def gather(self, method: str, *arguments: Any) -> Any:
+        if method == "factors":
+            return self._factors(*arguments)
+        combine = partial(_deepest, *arguments) if method == "edge_rows" else total
+        return self._reduce(partial(_answer, method, arguments), combine)
+
+    def transform(self, method: str, *arguments: Any) -> tuple[Rows, Array, float]:
+        rows = ChunkedRows(self._map(partial(_transformed, method, arguments)), self._scheduler)
+        linear, constant = rows.rest()
+        return rows, linear, constant
+
+    def rest(self) -> Any:
+        """The sum of what the chunks leave over. This waits for them, and raises their errors."""
+        return self._reduce(_rest, total)
+
+    def _map(self, function: Callable[[Chunk], Any]) -> list[Any]:
+        task = _task(function)
+        return [task(chunk) for chunk in self._chunks]
+
+    def _reduce(self, function: Callable[[Chunk], Any], combine: Callable[[Any], Any]) -> Any:
+        # The tree is fixed, so the rounding does not depend on which worker is first.
+        level, task = self._map(function), _task(combine)
+        while True:
+            level = [task(level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)]
+            if len(level) == 1:
+                return level[0].compute(scheduler=self._scheduler, optimize_graph=False)
+
+    def _factors(
+        self, x: Array, columns: Array | None, overshoots: Sequence[Array]
+    ) -> list[tuple[Matrix, RowForm]]:
+        """AᵀWA multiplied out on the workers, since its factors are the data."""
+        n, where = x.size if columns is None else columns.size, (x, columns, overshoots)
+        if n <= DENSE_LIMIT:
+            hessian = sp.csr_array(self.gather("hessian", *where, None))
+        elif Costs(*self.gather("costs", columns)).pairs <= DENSE_LIMIT**2:
+            hessian = self.gather("sparse_hessian", *where)
+        else:
+            raise ModelError(
+                f"this psi or norm needs the Hessian as a matrix, and with {n} columns that is too "
+                "large to collect from the chunks; use a psi with closed forms (l1, ridge, groups, "
+                "boxes, linear equalities), or solve in memory"
+            )
+        return [(sp.eye_array(n, format="csr"), RowForm(matrix=hessian))]
+
+
+def _task(function: Callable[[Any], Any]) -> Any:
+    return import_extra("dask", "dask").delayed(function, pure=False)
+
+
+def _answer(method: str, arguments: tuple[Any, ...], chunk: Chunk) -> Any:
+    return chunk.rows.gather(method, *arguments)
+
+
+def _transformed(method: str, arguments: tuple[Any, ...], chunk: Chunk) -> Chunk:
+    rows, linear, constant = chunk.rows.transform(method, *arguments)
+    return Chunk(rows.blocks, (linear, constant))
+
+
+def _rest(chunk: Chunk) -> Any:
+    return chunk.rest
+
+
+def _deepest(x: Array, count: int, answers: Sequence[list[EdgeRows]]) -> list[EdgeRows]:
+    """`count` rows in all: that many from every chunk could be the whole matrix."""
+    parts: list[EdgeRows] = total(answers)
+    if not parts:
+        return []
+    room = np.concatenate([rows.A @ x + rows.b for rows in parts])
+    kept = np.zeros(room.size, bool)
+    kept[np.argsort(room, kind="stable")[:count]] = True
+    masks = np.split(kept, np.cumsum([rows.b.size for rows in parts[:-1]]))
+    return [
+        EdgeRows(rows.block, rows.at[mask], rows.A[mask], rows.b[mask])
+        for rows, mask in zip(parts, masks, strict=True)
+        if mask.any()
+    ]
