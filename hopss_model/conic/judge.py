@@ -43,15 +43,16 @@ def least_estimate(
 
 
 def least_linear(
-    psi: ConicPenalty, norm: Norm, x0: Array, slope: Array, radius: float | None
+    psi: ConicPenalty, norm: Norm, x0: Array, slope: Array, radius: float, ball: bool
 ) -> Reference:
-    """The minimum of ⟨slope, x − x₀⟩ + ψ(x), over ‖x − x₀‖ ≤ radius if there is one."""
+    """The minimum of ⟨slope, x − x₀⟩ + ψ(x), with `ball` over ‖x − x₀‖ ≤ radius. Without, the
+    radius only tells how far away to expect the minimiser."""
     x, form = psi.form.x, psi.form
     # Clarabel's tolerances are absolute, so the ball is made round and the objective near 1.
-    length, w = radius or norm(x0) or 1.0, cp.Variable(x.size)
+    length, w = radius or 1.0, cp.Variable(x.size)
     W = length * whitener(norm).T
     size = norm.dual(slope) * length + abs(psi.value(x0)) or 1.0
-    link = [x == x0 + W @ w] + ([] if radius is None else [cp.norm(w) <= radius / length])
+    link = [x == x0 + W @ w] + [cp.norm(w) <= radius / length] * ball
     least = solve_tightly(x, (slope @ W @ w + form.objective) / size, form.constraints + link)
     return replace(least, accuracy=max(least.accuracy, 1e-11)).times(size)
 

@@ -47,7 +47,7 @@ def solve_tightly(
     constraints: Sequence[Any],
     attempts: Sequence[dict[str, Any]] = ATTEMPTS,
 ) -> Reference:
-    """Minimise over x and any other plain, flat variables. A failure is a status, never an error."""
+    """Minimise over x and any other plain, flat variables. A failure is only a status."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:

@@ -83,7 +83,7 @@ def bounded_iterates(run: Replay) -> Iterator[Instance]:
 def lower_model(run: Replay) -> Iterator[Instance]:
     star, R = run.optimum, _radius(run)
     for move in run.sample(_SOLVES):
-        least = least_linear(run.psi, run.problem.norm, run.start.x, move.slope, R)
+        least = least_linear(run.psi, run.problem.norm, run.start.x, move.slope, R, ball=True)
         gap = move.after.F - move.offset - least.value
         # x* is in the ball, so a smaller model there is an error of Clarabel's.
         at_star = float(move.slope @ (star.x - run.start.x)) + run.psi.value(star.x)
@@ -109,7 +109,7 @@ def primal_dual_gap(run: Replay) -> Iterator[Instance]:
         raise NotApplicable("the constraints do not bound dom ψ")
     norm, x0 = run.problem.norm, run.start.x
     for move in run.sample(_SOLVES):
-        least = least_linear(run.psi, norm, x0, move.slope, None)
+        least = least_linear(run.psi, norm, x0, move.slope, norm(move.v - x0), ball=False)
         R = math.nan if least.x is None else norm(least.x - x0)
         noise = least.accuracy + move.noise + move.after.noise
         yield Instance(move.k, move.after.F - move.offset - least.value, R**2 / (2 * move.A), noise)

@@ -180,7 +180,7 @@ FAULTS = [
     ("rate of Algorithm 2", "fifth", understated_H),
     ("gradient rate", "fifth", understated_H),
     ("relative smoothness", "fifth", understated_M),
-    ("relative strong convexity", "fifth", understated_M),
+    ("relative strong convexity", "box", understated_M),
     ("norm domination", "quartic", understated_M_4),
     ("inner count", "fifth", understated_M),
     ("inner count", "fifth", changed(pair=lambda pair: {"inner": 100 * pair.inner})),
