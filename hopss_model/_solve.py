@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import cvxpy as cp
@@ -36,13 +37,14 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
     """
     began, settings = time.perf_counter(), Options.from_keywords(options)
     model, target = as_model(problem)
-    split, guess = model._split(), starting_guess(model, settings)
-    if settings.verbose:
-        print(model)
-    if model._memory and settings.warm_start is None and settings.x0 is None:
-        last_split, last_x = model._memory
-        guess = guess if last_split is split else last_x
-    done = run(model, settings, guess, began)
+    with model._pin() as split:
+        guess = starting_guess(model, settings)
+        if settings.verbose:
+            print(model)
+        if model._memory and settings.warm_start is None and settings.x0 is None:
+            last_split, last_x = model._memory
+            guess = guess if last_split is split else last_x
+        done = run(model, settings, guess, began)
     interrupted = done.outcome.status == "interrupted"
     result = result_of(model, done)
     if result.status == "optimal" and model._parameters:
@@ -52,6 +54,9 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
     _write_back(model, target, done, result)
     if interrupted:
         raise KeyboardInterrupt
+    if _CVXPY_STATUS[result.status] in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
+        # The first sentence is CVXPY's, so that filters written for it still apply.
+        warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=_user_level())
     return result
 
 
@@ -66,18 +71,40 @@ def path(
     model = as_model(problem)[0]
     if not any(parameter is known for known in model._parameters):
         raise ModelError(f"{parameter} is not a Parameter of this problem")
+    if not np.iterable(values):
+        raise ModelError(f"values must be a sequence of values of {parameter.name()}")
+    if isinstance(values, Collection):
+        # A bad value is found before the first solve, so that no work is lost to it.
+        present = parameter.value
+        try:
+            for value in values:
+                _assign(parameter, value)
+        finally:
+            parameter.value = present
     results = []
     for value in values:
-        try:
-            parameter.value = value
-        except (TypeError, ValueError) as error:
-            raise ModelError(
-                f"the Parameter {parameter.name()} cannot be {value}: {error}"
-            ) from None
+        _assign(parameter, value)
         results.append(solve(problem, **options))
         # A given start is for the first solve alone.
         options = {**options, "x0": None, "warm_start": options.get("warm_start") and None}
     return results
+
+
+def _assign(parameter: cp.Parameter, value: Any) -> None:
+    try:
+        if value is None:
+            raise ValueError("it needs a value")
+        parameter.value = value
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"the Parameter {parameter.name()} cannot be {value}: {error}") from None
+
+
+def _user_level() -> int:
+    """The `stacklevel` of the first caller that is neither this package nor CVXPY."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in (__package__, "cvxpy"):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def solve_method(problem: cp.Problem, **options: Any) -> float:
@@ -120,9 +147,6 @@ def _write_back(model: Model, problem: cp.Problem | None, done: Run, result: Res
             and multipliers.slope is not None
         ):
             duals = done.start.psi.duals(multipliers.minorant, multipliers.slope)
-        if status != cp.OPTIMAL:
-            # The first sentence is CVXPY's, so that filters written for it still apply.
-            warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=3)
     for variable in model.variables:
         variable.save_value(primal.get(variable.id))
     for constraint in model.constraints:
@@ -143,6 +167,6 @@ def _stored(variable: cp.Variable, value: Array) -> Any:
     """A value in the form that an ordinary solve leaves in this variable."""
     if variable.attributes["diag"]:
         return sp.diags_array(value.diagonal())
-    if variable.is_symmetric() and variable.ndim >= 2 and not variable.is_complex():
-        return (value + np.swapaxes(value, -1, -2)) / 2
+    if variable.ndim >= 2 and variable.size > 1 and variable.is_hermitian():
+        return (value + np.swapaxes(value, -1, -2).conj()) / 2
     return value

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array
+from .._base import Array, ModelError
 from .cones import Cone, Cones
 from .program import Program
 
@@ -27,11 +27,17 @@ class ConicForm:
     def __init__(self, x: cp.Variable, objective: cp.Expression, constraints: list[Any]) -> None:
         self.x, self.objective, self.constraints = x, objective, constraints
         problem = cp.Problem(cp.Minimize(objective + np.zeros(x.size) @ x), constraints)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            data, self._chain, self._inverse = problem.get_problem_data(
-                cp.CLARABEL, solver_opts={}, ignore_dpp=True
-            )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                data, self._chain, self._inverse = problem.get_problem_data(
+                    cp.CLARABEL, solver_opts={}, ignore_dpp=True
+                )
+        except (ValueError, NotImplementedError, cp.DCPError, cp.SolverError) as error:
+            raise ModelError(f"CVXPY cannot put psi in conic form: {error}") from error
+        finite = np.isfinite(data["c"]).all() and np.isfinite(data["A"].data).all()
+        if not (finite and np.all(data["b"] > -np.inf)):
+            raise ModelError("a constant expression in psi or a constraint is NaN or infinite")
         self.offset = float(self._inverse[-1]["offset"])
         width, first = data["c"].size, data["param_prob"].var_id_to_col[x.id]
         self._order = np.r_[first : first + x.size, :first, first + x.size : width]
@@ -51,8 +57,12 @@ class ConicForm:
 
     def value(self, x: Array) -> float:
         self.x.save_value(x)
-        with np.errstate(all="ignore"):
-            value = float(np.real(self.objective.value))
+        try:
+            with np.errstate(all="ignore"):
+                value = float(np.real(self.objective.value))
+        except (ValueError, np.linalg.LinAlgError):
+            # Atoms of matrices refuse a point outside their domain.
+            return math.inf
         return math.inf if math.isnan(value) else value
 
     def duals(self, z: Array) -> dict[int, Any]:

@@ -13,6 +13,7 @@ from ..oracle import Band, Data, LinearMap, Panel
 from ..oracle.linear_map import as_slice, dense
 
 _MOST_TERMS = 8  # beyond this, plain terms are folded into one sparse matrix
+_FEW_ENTRIES, _FEW_ROWS = 2000, 4  # so little data costs less to copy than to keep apart
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,10 @@ class Term:
     def entries(self) -> float:
         return self.at.size * (self.data.entries / self.data.shape[0] if self.data else 1)
 
+    @property
+    def small(self) -> bool:
+        return self.data is None or self.at.size <= _FEW_ROWS or self.entries <= _FEW_ENTRIES
+
 
 def _whole(M: Matrix, columns: Array) -> Term:
     rows = np.arange(M.shape[0])
@@ -49,8 +54,11 @@ def _whole(M: Matrix, columns: Array) -> Term:
 def _compact(triplets: Sequence[tuple[Array, Array, Array]], height: int) -> Term:
     """One term for all these entries, dense if they fill their columns."""
     i, j, entries = map(np.concatenate, zip(*triplets, strict=True))
-    used = np.bincount(j) > 0
-    columns, j = np.flatnonzero(used), (np.cumsum(used) - 1)[j]
+    if 20 * j.size < j.max(initial=0):
+        columns, j = np.unique(j, return_inverse=True)
+    else:
+        used = np.bincount(j) > 0
+        columns, j = np.flatnonzero(used), (np.cumsum(used) - 1)[j]
     if 4 * entries.size >= height * columns.size and (columns.size == 1 or entries.size > height):
         M = np.bincount(i * columns.size + j, entries, height * columns.size).reshape(height, -1)
         return _whole(M, columns)
@@ -96,11 +104,15 @@ class Affine:
     def entries(self) -> float:
         return sum(term.entries for term in self.terms)
 
+    @property
+    def small(self) -> bool:
+        return self.size <= _FEW_ROWS or self.entries <= _FEW_ENTRIES
+
     def _folded(self) -> Affine:
-        small = [term for term in self.terms if term.data is None or term.entries <= 2000]
+        small = [term for term in self.terms if term.small]
         if len(small) <= _MOST_TERMS:
             return self
-        large = [term for term in self.terms if term.data and term.entries > 2000]
+        large = [term for term in self.terms if not term.small]
         return Affine([*large, _compact([t.triplets() for t in small], self.size)], self.offset)
 
     def scaled(self, factor: Array) -> Affine:
@@ -145,10 +157,11 @@ class Affine:
         """data @ self, where self has `count` columns; by reference where that is possible."""
         height, width = data.shape
         plain = all(t.data is None and t.at.size == self.size for t in self.terms)
+        worthwhile = count <= 200 or data.entries > _FEW_ENTRIES
         pieces = [
             (j, term.rows[j * width : (j + 1) * width], term.scale[j * width : (j + 1) * width])
             for term in self.terms
-            for j in range(count if plain and count <= 200 else 0)
+            for j in range(count if plain and worthwhile else 0)
         ]
         if not pieces or not all(_is_selection(rows, scale) for _, rows, scale in pieces):
             L = data.matrix if count == 1 else sp.kron(sp.eye_array(count), data.matrix, "csr")
@@ -179,6 +192,8 @@ class Affine:
             and self.terms[0].at.size == self.size
         ):
             return self.terms[0].rows, self.terms[0].scale
+        if not self.terms:
+            return np.zeros(self.size, int), np.zeros(self.size)
         if self.entries > max(2 * self.size, 10_000):
             return None
         M = self.explicit(n)
@@ -224,7 +239,7 @@ def _panel(term: Term) -> Panel:
     data, rows = term.data, as_slice(term.rows)
     if not isinstance(rows, slice) or term.rows.size != data.shape[0]:
         data = Data(data.rows(rows))
-    if data.sparse and data.shape[0] * data.shape[1] <= 2000:
+    if data.sparse and data.shape[0] * data.shape[1] <= _FEW_ENTRIES:
         data = Data(dense(data.matrix)) if data.entries > data.shape[0] else data
     uniform = (term.scale == term.scale[0]).all()
     return Panel(data, term.columns, float(term.scale[0]) if uniform else term.scale)

@@ -7,11 +7,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.constraints.constraint import Constraint
 
 from .._base import ModelError
-from .tree import describe, is_finite, leaves, summands
+from .names import describe
+from .tree import flat, has_nan, is_finite, leaves, summands
 
 
 def check_variables(variables: Sequence[cp.Variable]) -> None:
@@ -28,7 +28,7 @@ def check_variables(variables: Sequence[cp.Variable]) -> None:
 def check_constraints(constraints: Sequence[Any]) -> None:
     for constraint in constraints:
         if not isinstance(constraint, Constraint):
-            raise ModelError(f"{constraint!r} is not a CVXPY constraint")
+            raise ModelError(f"a {type(constraint).__name__} is not a CVXPY constraint")
         if type(constraint).__name__ == "FiniteSet":
             raise ModelError(
                 "a FiniteSet constraint is integer; only continuous problems are solved"
@@ -44,26 +44,35 @@ def check_values(data: Sequence[Any], terms: Sequence[Any], constraints: Sequenc
     for leaf in data:
         if leaf.value is None:
             raise ModelError(f"the Parameter {leaf.name()} has no value")
-        if is_finite(leaf.value):
-            continue
-        has_nan = np.isnan(leaf.value.data if sp.issparse(leaf.value) else leaf.value).any()
-        places = [("term", term) for root in terms for term in summands(root)]
-        for kind, place in places + [("constraint", constraint) for constraint in constraints]:
-            if _holds(place, leaf) and (has_nan or not _is_limit(place, leaf)):
-                source = (
-                    f"the Parameter {leaf.name()}" if isinstance(leaf, cp.Parameter) else "data"
-                )
-                raise ModelError(
-                    f"the {kind} {describe(place)} has {source} with "
-                    + ("NaN entries" if has_nan else "infinite entries")
-                )
+    suspects = {id(leaf) for leaf in data if not is_finite(leaf.value)}
+    if not suspects:
+        return
+    places = [("term", term) for root in terms for term in summands(root)]
+    for kind, place in places + [("constraint", constraint) for constraint in constraints]:
+        limits = _constant_sides(place)
+        for side in place.args if limits else [place]:
+            for leaf in leaves([side], bounds=False):
+                if id(leaf) not in suspects:
+                    continue
+                nan = has_nan(leaf.value)
+                if nan or not any(side is limit for limit in limits):
+                    named = isinstance(leaf, cp.Parameter)
+                    raise ModelError(
+                        f"the {kind} {describe(place)} has "
+                        + (f"the Parameter {leaf.name()}" if named else "data")
+                        + (" with NaN entries" if nan else " with infinite entries")
+                    )
 
 
-def _holds(node: Any, leaf: Any) -> bool:
-    return any(other is leaf for other in leaves([node]))
+def check_limits(constraint: Any) -> None:
+    """An infinite side of an inequality must be one that no point can violate."""
+    for side in _constant_sides(constraint):
+        if np.any(flat(side, side.shape) == (np.inf if side is constraint.args[0] else -np.inf)):
+            raise ModelError(
+                f"the constraint {describe(constraint)} has an infinite limit that no point meets"
+            )
 
 
-def _is_limit(place: Any, leaf: Any) -> bool:
-    """Whether the leaf appears only in the constant side of an inequality."""
-    sides = place.args if type(place).__name__ == "Inequality" else [place]
-    return len(sides) == 2 and all(s.is_constant() or not _holds(s, leaf) for s in sides)
+def _constant_sides(place: Any) -> list[cp.Expression]:
+    sides = place.args if type(place).__name__ == "Inequality" else []
+    return [side for side in sides if side.is_constant()]

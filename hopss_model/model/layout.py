@@ -40,6 +40,9 @@ class Layout:
 
     def pack(self, values: Mapping[cp.Variable, Any], default: float | None = None) -> Array:
         """The flat point. A variable without a value gets `default`, or is an error."""
+        for key in values:
+            if not (isinstance(key, cp.Variable) and key.id in self.start):
+                raise ModelError(f"{key} is not a variable of this problem")
         x, given = np.zeros(self.n), {variable.id: value for variable, value in values.items()}
         for variable in self.variables:
             value = given.get(variable.id)
@@ -55,14 +58,7 @@ class Layout:
 
     def present(self) -> dict[cp.Variable, Any]:
         """The values that the variables hold now."""
-        return {
-            v: v.value_sparse
-            if v.attributes["sparsity"] and v.value_sparse is not None
-            else None
-            if v.attributes["sparsity"]
-            else v.value
-            for v in self.variables
-        }
+        return {v: v.value if v.sparse_idx is None else v.value_sparse for v in self.variables}
 
     def name_entries(self, d: Array, most: int = 4) -> str:
         """The largest entries of d by name, as in "w[2] +1, b -0.5"."""

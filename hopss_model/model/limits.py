@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix
+from .._base import Array, Matrix, ModelError
 from ..penalties import Equalities, StructuredMinorant
 from .affine import Affine
 from .layout import Layout
@@ -56,7 +56,7 @@ class Limits:
             raise NotAffine
         inner = reader.affine(left.args[0])
         at = np.arange(inner.size) if left.size == inner.size else reader.destinations(left)
-        radius = flat(right.value, constraint.shape)[at]
+        radius = flat(right, constraint.shape)[at]
         for sign in (1.0, -1.0):
             side = inner.scaled(np.full(inner.size, sign))
             self.complete &= self._add_bounds(
@@ -139,7 +139,9 @@ def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, 
         rows.append((x.scaled(minus), False))
     for side, limit in zip((x, x.scaled(minus)), has["bounds"] or (), strict=False):
         if limit is not None:
-            limit = flat(limit.value if isinstance(limit, cp.Expression) else limit, shape)
+            limit = flat(limit, shape)
+            if np.any(np.isnan(limit) | (side.terms[0].scale * limit == np.inf)):
+                raise ModelError(f"the variable {variable.name()} has a bound that no value meets")
             finite = np.flatnonzero(np.isfinite(limit))
             shifted = Affine(side.terms, -side.terms[0].scale * limit)
             rows += [(shifted.gathered(finite), False)] * bool(finite.size)
@@ -147,7 +149,7 @@ def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, 
         rows.append((x, True))
     parts = [x] + [Affine.of_columns(layout.columns(variable, 1))] * variable.is_complex()
     index = np.arange(size).reshape(shape, order="F")
-    if has["diag"] or has["sparsity"]:
+    if has["diag"] or variable.sparse_idx is not None:
         absent = np.ones(shape, bool)
         absent[np.diag_indices(shape[0]) if has["diag"] else tuple(variable.sparse_idx)] = False
         rows += [(part.gathered(index[absent]), True) for part in parts if absent.any()]

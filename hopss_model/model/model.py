@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -12,14 +12,16 @@ import numpy as np
 
 from .._base import Array, ModelError
 from ..oracle import Data, Oracle
-from ..penalties import Structured
+from ..oracle.linear_map import dense
 from .checks import check_constraints, check_values, check_variables
 from .layout import Layout
+from .listing import listing
+from .names import describe
 from .psi import Psi
 from .reader import Reader, Summands
 from .rules import Match, match
 from .smooth import Domain, SmoothPart
-from .tree import describe, flat, leaves
+from .tree import leaves, within_recursion_limit
 
 _COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared with a copy
 
@@ -47,12 +49,14 @@ class Model:
 
     def __init__(self, f: Any, psi: Any = 0, constraints: Sequence[Any] = ()) -> None:
         self._prepare(_scalar(f, "f"), _scalar(psi, "psi"), constraints)
+        self._check()
 
     @classmethod
     def from_problem(cls, problem: cp.Problem) -> Model:
         """Split a problem: smooth atoms and linear terms go to f, and the rest to ψ."""
         model = cls._of_problem(problem)
         model._problem = problem
+        model._check()
         return model
 
     @classmethod
@@ -70,6 +74,7 @@ class Model:
         sample, rows = chunked_rows(loss, X, y)
         model = cls.__new__(cls)
         model._prepare(_scalar(sample, "the loss"), _scalar(psi, "psi"), constraints, rows=rows)
+        model._check()
         return model
 
     @classmethod
@@ -95,9 +100,13 @@ class Model:
         self._terms = [f] if psi is None else [f, psi]
         self._data: dict[tuple[int, bool], Data] = {}
         self._memory: Any = None  # what the last solve leaves for the next
-        with _within_recursion_limit():
-            check_constraints(constraints := list(constraints))
-            self.constraints = constraints
+        self._pinned: Split | None = None
+        if isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable):
+            raise ModelError("constraints must be a list of CVXPY constraints")
+        with within_recursion_limit():
+            # A constraint that is listed twice has one dual value.
+            self.constraints = constraints = list({id(c): c for c in constraints}.values())
+            check_constraints(constraints)
             found = leaves(self._terms + constraints)
             self.variables: list[cp.Variable] = [v for v in found if isinstance(v, cp.Variable)]
             check_variables(self.variables)
@@ -108,7 +117,13 @@ class Model:
             check_values(constants, self._terms, constraints)
         self._read: tuple[list[Any], Split] | None = None
         self._smooth: tuple[list[Any], Smooth] | None = None
-        if all(parameter.value is not None for parameter in self._parameters):
+
+    def _unset(self) -> list[str]:
+        return [parameter.name() for parameter in self._parameters if parameter.value is None]
+
+    def _check(self) -> None:
+        """Report a bad term when the model is made, unless a Parameter is still to be set."""
+        if not self._unset():
             self._split()
 
     @property
@@ -116,10 +131,21 @@ class Model:
         """f at the Parameters' present values, always in the sense of minimisation."""
         return self._split().f.oracle
 
+    @contextmanager
+    def _pin(self) -> Iterator[Split]:
+        """One reading for a whole solve, also of Parameters that are too large to compare."""
+        outer, self._pinned = self._pinned, self._split()
+        try:
+            yield self._pinned
+        finally:
+            self._pinned = outer
+
     def _split(self) -> Split:
+        if self._pinned:
+            return self._pinned
         values = [_snapshot(parameter) for parameter in self._parameters]
         if self._read is None or not _same(values, self._read[0]):
-            with _within_recursion_limit(), np.errstate(all="ignore"):
+            with within_recursion_limit(), np.errstate(all="ignore"):
                 check_values(self._parameters, self._terms, self.constraints)
                 self._read = (values, self._read_trees())
         return self._read[1]
@@ -145,14 +171,23 @@ class Model:
                     "expression; put it in psi"
                 )
         f = self._build_smooth(matches, smooth)
-        return Split(f, Psi(reader, rest, self.constraints, f.domains))
+        terms, implied = [], []
+        for node, w in rest.nodes:
+            if type(node).__name__ == "indicator" and w[0] >= 0:
+                implied += node.args
+            else:
+                terms.append((node, w))
+        check_constraints(implied)
+        psi = Psi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
+        return Split(f, psi)
 
     def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Smooth:
         """f is kept while only ψ's Parameters change."""
         nodes = [self._f] if self._rows else [node for node, _ in matches]
         used = leaves(nodes) if self._parameters else []
         key: list[Any] = [_snapshot(leaf) for leaf in used if isinstance(leaf, cp.Parameter)]
-        key += [sums.linear, sums.constant, *(found.weights for _, found in matches)]
+        key += [sums.linear, sums.constant, [id(node) for node in nodes]]
+        key += [found.written for _, found in matches]
         if self._smooth is None or not _same(key, self._smooth[0]):
             if self._rows:
                 self._smooth = (key, self._rows(self._layout))
@@ -162,21 +197,10 @@ class Model:
         return self._smooth[1]
 
     def __str__(self) -> str:
-        (oracle, labels, domains), psi = self._split()
-        f = [str(label) for label in labels] + ["a linear term"] * bool(oracle.linear.any())
-        rest = [describe(node) for node, _ in psi.terms.nodes[:8]]
-        rest += [f"and {len(psi.terms.nodes) - 8} more terms"] * (len(psi.terms.nodes) > 8)
-        rest += ["a linear term"] * bool(psi.terms.linear.any())
-        rest += [f"subject to {describe(constraint)}" for constraint in self.constraints[:8]]
-        rest += [f"and {len(self.constraints) - 8} more constraints"] * (len(self.constraints) > 8)
-        names = [f"the domain of {domain.name}" for domain in domains]
-        names += [str(row.name) for row in psi.linear_rows[len(domains) :]]
-        rest += [f"subject to {name}" for name in dict.fromkeys(names)]
-        route = "closed forms" if isinstance(psi.penalty, Structured) else "Clarabel"
-        goal = "minimise" if self.sense > 0 else "maximise, as the minimum of the negative:"
-        lines = [f"{goal} f + psi over {oracle.n} unknowns", "f:"]
-        lines += [f"    {line}" for line in f or ["0"]]
-        return "\n".join([*lines, f"psi (by {route}):", *(f"    {line}" for line in rest or ["0"])])
+        if unset := self._unset():
+            return f"a model that is split once these Parameters have values: {', '.join(unset)}"
+        (oracle, labels, _), psi = self._split()
+        return listing(oracle, labels, psi, self.sense)
 
     __repr__ = __str__
 
@@ -206,9 +230,11 @@ def _scalar(term: Any, name: str) -> cp.Expression:
 
 
 def _snapshot(parameter: cp.Parameter) -> Array | None:
-    if parameter.value is None or parameter.size > _COMPARED or parameter.is_complex():
+    """A copy of the value, and its address, since a reading may refer to the array itself."""
+    value = parameter.value
+    if value is None or parameter.size > _COMPARED:
         return None
-    return flat(parameter.value, parameter.shape).copy()
+    return np.append(dense(value), id(value) * (parameter.size > 1))
 
 
 def _same(these: list[Any], those: list[Any]) -> bool:
@@ -216,14 +242,3 @@ def _same(these: list[Any], those: list[Any]) -> bool:
     return len(these) == len(those) and all(
         a is not None and np.array_equal(a, b) for a, b in pairs
     )
-
-
-@contextmanager
-def _within_recursion_limit() -> Iterator[None]:
-    try:
-        yield
-    except RecursionError:
-        raise ModelError(
-            "the expression tree is too deep for CVXPY's recursion; build it from vector "
-            "operations, or raise sys.setrecursionlimit"
-        ) from None

@@ -16,11 +16,13 @@ from ..conic.form import ConicForm
 from ..conic.penalty import ConicMinorant, ConicPenalty
 from ..oracle import Ridge
 from ..penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
+from .checks import check_limits
 from .limits import Limits, attribute_rows
+from .names import describe
 from .reader import NotAffine, Reader, Summands
 from .rules import is_norm, match
 from .smooth import Domain, ridge_of
-from .tree import describe, not_convex
+from .tree import copied, not_convex, within_recursion_limit
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,8 @@ class Psi:
     domains: list[Domain]
 
     def __post_init__(self) -> None:
+        for constraint in self.constraints:
+            check_limits(constraint)
         for node, w in self.terms.nodes:
             if not np.isfinite(w).all():
                 raise ModelError(f"the term {describe(node)} has a NaN or infinite weight")
@@ -54,6 +58,11 @@ class Psi:
             for rows, equal in attribute_rows(layout, variable)
         ]
 
+    @property
+    def restricted_variables(self) -> list[cp.Variable]:
+        layout = self.reader.layout
+        return [v for v in layout.variables if _definite(v) or attribute_rows(layout, v)]
+
     @cached_property
     def limits(self) -> Limits:
         limits = Limits(self.reader.layout)
@@ -66,6 +75,7 @@ class Psi:
         return limits
 
     @cached_property
+    @within_recursion_limit()
     def penalty(self) -> Penalty:
         return self._structured() or self.conic
 
@@ -90,9 +100,9 @@ class Psi:
                 if np.bincount(label).max(initial=0) > 1:
                     grouped.append(norms)
                 else:
-                    l1 += np.bincount(columns, weights[label], n)
+                    np.add.at(l1, columns, weights[label])
             elif (found := match(self.reader, node, w)) and (square := ridge_of(found, n)):
-                if found.linear is not None:
+                if found.linear is not None or found.constant:
                     return None
                 ridge, merged = ridge.merged(square[0])
                 constant += square[1] + merged
@@ -147,32 +157,36 @@ class Psi:
             shaped = cp.reshape(entries, variable.shape, order="F")
             # The wrappers keep what the DCP rules know from the attributes.
             for holds, wrap in _WRAPS:
-                if holds(variable):
-                    return wrap(shaped)
+                shaped = wrap(shaped) if holds(variable) else shaped
             return shaped
 
         return x, {id(variable): view(variable) for variable in layout.variables}
 
     @cached_property
     def copied_terms(self) -> list[tuple[cp.Expression, Array]]:
-        return [(node.tree_copy(self.stand_in[1]), w) for node, w in self.terms.nodes]
+        copies = dict(self.stand_in[1])
+        return [(copied(node, copies), w) for node, w in self.terms.nodes]
 
     @cached_property
+    @within_recursion_limit()
     def named_constraints(self) -> list[tuple[Any, Any]]:
         """Every constraint of ψ on the stand-in, with the user's constraint or a name for it."""
         return list(self._constraints())
 
     def _constraints(self) -> Iterator[tuple[Any, Any]]:
         x, views = self.stand_in
-        yield from ((constraint.tree_copy(views), constraint) for constraint in self.constraints)
+        copies = dict(views)
+        yield from ((copied(constraint, copies), constraint) for constraint in self.constraints)
         for rows, equal, name in self.linear_rows:
             left = rows.explicit(x.size) @ x
             yield left == -rows.offset if equal else left >= -rows.offset, name
         for variable in filter(_definite, self.reader.layout.variables):
             view = views[id(variable)]
-            yield view >> 0 if variable.attributes["PSD"] else view << 0, variable.name() + " >> 0"
+            name = f"the attributes of {variable.name()}"
+            yield view >> 0 if variable.attributes["PSD"] else view << 0, name
 
     @cached_property
+    @within_recursion_limit()
     def conic(self) -> ConicPenalty:
         x = self.stand_in[0]
         parts = [self.terms.linear @ x + self.terms.constant]
@@ -187,12 +201,12 @@ class Psi:
 
 
 _WRAPS = (
-    (lambda v: v.attributes["PSD"], wraps.psd_wrap),
-    (lambda v: v.attributes["NSD"], lambda e: -wraps.psd_wrap(-e)),
-    (lambda v: v.attributes["hermitian"], wraps.hermitian_wrap),
     (lambda v: v.is_nonneg(), wraps.nonneg_wrap),
     (lambda v: v.is_nonpos(), wraps.nonpos_wrap),
     (lambda v: v.attributes["symmetric"] or v.attributes["diag"], wraps.symmetric_wrap),
+    (lambda v: v.attributes["hermitian"], wraps.hermitian_wrap),
+    (lambda v: v.attributes["PSD"], wraps.psd_wrap),
+    (lambda v: v.attributes["NSD"], lambda e: -wraps.psd_wrap(-e)),
 )
 
 

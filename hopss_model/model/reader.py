@@ -11,11 +11,12 @@ import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.wraps import Wrap
 
-from .._base import Array, Matrix
+from .._base import Array, Matrix, ModelError
 from ..oracle import Data
 from .affine import Affine
 from .layout import Layout
-from .tree import flat, leaves
+from .names import POWERS, describe
+from .tree import flat, is_finite, leaves, value_of
 
 # Operators that only move entries around. Applied to indices, they tell where each one goes.
 _GATHERS = {
@@ -53,7 +54,7 @@ class Reader:
             return "other"
         if isinstance(node, cp.Variable):
             return "variable"
-        if name in _GATHERS or isinstance(node, Wrap):
+        if name in _GATHERS or isinstance(node, Wrap) or (name in POWERS and node.p.value == 1):
             return "gather"
         if name in ("AddExpression", "NegExpression", "Sum"):
             return name
@@ -96,8 +97,11 @@ class Reader:
     def _factor(self, node: cp.Expression) -> tuple[cp.Expression, Array]:
         left, right = node.args
         operand, constant = (left, right) if right.is_constant() else (right, left)
-        factor = flat(constant.value, node.shape)
-        return operand, 1 / factor if type(node).__name__ == "DivExpression" else factor
+        factor = flat(constant, node.shape)
+        factor = 1 / factor if type(node).__name__ == "DivExpression" else factor
+        if not is_finite(factor):
+            raise ModelError(f"{describe(node)} divides by zero or has an infinite factor")
+        return operand, factor
 
     def _product(self, node: cp.Expression) -> tuple[cp.Expression, Data, bool]:
         """The operand and C of C @ operand, or of (operand @ Cᵀ), which is told by the flag."""
@@ -105,7 +109,9 @@ class Reader:
         flipped = right.is_constant()
         operand, constant = (left, right) if flipped else (right, left)
         if (data := self._data.get((id(constant), flipped))) is None:
-            C = constant.value
+            C = value_of(constant)
+            if constant.args and type(constant).__name__ != "transpose" and not is_finite(C):
+                raise ModelError(f"{describe(node)} has a matrix with infinite entries")
             C = C.astype(float, copy=False) if sp.issparse(C) else np.asarray(C, dtype=float)
             data = Data(C.reshape(1, -1) if C.ndim == 1 else C.T if flipped else C)
             if not any(isinstance(leaf, cp.Parameter) for leaf in leaves([constant])):
@@ -113,25 +119,11 @@ class Reader:
         return operand, data, flipped
 
     def _jacobian(self, node: cp.Expression) -> tuple[list[Matrix], Array] | None:
-        """Any other affine operator, through CVXPY's own derivative of a small copy."""
         if id(node) not in self._jacobians:
-            args = [
-                cp.Constant(arg.value) if arg.is_constant() else cp.Variable(arg.shape)
-                for arg in node.args
-            ]
-            fresh = [arg for arg in args if isinstance(arg, cp.Variable)]
-            for variable in fresh:
-                variable.value = np.zeros(variable.shape)
             try:
-                copy = node.copy(args)
-                grad = copy.grad if copy.is_affine() else {}
-                matrices = [
-                    grad[v] if sp.issparse(grad[v]) else np.atleast_2d(grad[v]) for v in fresh
-                ]
-                found = [sp.csr_array(M.T) for M in matrices], flat(copy.value, node.shape)
-            except (KeyError, ValueError, TypeError, NotImplementedError):
-                found = None
-            self._jacobians[id(node)] = found
+                self._jacobians[id(node)] = _differentiated(node)
+            except (KeyError, IndexError, ValueError, TypeError, NotImplementedError):
+                self._jacobians[id(node)] = None
         return self._jacobians[id(node)]
 
     # Up
@@ -166,7 +158,7 @@ class Reader:
         if kind == "other" or (not self._real and node.is_complex()):
             raise NotAffine
         if kind == "constant":
-            return Affine([], flat(node.value, node.shape) if node.size else np.zeros(0))
+            return Affine([], flat(node, node.shape))
         if kind == "variable":
             return Affine.of_columns(self.layout.columns(node))
         if kind == "AddExpression":
@@ -201,11 +193,11 @@ class Reader:
     def summands(self, root: cp.Expression, sign: float = 1.0) -> Summands:
         """Push the weight of a scalar expression down to its variables and non-affine nodes."""
         linear, constant, nodes = np.zeros(self.layout.n), 0.0, []
-        weights = {id(root): np.full(root.size, sign)}
+        weights = {id(root): np.full(root.size, float(sign))}
         for node, kind in reversed(self._children_first(root, ())):
             w = weights.pop(id(node))
             if kind == "constant":
-                constant += float(w @ flat(np.real(node.value), node.shape))
+                constant += float(w @ flat(np.real(value_of(node)), node.shape))
             elif kind == "variable":
                 linear[self.layout.span(node)] += w
             elif kind == "other":
@@ -213,7 +205,7 @@ class Reader:
             else:
                 for arg, at, share in self._pull_back(node, kind, w):
                     if arg.is_constant():
-                        values = flat(arg.value, arg.shape)
+                        values = flat(arg, arg.shape)
                         constant += float((share * (values if at is None else values[at])).sum())
                     elif at is None:
                         weights[id(arg)] = share + weights.get(id(arg), 0.0)
@@ -222,6 +214,21 @@ class Reader:
                             weights[id(arg)] = np.zeros(arg.size)
                         np.add.at(weights[id(arg)], at, share)
         return Summands(linear, constant, nodes[::-1])
+
+    def through_scaling(
+        self, node: cp.Expression, w: Array, q: float
+    ) -> tuple[cp.Expression, Array]:
+        """The operand g and weights v with ⟨w, |node|^q⟩ = ⟨v, |g|^q⟩. Raises NotAffine."""
+        kind = self._kind(node)
+        if kind == "NegExpression":
+            return node.args[0], w
+        if kind == "gather" and len(node.args) == 1:
+            return node.args[0], np.bincount(self._sources(node), w, node.args[0].size)
+        if kind != "scale":
+            raise NotAffine
+        operand, factor = self._factor(node)
+        at = self.broadcast(operand.shape, node.shape)
+        return operand, np.bincount(at, w * np.abs(factor) ** q, operand.size)
 
     def _pull_back(
         self, node: cp.Expression, kind: str, w: Array
@@ -259,3 +266,27 @@ class Reader:
             operands = (arg for arg in node.args if not arg.is_constant())
             yield from ((arg, None, J.T @ w) for arg, J in zip(operands, matrices, strict=True))
             yield cp.Constant(offset), None, w
+
+
+def _differentiated(node: cp.Expression) -> tuple[list[Matrix], Array] | None:
+    """Any other affine operator's matrices and offset, from CVXPY's derivative of a small copy."""
+    args = [
+        cp.Constant(value_of(a)) if a.is_constant() else cp.Variable(a.shape) for a in node.args
+    ]
+    fresh, copy = [arg for arg in args if isinstance(arg, cp.Variable)], node.copy(args)
+    if not copy.is_affine():
+        return None
+    for variable in fresh:
+        variable.value = np.zeros(variable.shape)
+    grad, offset = copy.grad, flat(copy.value, node.shape)
+    matrices = [
+        sp.csr_array((grad[v] if sp.issparse(grad[v]) else np.atleast_2d(grad[v])).T) for v in fresh
+    ]
+    # Some of CVXPY's derivatives are wrong, so they are held against its value at one point.
+    predicted, size, random = offset, np.abs(offset), np.random.default_rng(0)
+    for variable, J in zip(fresh, matrices, strict=True):
+        probe = 1 + random.random(variable.size)
+        variable.value = probe.reshape(variable.shape, order="F")
+        predicted, size = predicted + J @ probe, size + abs(J) @ probe
+    agrees = np.all(np.abs(predicted - flat(copy.value, node.shape)) <= 1e-10 * size.max())
+    return (matrices, offset) if agrees else None

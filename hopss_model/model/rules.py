@@ -7,7 +7,7 @@ the node to ψ.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import cvxpy as cp
 import numpy as np
@@ -17,8 +17,9 @@ from .. import atoms
 from .._base import Array, Matrix, ModelError, largest
 from ..oracle.linear_map import dense
 from .affine import Affine
+from .names import NORMS, POWERS, describe
 from .reader import NotAffine, Reader
-from .tree import describe, flat, not_convex
+from .tree import flat, not_convex, value_of
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Match:
     constant: float = 0.0
     nonneg: bool = False  # the domain is t ≥ 0, and the atom does not keep t there by itself
     zero: Array | None = None  # the domain forces these entries of t to zero
+    written: Array = field(default_factory=lambda: np.ones(1))  # the weights of the node's entries
 
 
 Rule = Callable[[Reader, cp.Expression, Array], Match | None]
@@ -49,7 +51,7 @@ def match(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
         return None
     if found and found.weights.min() < 0:
         raise not_convex(node, "its weight has the wrong sign")
-    return found
+    return found and replace(found, written=w)
 
 
 def _entrywise(atom: atoms.Atom, sign: int = 1, nonneg: bool = False) -> Rule:
@@ -62,28 +64,23 @@ def _entrywise(atom: atoms.Atom, sign: int = 1, nonneg: bool = False) -> Rule:
 
 
 def _is_zero(node: cp.Expression) -> bool:
-    return node.is_constant() and not flat(node.value, node.shape).any()
+    return node.is_constant() and not flat(node, node.shape).any()
 
 
 def is_norm(node: cp.Expression, p: float) -> bool:
     name = type(node).__name__
-    if name in ("Pnorm", "PnormApprox"):
+    if name in NORMS:
         return float(getattr(node, "original_p", node.p)) == p
     return name == "norm1" and node.args[0].size == 1
 
 
 def _magnitude_power(reader: Reader, base: cp.Expression, q: float, w: Array) -> Match | None:
-    """base^q with q > 1, where the base is an absolute value, a positive part or a q-norm."""
+    """|base|^q with q > 1, where the base is an absolute value, a q-norm or one side of t."""
     name = type(base).__name__
-    two_sided = atoms.Square() if q == 2 else atoms.AbsPower(q)
     if name == "abs":
-        return Match(two_sided, reader.affine(base.args[0]), w)
+        return _raised(reader, base.args[0], q, w, whole_line=True)
     if is_norm(base, q):
-        return Match(two_sided, reader.affine(base.args[0]), w[reader.destinations(base)])
-    if name == "NegExpression" and type(base.args[0]).__name__ == "minimum":
-        base, name = base.args[0], "minimum"
-    elif name == "minimum" and q % 2:
-        return None
+        return _raised(reader, base.args[0], q, w[reader.destinations(base)], whole_line=True)
     if name in ("maximum", "minimum") and len(base.args) == 2 and any(map(_is_zero, base.args)):
         inner = reader.affine(base.args[_is_zero(base.args[0])], base.shape)
         sign = np.full(inner.size, 1.0 if name == "maximum" else -1.0)
@@ -92,11 +89,17 @@ def _magnitude_power(reader: Reader, base: cp.Expression, q: float, w: Array) ->
 
 
 def _raised(reader: Reader, base: cp.Expression, q: float, w: Array, whole_line: bool) -> Match:
-    if found := _magnitude_power(reader, base, q, w):
-        return found
+    """|base|^q on the whole line, or else base^q where base ≥ 0."""
+    whole_line = whole_line or base.is_nonneg()
+    if whole_line and not base.is_affine():
+        if found := _magnitude_power(reader, base, q, w):
+            return found
+        # |c·g|^q = |c|^q |g|^q, as in a weighted sum of squares of positive parts.
+        operand, weights = reader.through_scaling(base, w, q)
+        return _raised(reader, operand, q, weights, whole_line=True)
     argument = reader.affine(base)
     atom = atoms.Square() if q == 2 else atoms.AbsPower(q)
-    return Match(atom, argument, w, nonneg=not whole_line and not base.is_nonneg())
+    return Match(atom, argument, w, nonneg=not whole_line)
 
 
 def _power(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
@@ -105,9 +108,8 @@ def _power(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
         # CVXPY takes t^q on the whole line only for q = 2, 4, 8, …, or any even q if it is exact.
         exact = type(node).__name__ == "Power"
         return _raised(reader, base, q, w, q % 2 == 0 if exact else np.log2(q) % 1 == 0)
-    if q in (0, 1):
-        argument = reader.affine(base)
-        return Match(atoms.Square(), argument, 0 * w, q * w, (1 - q) * float(w.sum()))
+    if q == 0:
+        return Match(atoms.Square(), reader.affine(base), 0 * w, constant=float(w.sum()))
     return Match(atoms.DecreasingPower(q), reader.affine(base), -np.sign(q) * w)
 
 
@@ -115,7 +117,7 @@ def _quad_over_lin(reader: Reader, node: cp.Expression, w: Array) -> Match | Non
     base, divisor = node.args
     if not divisor.is_constant():
         return None
-    if not (value := float(flat(divisor.value, divisor.shape)[0])) > 0:
+    if not (value := float(flat(divisor, divisor.shape)[0])) > 0:
         raise ModelError(f"the term {describe(node)} divides by {value}, which is not positive")
     return _raised(reader, base, 2.0, w[reader.destinations(node)] / value, whole_line=True)
 
@@ -131,7 +133,7 @@ def _relative_entropy(reader: Reader, node: cp.Expression, w: Array) -> Match | 
     if not (x.is_constant() or y.is_constant()):
         return None
     argument = reader.affine(x if y.is_constant() else y, node.shape)
-    c = flat((y if y.is_constant() else x).value, node.shape)
+    c = flat(y if y.is_constant() else x, node.shape)
     if c.min() < 0:
         raise ModelError(f"the term {describe(node)} has a negative constant argument")
     if w.min() < 0:
@@ -150,6 +152,8 @@ def _relative_entropy(reader: Reader, node: cp.Expression, w: Array) -> Match | 
 def _log_sum_exp(reader: Reader, node: cp.Expression, w: Array) -> Match:
     order = np.argsort(reader.destinations(node), kind="stable")
     argument, length = reader.affine(node.args[0]), int(node.args[0].size // node.size)
+    if length == 1 and w.min() >= 0:
+        return Match(atoms.Square(), argument, 0 * w, linear=w)
     if length == 2:
         # log(eᶜ + eᵗ) = c + logistic(t − c).
         lanes = [argument.gathered(order[k::2]) for k in range(2)]
@@ -164,7 +168,7 @@ def _quad_form(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
     x, matrix = node.args
     if not matrix.is_constant() or matrix.is_complex():
         return None
-    argument, P = reader.affine(x), matrix.value
+    argument, P = reader.affine(x), value_of(matrix)
     P = sp.csr_array(P, dtype=float) if sp.issparse(P) else np.atleast_2d(np.asarray(P, float))
     P = (P + P.T) * (w[0] / 2)
     diagonal = P.diagonal()
@@ -201,9 +205,7 @@ _RULES: dict[str, Rule] = {
     "huber": _huber,
     "kl_div": _relative_entropy,
     "rel_entr": _relative_entropy,
-    "power": _power,
-    "Power": _power,
-    "PowerApprox": _power,
+    **dict.fromkeys(POWERS, _power),
     "quad_over_lin": _quad_over_lin,
     "QuadForm": _quad_form,
     "log_sum_exp": _log_sum_exp,

@@ -13,10 +13,9 @@ from .. import atoms
 from .._base import Array, ModelError
 from ..oracle import Block, LinearMap, Oracle, Ridge, Rows
 from .affine import Affine
+from .names import Label
 from .rules import Match
-from .tree import Label, is_finite
-
-_SMALL = 2000  # terms with no more entries than this are merged with others of their kind
+from .tree import is_finite
 
 
 class Domain(NamedTuple):
@@ -102,7 +101,7 @@ class SmoothPart:
 def _merged(matches: list[tuple[cp.Expression, Match]]) -> Iterator[tuple[Label, Match]]:
     kinds: dict[Hashable, list[tuple[cp.Expression, Match]]] = {}
     for node, found in matches:
-        small = isinstance(found.kind, atoms.Atom | int) and found.argument.entries <= _SMALL
+        small = isinstance(found.kind, atoms.Atom | int) and found.argument.small
         alone = (
             isinstance(found.kind, atoms.Square) and found.argument.entries == found.argument.size
         )
@@ -110,7 +109,9 @@ def _merged(matches: list[tuple[cp.Expression, Match]]) -> Iterator[tuple[Label,
         kinds.setdefault(key, []).append((node, found))
     for group in kinds.values():
         nodes, parts = zip(*group, strict=True)
-        yield Label(nodes[0], len(nodes) - 1), _stacked(parts) if parts[1:] else parts[0]
+        found = _stacked(parts) if parts[1:] else parts[0]
+        rows = found.weights.size if isinstance(found.kind, int) else found.argument.size
+        yield Label(nodes[0], parts[0].written, len(group), rows), found
 
 
 def _stacked(parts: tuple[Match, ...]) -> Match:

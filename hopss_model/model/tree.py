@@ -1,8 +1,9 @@
-"""Small facts about CVXPY's trees: their leaves, constant values, and readable names."""
+"""Small facts about CVXPY's trees: their leaves, constant values, and copies."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -12,30 +13,91 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.expressions.leaf import Leaf
 
 from .._base import Array, ModelError
+from ..oracle.linear_map import dense
+from .names import POWERS, describe
 
-_NAME_LENGTH = 100
+# What an atom holds outside its arguments.
+_HIDDEN = {
+    **dict.fromkeys(POWERS, ("p",)),
+    **dict.fromkeys(("PowCone3D", "PowCone3DApprox", "PowConeND"), ("alpha",)),
+    "huber": ("M",),
+}
+# These hold problems or variables of their own, which a copy of the tree would lose.
+_UNSUPPORTED = {
+    "PartialProblem": "partial_optimize is not supported; put its objective, variables and "
+    "constraints in the problem itself",
+    "SuppFuncAtom": "suppfunc is not supported; write the support function itself, such as a norm",
+    "perspective": "perspective is not supported; write it with quad_over_lin, rel_entr or a cone",
+}
 
 
-def leaves(roots: Iterable[Any]) -> list[Any]:
-    """The distinct leaves, left to right, with those in atoms' and variables' attributes."""
+def leaves(roots: Iterable[Any], bounds: bool = True) -> list[Any]:
+    """The distinct leaves, left to right, with those in atoms' attributes and in `bounds`."""
     found, seen, stack = [], set(), list(roots)[::-1]
     while stack:
         node = stack.pop()
         if id(node) in seen:
             continue
         seen.add(id(node))
+        name = type(node).__name__
         if isinstance(node, Leaf):
             found.append(node)
-            hidden = node.attributes.get("bounds") or ()
+            hidden = (bounds and node.attributes.get("bounds")) or ()
+        elif name in _UNSUPPORTED:
+            raise ModelError(_UNSUPPORTED[name])
         else:
-            hidden = [getattr(node, name, None) for name in ("M", "p", "alpha")]
+            hidden = [getattr(node, attribute) for attribute in _HIDDEN.get(name, ())]
         stack += [item for item in hidden if isinstance(item, cp.Expression)] + node.args[::-1]
     return found
 
 
+def value_of(node: cp.Expression) -> Any:
+    """The value of a constant expression, which may be sparse.
+
+    CVXPY's own is wrong or missing above x⁰ and empty slices, which are constant, and it can lose
+    the shape of a sparse operand.
+    """
+    if isinstance(node, Leaf):
+        return node.value
+    name = type(node).__name__
+    if 0 in node.shape or (name in POWERS and not node.args[0].is_constant()):
+        return np.ones(node.shape)
+    value = node.numeric([value_of(arg) for arg in node.args])
+    if np.shape(value) != node.shape:
+        value = np.reshape(dense(value), node.shape)
+    if name not in ("Promote", "transpose") and has_nan(value):
+        raise ModelError(f"the constant expression {describe(node)} has NaN entries")
+    return value
+
+
+def copied(node: Any, copies: dict[int, Any]) -> Any:
+    """An expression or constraint with the nodes in `copies` replaced. It gains the new copies."""
+    if id(node) not in copies:
+        name = type(node).__name__
+        args = [_operand(arg, name, copies) for arg in node.args]
+        copy = type(node)(args) if name == "indicator" else node.copy(args)
+        # CVXPY compiles a diagonal as a column, and then crashes on its product with a matrix.
+        copies[id(node)] = cp.reshape(copy, node.shape, order="F") if name == "diag_mat" else copy
+    return copies[id(node)]
+
+
+def _operand(arg: Any, parent: str, copies: dict[int, Any]) -> Any:
+    if not (isinstance(arg, cp.Expression) and arg.is_constant()):
+        return copied(arg, copies)
+    value = value_of(arg)
+    if sp.issparse(value) and parent in ("multiply", "AddExpression"):
+        # A sparse result would derail the values of the atoms above it.
+        return cp.Constant(value.toarray())
+    # Any other stays as it is, with what the DCP rules know about it.
+    return cp.Constant(value) if arg.size and arg.variables() else arg
+
+
 def flat(value: Any, shape: tuple[int, ...]) -> Array:
-    """A value broadcast to a shape, as floats in column-major order."""
-    array = np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
+    """A value or a constant expression broadcast to a shape, as floats in column-major order."""
+    if 0 in shape:
+        return np.zeros(0)
+    value = value_of(value) if isinstance(value, cp.Expression) else value
+    array = np.asarray(dense(value), dtype=float)
     return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel(order="F")
 
 
@@ -54,30 +116,22 @@ def is_finite(value: Any) -> bool:
     return bool(np.isfinite(entries).all())
 
 
-class Label:
-    """A term's name, worked out only if a message needs it."""
-
-    def __init__(self, node: Any, others: int = 0) -> None:
-        self.node, self.others = node, others
-
-    def __str__(self) -> str:
-        return describe(self.node) + (f" and {self.others} more like it" if self.others else "")
-
-
-def describe(node: Any) -> str:
-    """CVXPY's name for an expression or constraint, with arrays shown by their shapes."""
-    stand_ins = {
-        id(leaf): cp.Parameter(leaf.shape, name=f"[{'x'.join(map(str, leaf.shape))} data]")
-        for leaf in leaves([node])
-        if isinstance(leaf, cp.Constant) and leaf.size > 1
-    }
-    try:
-        text = str(node.tree_copy(stand_ins))
-    except (ValueError, TypeError, RecursionError):
-        text = type(node).__name__
-    text = " ".join(text.replace("PowerApprox", "power").replace("PnormApprox", "pnorm").split())
-    return text if len(text) <= _NAME_LENGTH else text[: _NAME_LENGTH - 3] + "..."
+def has_nan(value: Any) -> bool:
+    return not is_finite(value) and bool(
+        np.isnan(value.data if sp.issparse(value) else value).any()
+    )
 
 
 def not_convex(node: Any, reason: str) -> ModelError:
     return ModelError(f"the term {describe(node)} is not convex here: {reason}")
+
+
+@contextmanager
+def within_recursion_limit() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise ModelError(
+            "the expression tree is too deep for CVXPY's recursion; build it from vector "
+            "operations, or raise sys.setrecursionlimit"
+        ) from None
