@@ -191,9 +191,8 @@ class Psi:
         x = self.stand_in[0]
         parts = [self.terms.linear @ x + self.terms.constant]
         for node, w in self.copied_terms:
-            whole = node.size == 1 or (w == w[0]).all()
-            weighted = w[0] * node if whole else cp.multiply(w.reshape(node.shape, order="F"), node)
-            parts.append(cp.sum(weighted) if node.shape else weighted)
+            uniform = (w == w[0]).all()
+            parts.append(w[0] * cp.sum(node) if uniform else w @ cp.vec(node, order="F"))
         constraints = [constraint for constraint, _ in self.named_constraints]
         lower, upper = self.limits.lower, self.limits.upper
         form = ConicForm(x, cp.sum(parts), constraints)

@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 
 from .._base import Array, Matrix, ModelError
 from ..oracle import Data
+from ..oracle.linear_map import dense
 from .affine import Affine
 from .layout import Layout
 from .names import POWERS, describe
@@ -278,7 +279,7 @@ def _differentiated(node: cp.Expression) -> tuple[list[Matrix], Array] | None:
         return None
     for variable in fresh:
         variable.value = np.zeros(variable.shape)
-    grad, offset = copy.grad, flat(copy.value, node.shape)
+    grad, offset = copy.grad, _entries(copy)
     matrices = [
         sp.csr_array((grad[v] if sp.issparse(grad[v]) else np.atleast_2d(grad[v])).T) for v in fresh
     ]
@@ -288,5 +289,9 @@ def _differentiated(node: cp.Expression) -> tuple[list[Matrix], Array] | None:
         probe = 1 + random.random(variable.size)
         variable.value = probe.reshape(variable.shape, order="F")
         predicted, size = predicted + J @ probe, size + abs(J) @ probe
-    agrees = np.all(np.abs(predicted - flat(copy.value, node.shape)) <= 1e-10 * size.max())
+    agrees = np.all(np.abs(predicted - _entries(copy)) <= 1e-10 * size.max())
     return (matrices, offset) if agrees else None
+
+
+def _entries(expression: cp.Expression) -> Array:
+    return np.ravel(dense(expression.value), order="F")

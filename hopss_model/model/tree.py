@@ -73,12 +73,22 @@ def value_of(node: cp.Expression) -> Any:
 def copied(node: Any, copies: dict[int, Any]) -> Any:
     """An expression or constraint with the nodes in `copies` replaced. It gains the new copies."""
     if id(node) not in copies:
-        name = type(node).__name__
-        args = [_operand(arg, name, copies) for arg in node.args]
-        copy = type(node)(args) if name == "indicator" else node.copy(args)
-        # CVXPY compiles a diagonal as a column, and then crashes on its product with a matrix.
-        copies[id(node)] = cp.reshape(copy, node.shape, order="F") if name == "diag_mat" else copy
+        args = [_operand(arg, type(node).__name__, copies) for arg in node.args]
+        copies[id(node)] = _rebuilt(node, args)
     return copies[id(node)]
+
+
+def _rebuilt(node: Any, args: list[Any]) -> Any:
+    name = type(node).__name__
+    if name == "indicator":
+        return type(node)(args)
+    if name == "PowerApprox" and node.p.value % 1 and getattr(node, "approx_error", 0):
+        # The cones must have the exponent that the value has, or the bound is of another problem.
+        return cp.power(args[0], node.p, approx=False)
+    if name in ("diag_mat", "upper_tri"):
+        # CVXPY takes each of these as a vector in some places and as a column in others.
+        return cp.reshape(node.copy(args), node.shape, order="F")
+    return node.copy(args)
 
 
 def _operand(arg: Any, parent: str, copies: dict[int, Any]) -> Any:

@@ -77,6 +77,7 @@ CONIC_TERMS = {
     "kl_div of two variables": lambda X: cp.sum(cp.kl_div(X[0] + 2, X[1] + 3)),
     "quad_over_lin": lambda X: cp.quad_over_lin(X[0], X[1, 1] + 3),
     "sparse weights": lambda X: cp.max(cp.multiply(sp.csr_array(np.abs(M)), X) + M),
+    "upper triangle": lambda X: cp.sum(cp.abs(cp.upper_tri(X - 1))),
     "indicator": lambda X: cp.transforms.indicator([cp.norm(vec(X)) <= 1]),
     "parameter": lambda X: cp.norm(cp.Parameter((3, 3), value=M) @ X[0] - 1),
 }
@@ -184,6 +185,16 @@ def test_product_of_a_diagonal_and_a_matrix():
     X = cp.Variable((3, 3))
     hm.solve(hm.Model(cp.sum_squares(X), 1e3 * cp.norm(cp.diag(X) @ M - M.sum(axis=0))))
     np.testing.assert_allclose(X.value, np.eye(3), atol=1e-3)
+
+
+@pytest.mark.skipif(isinstance(cp.power, type), reason="this CVXPY rounds every exponent")
+@pytest.mark.parametrize("q", [np.pi, 1.0001])
+def test_exponent_in_psi_is_not_rounded(q):
+    # The slope of ‖x‖^q is q on the unit sphere.
+    x = cp.Variable(2)
+    result = hm.solve(hm.Model(cp.sum_squares(x - [1 + q / 2, 0]), cp.norm(x) ** q))
+    assert result.status == "optimal"
+    assert result.bound - 1e-13 <= 1 + q * q / 4 <= result.value + 1e-13
 
 
 def test_singular_gram_matrix_is_accepted():

@@ -10,6 +10,10 @@ import hopss_model as hm
 SHAPES = [(), (1,), (3,), (4,), (3, 1), (1, 4), (3, 4), (3, 3), (4, 2)]
 
 
+def triangle(e):
+    return cp.vec(cp.upper_tri(e), order="F")
+
+
 class Trees:
     """Builds around the variables' present values, so that every atom is inside its domain."""
 
@@ -80,7 +84,9 @@ class Trees:
                 lambda: cp.hstack([e, e]),
                 lambda: cp.kron(random.uniform(size=(2, 1)), e),
             ]
-            options += [lambda: cp.trace(e), lambda: cp.diag(e)] * bool(shape[0] == shape[1] > 1)
+            options += [lambda a=a: a(e) for a in (cp.trace, cp.diag, triangle)] * bool(
+                shape[0] == shape[1] > 1
+            )
         return self.pick(options)()
 
     def affine(self, depth):

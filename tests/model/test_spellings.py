@@ -237,6 +237,27 @@ def test_data_is_held_by_reference_and_left_unchanged(store, flipped):
     assert np.array_equal(stored, before)
 
 
+@pytest.mark.parametrize(
+    "operator",
+    [
+        lambda W: cp.upper_tri(W),
+        lambda W: cp.cumsum(W, axis=1),
+        lambda W: cp.diff(W, 2),
+        lambda W: cp.kron(W, X[:2]),
+        lambda W: cp.convolve(Y[:4], W[0]),
+        lambda W: cp.diag(W, 1),
+        lambda W: cp.hstack([W[0, :0], W[1]]),
+        lambda W: cp.bmat([[W, X[:3]], [W.T, -X[:3]]]),
+        lambda W: cp.sum(cp.reshape(W, (3, 1, 3), order="C"), axis=(0, 1)),
+        lambda W: W[[0, 2], [1, 1]],
+    ],
+)
+def test_other_affine_operators_stay_in_f(operator):
+    W = cp.Variable((3, 3), value=np.sin(np.arange(9.0)).reshape(3, 3))
+    f = cp.sum(cp.exp(operator(W)))
+    assert hm.Model(f).oracle.value(W.value.ravel(order="F")) == pytest.approx(f.value, rel=1e-14)
+
+
 def test_shared_subtrees_are_read_once():
     x = cp.Variable(2)
     e = x
