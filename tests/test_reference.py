@@ -64,3 +64,15 @@ def test_a_failed_attempt_is_retried_and_a_failure_is_a_status():
     assert rough.status == "inaccurate" and abs(rough.value - truth) <= rough.accuracy
     retried = conic.solve_tightly(x, F, [], [{"max_iter": 1}, loose, *conic.ATTEMPTS])
     assert retried.status == "optimal" and retried.value == pytest.approx(truth, abs=1e-9)
+
+
+def test_large_units_are_not_taken_for_infeasibility():
+    rng, x = np.random.default_rng(0), cp.Variable(3)
+    A, b = rng.normal(size=(100, 3)), 1e9 * rng.normal(size=100)
+    answer = hm.reference(hm.Model(cp.sum(cp.huber(A @ x - b, 1e8))))
+    assert answer.status not in ("infeasible", "unbounded")
+
+
+def test_infeasible_through_the_domain_of_an_atom():
+    x = cp.Variable(2)
+    assert hm.reference(hm.Model(-cp.sum(cp.sqrt(x)), 0, [cp.sum(x) <= -1])).status == "infeasible"

@@ -13,13 +13,14 @@ import numpy as np
 
 from .._base import EPS, Array
 
-_TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+_SURE = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
+_TIGHT = _SURE | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
 # Shorter steps mend the stalls on exponential cones. The last attempt has Clarabel's tolerances.
 ATTEMPTS: tuple[dict[str, Any], ...] = (
     _TIGHT,
     {**_TIGHT, "max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
     {**_TIGHT, "max_step_fraction": 0.8, "equilibrate_enable": False},
-    {"max_step_fraction": 0.9},
+    {**_SURE, "max_step_fraction": 0.9},
 )
 _ENOUGH = 1e-9  # no retry below this accuracy, relative to max(1, |value|)
 _OPTIMAL = 1e-7
@@ -52,6 +53,11 @@ def solve_tightly(
         warnings.simplefilter("ignore")
         try:
             best = _best_attempt(x, objective, constraints, attempts)
+            if best.status == "infeasible":
+                # Data in large units can fool Clarabel, so the constraints must fail on their own.
+                limits = [*constraints, *(c for c in objective.domain if c.is_dcp())]
+                if _best_attempt(x, cp.Constant(0), limits, attempts).status != "infeasible":
+                    return Reference("failed", message="Clarabel's infeasibility was not confirmed")
             size = max(abs(best.value), 1e-12)
             if best.x is None or best.accuracy <= _ENOUGH * size or 1e-2 < size < 1e4:
                 return best

@@ -5,12 +5,11 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._base import EPS, Array, ModelError
-from .._result import Result
 from ..conic.penalty import ConicPenalty
 from ..conic.reference import Reference
 from ..conic.sprox import Conic
@@ -19,6 +18,21 @@ from ..solver.lower.exact import EXACT
 from ..solver.options import Options
 from ..solver.problem import Composite, Pair, Step
 from .check import NotApplicable, Undecidable
+
+
+class Recorded(Protocol):
+    """What the checks read of a `Result`."""
+
+    status: str
+    value: float
+    x: Array | None
+    x0: Array | None
+    history: list[Step]
+    p: int
+    beta: float
+
+    @property
+    def gap(self) -> float: ...
 
 
 @dataclass(frozen=True)
@@ -120,7 +134,7 @@ class Replay(Measure):
 
     options: Options
     sense: int
-    result: Result
+    result: Recorded
     log: dict[Pair, tuple[Array, tuple[Pair, ...]]]
     reference: Reference  # as a minimum
     conic: Conic | None

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._format import Record
-from .._result import Result
 from ..conic.reference import Reference
 from . import lower, pairs, rates, sequence, steps
 from .check import Check, NotApplicable, Undecidable
 from .plots import draw
-from .replay import Replay
+from .replay import Recorded, Replay
 
 STATEMENTS = tuple(s for part in (pairs, steps, sequence, rates, lower) for s in part.STATEMENTS)
 
@@ -26,7 +25,7 @@ class Report(Record):
     """The paper's statements on one run. `report[name]` is the check of that name."""
 
     checks: list[Check]
-    result: Result
+    result: Recorded  # the run's `Result`
     reference: Reference
     curves: dict[str, list[float]] = field(default_factory=dict)  # by step; what `plot` draws
 
