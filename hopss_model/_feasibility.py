@@ -12,8 +12,8 @@ from scipy.sparse.linalg import lsqr
 
 from ._base import EPS, Array, largest
 from .model import Model
+from .model.names import describe
 from .model.psi import Psi
-from .model.tree import describe
 from .oracle.linear_map import dense
 
 
@@ -42,8 +42,12 @@ def _violations(psi: Psi, x: Array) -> Iterator[tuple[float, str, Any]]:
 
 def _relative(constraint: Any) -> float:
     sides = [np.asarray(dense(side.value)) for side in constraint.args]
-    size = max(1.0, *(largest(side[np.isfinite(side)]) for side in sides))
-    worst = np.max(_distance(constraint, sides), initial=0.0) / size
+    sizes = [np.abs(np.where(np.isfinite(side), side, 0.0)) for side in sides]
+    if type(constraint).__name__ in ("Equality", "Inequality"):
+        size = np.maximum(np.maximum(*sizes), 1.0)
+    else:
+        size = max(1.0, *map(largest, sizes))
+    worst = np.max(_distance(constraint, sides) / size, initial=0.0)
     return float(worst) if worst == worst else np.inf
 
 

@@ -13,9 +13,9 @@ from ._base import Array, SubproblemError, largest
 from .conic.interior import deepest_point
 from .conic.program import Infeasible
 from .model.affine import Affine
+from .model.names import describe
 from .model.psi import Psi
 from .model.smooth import Domain
-from .model.tree import describe
 from .oracle import Diagonal, Oracle, Point
 from .oracle.block import EdgeRows
 from .penalties import QuadraticModel

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +26,13 @@ def deepest_point(psi: ConicPenalty, A: Matrix, b: Array, near: Array, metric: A
 
     Raises `Infeasible` if dom ψ is empty.
     """
-    own, n = psi.centred(near), psi.n
+    own, n = psi.domain(near), psi.n
     sizes, room = psi.sizes(near, np.zeros(n), metric), A @ near + b
     reach = np.sqrt((A * A) @ sizes**2)
     outside = (room < 0) & (reach > 0)
     stretch = max(1.0, largest(room[outside] / reach[outside]))
     sizes, reach = stretch * sizes, np.where(reach > 0, stretch * reach, 1.0)
-    program = replace(own, P=0 * own.P, q=0 * own.q).with_columns(sp.csr_array((1, 1)), -np.ones(1))
+    program = own.with_columns(sp.csr_array((1, 1)), -np.ones(1))
     gap = sp.csr_array((b.size + 1, own.q.size - n))
     rows = sp.vstack([-A / reach[:, None], sp.csr_array((1, n))])
     rows = sp.hstack([rows, gap, np.ones((b.size + 1, 1))])

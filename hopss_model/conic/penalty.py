@@ -20,10 +20,9 @@ _TRUSTED = 1e-8  # no bound rests on a solve with a larger relative residual
 class ConicMinorant(Minorant):
     """The Lagrangian of ψ's cone program, linearised at the solution."""
 
-    def __init__(self, psi: ConicPenalty, centre: Array, solution: Solution, sizes: Array) -> None:
+    def __init__(self, psi: ConicPenalty, z: Array, solution: Solution, sizes: Array) -> None:
         self.form, self.solution, program = psi.form, solution, psi.form.program
-        self.d = solution.y[: psi.n]
-        self.z = np.clip(centre + self.d, psi.lower, psi.upper)
+        self.z, self.d = z, solution.y[: psi.n]
         y, dual = np.r_[self.z, solution.y[psi.n : program.q.size]], solution.z[: program.b.size]
         Py = program.P @ y
         slope = Py + program.q + program.A.T @ dual
@@ -52,10 +51,16 @@ class ConicPenalty(Penalty):
     def __init__(self, form: ConicForm, lower: Array, upper: Array) -> None:
         self.form, self.lower, self.upper, self.n = form, lower, upper, lower.size
         self.magnitudes = abs(form.program.A)
+        self._values: dict[bytes, float] = {}
+        self._inside: Array | None = None
         self._A = form.program.A[:, : self.n]
 
     def value(self, x: Array) -> float:
-        return self.form.value(x)
+        # CVXPY is slow to evaluate, and the solver asks about the same few points.
+        key = x.tobytes()
+        if key not in self._values:
+            self._values = {**dict(list(self._values.items())[-3:]), key: self.form.value(x)}
+        return self._values[key]
 
     def least(self) -> float:
         if not self.form.program.q.any():
@@ -80,19 +85,41 @@ class ConicPenalty(Penalty):
         return (max(length, largest(b[binding] / reach[binding])) or 1.0) / root
 
     def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> ConicMinorant:
-        return self._minimize(self.centred(model.centre), model, hint)
+        x = model.centre
+        program, sizes = self._with_model(self.centred(x), model)
+        guess = None
+        if isinstance(hint, ConicMinorant):
+            guess = hint.solution._replace(y=np.r_[hint.z - x, hint.solution.y[self.n :]])
+        solution = program.solve(sizes, guess)
+        z = end = self._clipped(x + solution.y[: self.n])
+        # On the edge of a term's domain, a rounding makes its value infinite: step back inside.
+        for retreat in 10.0 ** np.arange(-15, -6):
+            if self.value(z) < math.inf:
+                return ConicMinorant(self, z, solution, sizes)
+            if self._inside is None:
+                self._inside = x + self.domain(x).solve(sizes, polish=False).y[: self.n]
+            z = self._clipped(end + retreat * (self._inside - end))
+        raise SubproblemError("a subproblem's solution is outside the domain of psi")
+
+    def domain(self, x: Array) -> Program:
+        """`centred`, with no objective."""
+        program = self.centred(x)
+        return replace(program, P=0 * program.P, q=0 * program.q)
+
+    def _clipped(self, x: Array) -> Array:
+        return np.clip(x, self.lower, self.upper)
 
     def project(self, model: QuadraticModel) -> Array:
-        x, program = model.centre, self.centred(model.centre)
+        x, program = model.centre, self.domain(model.centre)
         if program.q.size == self.n or not program.b.size:
             rows = program.cones.rows_of("nonneg")
             if np.all(np.where(rows, program.b >= 0, program.b == 0)):
                 return x
-        return self._minimize(replace(program, P=0 * program.P, q=0 * program.q), model, None).z
+        program, sizes = self._with_model(program, model)
+        return self._clipped(x + program.solve(sizes).y[: self.n])
 
-    def _minimize(
-        self, program: Program, model: QuadraticModel, hint: Minorant | None
-    ) -> ConicMinorant:
+    def _with_model(self, program: Program, model: QuadraticModel) -> tuple[Program, Array]:
+        """The program plus the model, and the sizes to expect of the step."""
         S, A, W = model.Q.lifted()
         P = sp.csr_array(S + sp.diags_array(model.shift))
         P.resize(program.P.shape)
@@ -109,12 +136,7 @@ class ConicPenalty(Penalty):
         height = model.Q.diagonal() + model.shift
         sizes = self.sizes(model.centre, model.gradient, model.metric)
         sizes *= np.sqrt(model.metric / np.maximum(model.metric, 1e-2 * height))
-        guess = None
-        if isinstance(hint, ConicMinorant):
-            y = hint.solution.y.copy()
-            y[: self.n] = hint.z - model.centre
-            guess = hint.solution._replace(y=y)
-        return ConicMinorant(self, model.centre, program.solve(sizes, guess), sizes)
+        return program, sizes
 
     def recede(
         self, d: Array, still: Matrix, slope: Array, metric: Array

@@ -47,16 +47,17 @@ class Block:
         self._restriction: tuple[Array | None, LinearMap] = (None, A)
         self._operand: tuple[_State | None, int, RowForm] = (None, 0, RowForm())
 
-    def _state(self, x: Array) -> _State:
-        """Row values at x. The last two are kept, since a line search returns to its start."""
-        for state in self._states:
-            if np.array_equal(state.x, x):
-                return state
-        t = self.A.dot(x) if x.any() else np.zeros(self.loss.size)
-        if not isinstance(self.b, float) or self.b:
-            t += self.b
-        state = _State(x.copy(), t, *self.loss.evaluate(t))
-        self._states = [state, *self._states[:1]]
+    def _state(self, x: Array, t: Array | None = None) -> _State:
+        """Row values at x. The last few are kept, since a line search comes back to its ends."""
+        states = self._states
+        state = next((state for state in states if _same(state.x, x)), None)
+        if state is None:
+            if t is None:
+                t = self.A.dot(x) if x.any() else np.zeros(self.loss.size)
+                if not isinstance(self.b, float) or self.b:
+                    t += self.b
+            state = _State(x.copy(), t, *self.loss.evaluate(t))
+        self._states = [state, *[other for other in states if other is not state][:2]]
         return state
 
     def _restricted(self, columns: Array | None) -> LinearMap:
@@ -83,6 +84,16 @@ class Block:
         if not math.isfinite(state.value):
             return math.inf, np.zeros_like(x)
         return state.value, self.A.tdot(state.u)
+
+    def along(self, x: Array, end: Array, length: float) -> tuple[float, float]:
+        """The value and the slope at x + length·(end − x), from the row values at the two ends."""
+        first, state = self._state(x), self._state(end)
+        s = state.t - first.t
+        if length != 1:
+            state = self._state(x + length * (end - x), first.t + length * s)
+        slope = float(state.u @ s)
+        # Junk in a row of weight zero may have overflowed.
+        return state.value, float(np.nansum(state.u * s)) if math.isnan(slope) else slope
 
     # Curvature
 
@@ -255,6 +266,10 @@ class Block:
         if self.name in rows:
             loss, constant = loss.without_edge_rows(rows[self.name])
         return [Block(loss, self.A, self.b, self.name)], np.zeros(self.A.shape[1]), constant
+
+
+def _same(a: Array, b: Array) -> bool:
+    return bool(a[0] == b[0] and (a == b).all())
 
 
 def _gram(A: LinearMap, W: RowForm, sample: int | None = None) -> Array:

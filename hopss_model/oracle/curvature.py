@@ -15,7 +15,7 @@ from scipy.sparse.linalg import splu
 from .._base import EPS, Array, Matrix, SubproblemError
 
 Solver = Callable[[Array], Array]
-_SINGLE_THREADED = 120  # OpenBLAS factors a smaller matrix on one thread
+SINGLE_THREADED = 100  # OpenBLAS factors a smaller matrix on one thread
 
 
 class Curvature(ABC):
@@ -101,7 +101,7 @@ def cholesky_solver(M: Array) -> Solver:
 def _upper_factor(M: Array) -> Array | None:
     # NumPy and SciPy each ship a BLAS with its own busy-waiting threads, and the two pools fight
     # for the cores. So anything large enough to be threaded goes to NumPy's.
-    if len(M) < _SINGLE_THREADED:
+    if len(M) < SINGLE_THREADED:
         U, failed = dpotrf(M.T, clean=0)
         return None if failed else U
     try:
@@ -150,7 +150,9 @@ class Operator(Curvature):
         product: Solver,
         diagonal: Callable[[], Array],
         lifted: Callable[[], tuple[Matrix, Matrix, Matrix]],
+        part: Callable[[Array], Array],
     ) -> None:
+        self._part = part
         self._product, self._find_diagonal, self._lifted = product, diagonal, lifted
 
     @cached_property
@@ -165,6 +167,9 @@ class Operator(Curvature):
 
     def lifted(self) -> tuple[Matrix, Matrix, Matrix]:
         return self._lifted()
+
+    def part(self, free: Array) -> Matrix:
+        return self._part(free)
 
     def matrix(self) -> Matrix:
         S, A, W = self.lifted()

@@ -83,6 +83,15 @@ class Oracle:
         inside = math.isfinite(value) and np.isfinite(gradient).all()
         return Point(x, value if inside else math.inf, gradient)
 
+    def along(self, x: Array, end: Array, length: float) -> tuple[float, float]:
+        """f and its slope at x + length·(end − x). Only a new `end` costs a pass over the data."""
+        value, slope = self.rows.gather("along", x, end, length)
+        d = end - x
+        z = end if length == 1 else x + length * d
+        value += self._simple_value(z)
+        slope += float((self.linear + self.ridge.gradient(z)) @ d)
+        return (value, slope) if math.isfinite(value + slope) else (math.inf, math.inf)
+
     def value(self, x: ArrayLike) -> float:
         """f(x); infinite outside the interior of the domain."""
         x = self._point(x)
@@ -194,7 +203,12 @@ class Oracle:
             Q = self.rows.gather("hessian", *where, sample)
             Q.flat[:: mu.size + 1] += mu
             return Dense(Q)
-        return Operator(product, diagonal, lifted)
+
+        def part(free: Array) -> Array:
+            chosen = free if columns is None else columns[free]
+            return self.curvature(x, chosen, overshoots, route=Dense).matrix()
+
+        return Operator(product, diagonal, lifted, part)
 
     def transformed(self, method: str, argument: Any) -> Oracle:
         rows, linear, constant = self.rows.transform(method, argument)

@@ -42,29 +42,27 @@ class _Face:
 
 
 class ActiveSet:
-    """E d = residual are the equalities, and ν is a guess at their multipliers."""
+    """E d = residual are the equalities, if E is given. At most `solves` systems are solved."""
 
     def __init__(
-        self,
-        simple: Simple,
-        model: QuadraticModel,
-        E: Matrix = None,
-        residual: Array | None = None,
-        nu: Array | None = None,
+        self, simple: Simple, model: QuadraticModel, E: Matrix, residual: Array, solves: int
     ) -> None:
-        self.simple, self.model, self.E = simple, model, E
-        self.residual = np.zeros(0) if residual is None else residual
-        self.nu = np.zeros(self.residual.size) if nu is None else nu
+        self.simple, self.model, self.E, self.residual = simple, model, E, residual
         self.height = model.Q.diagonal() + model.shift
-        self.solves_left = 100 + model.centre.size // 4
+        # What rounding in the step is relative to, even where the point itself is zero.
+        self._reach = np.abs(model.centre) + 1e-4 * np.abs(model.gradient) / (
+            self.height + model.metric
+        )
+        self.solves_left = solves
 
-    def solve(self) -> tuple[Array, Array, Array]:
+    def solve(self, start: Array, nu: Array) -> tuple[Array, Array, Array]:
+        """z, d and ν, from a point in the box and a guess at the multipliers."""
         model, simple = self.model, self.simple
         if simple.vanishes and self.E is None:
             everything = np.arange(model.centre.size)
             d = model.Q.solver(everything, model.shift, model.accuracy)(-model.gradient)
-            return model.centre + d, d, self.nu
-        now = self._iterate(simple.clip(model.centre), None, self.nu)
+            return model.centre + d, d, nu
+        now = self._iterate(start, start - model.centre, nu)
         feasible, settled, first = self.E is None, False, None
         while True:
             slope = now.gradient if self.E is None else now.gradient + self.E.T @ now.nu
@@ -78,21 +76,29 @@ class ActiveSet:
                 break
             if settled and not urge[kinks].any():
                 break
+            if (
+                feasible
+                and not settled
+                and self.E is None
+                and (self.solves_left < 20 or size < 1e-24 * first)
+            ):
+                break  # Newton's method on groups has no exact end; the answer is good to here
             face = self._face(now, urge, g, kinks)
+            if not (face.free.any() or self._feasible(now)):
+                face.free = face.lower < face.upper
             after, whole = self._move(now, face)
             if after is now:
                 break
             now, feasible = after, True
-            settled = whole and model.Q.direct and not simple.groups
+            settled = whole and (model.Q.direct or self.E is not None) and not simple.groups
         return now.z, now.d, now.nu
 
     def _noise(self, now: _Iterate, g: Array) -> Array:
         size = np.abs(self.model.gradient) + np.abs(g) + self.height * np.abs(now.d)
         return 4 * EPS * (size if self.E is None else size + abs(self.E).T @ np.abs(now.nu))
 
-    def _iterate(self, z: Array, d: Array | None, nu: Array) -> _Iterate:
+    def _iterate(self, z: Array, d: Array, nu: Array) -> _Iterate:
         model = self.model
-        d = z - model.centre if d is None else d
         return _Iterate(z, d, model.gradient + model.Q.dot(d) + model.shift * d, nu)
 
     def _face(self, now: _Iterate, urge: Array, g: Array, kinks: Array) -> _Face:
@@ -123,7 +129,7 @@ class ActiveSet:
         free = face.free
         step, nu = first = self._newton(now, face, free)
         trial = now
-        for _ in range(_BOLD_SOLVES if self.model.Q.direct else 1):
+        for _ in range(_BOLD_SOLVES if self.model.Q.direct or self.E is not None else 1):
             if step is None:
                 break
             z, pinned = self._project(face, trial.z + step)
@@ -176,7 +182,7 @@ class ActiveSet:
     def _feasible(self, now: _Iterate) -> bool:
         if self.E is None:
             return True
-        size = abs(self.E) @ (np.abs(now.z) + np.abs(self.model.centre))
+        size = abs(self.E) @ (np.abs(now.z) + self._reach)
         return bool(np.all(np.abs(self.E @ now.d - self.residual) <= 1e-11 * size))
 
     def _lowers(self, now: _Iterate, trial: _Iterate) -> bool:

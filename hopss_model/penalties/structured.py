@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,11 +11,14 @@ import numpy as np
 
 from .._base import EPS, Array, Matrix, SubproblemError, largest
 from ..oracle import Diagonal, Ridge
+from ..oracle.linear_map import dense
 from .active_set import ActiveSet
+from .multipliers import dual_newton
 from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
 from .simple import Simple
 
 _SMALL = 200  # with fewer coordinates, a working set saves nothing
+_FEW_EQUALITIES = 1000
 _NEWCOMERS = 30  # the least number of violators that may join a working set
 
 
@@ -33,7 +37,7 @@ class Equalities:
 class StructuredMinorant(Minorant):
     """ψ with its equalities replaced by the multipliers ν."""
 
-    def __init__(self, psi: Structured, z: Array, d: Array, nu: Array | None = None) -> None:
+    def __init__(self, psi: Structured, z: Array, d: Array, nu: Array) -> None:
         self.psi, self.z, self.d, self.nu = psi, z, d, nu
 
     def smooth_slope(self) -> Array | float:
@@ -59,7 +63,7 @@ class StructuredMinorant(Minorant):
     def noise(self) -> Array | float:
         psi = self.psi
         size = 0.0 if psi.smooth is None else np.abs(psi.smooth.linear)
-        if psi.equalities and self.nu is not None:
+        if psi.equalities:
             size = size + abs(psi.equalities.E).T @ np.abs(self.nu)
         return 16 * EPS * size
 
@@ -120,10 +124,10 @@ class Structured(Penalty):
         if self.smooth:
             gradient, shift = model.gradient + self.smooth.gradient(x), model.shift + self.modulus()
             model = replace(model, gradient=gradient, shift=shift)
-        simple, E, nu, residual = self.simple, None, None, None
+        simple, E, nu, residual = self.simple, None, np.zeros(0), np.zeros(0)
         if self.equalities:
             E, residual = self.equalities.E, self.equalities.e - self.equalities.E @ x
-            nu = hint.nu if isinstance(hint, StructuredMinorant) else None
+            nu = hint.nu if isinstance(hint, StructuredMinorant) else np.zeros(residual.size)
         if columns is not None:
             simple, E = simple.restricted(columns), None if E is None else E[:, columns]
             x_own, gradient = x[columns], model.gradient[columns]
@@ -132,7 +136,7 @@ class Structured(Penalty):
         if E is None and isinstance(model.Q, Diagonal):
             z, d = _closed_form(simple, model)
         else:
-            z, d, nu = ActiveSet(simple, model, E, residual, nu).solve()
+            z, d, nu = _by_faces(simple, model, E, residual, nu)
         if columns is not None:
             moved, step, z, d = z, d, x.copy(), np.zeros(self.n)
             z[columns], d[columns] = moved, step
@@ -153,10 +157,12 @@ class Structured(Penalty):
         return -np.inf if self.smooth.linear.any() else self.smooth.constant
 
     def tangent(self, x: Array) -> Minorant | None:
-        return None if self.equalities else StructuredMinorant(self, x, np.zeros(self.n))
+        return (
+            None if self.equalities else StructuredMinorant(self, x, np.zeros(self.n), np.zeros(0))
+        )
 
     def working_set(self, x: Array, gradient: Array, metric: Array) -> Array | None:
-        if self.n <= _SMALL or self.simple.vanishes or self.equalities:
+        if self.n <= _SMALL or self.simple.vanishes:
             return None
         chosen = ~self.simple.kinks(x)
         room = max(int(chosen.sum()), _NEWCOMERS)
@@ -164,6 +170,13 @@ class Structured(Penalty):
             return None
         if self.smooth:
             gradient = gradient + self.smooth.gradient(x)
+        if self.equalities:
+            # The multipliers that best balance the coordinates that are already free.
+            E, root = self.equalities.E, np.sqrt(metric[chosen])
+            if E.shape[0] > _NEWCOMERS or np.count_nonzero(chosen) < E.shape[0]:
+                return None
+            force = (gradient + np.sign(x) * self.simple.l1)[chosen] / root
+            gradient = gradient - E.T @ np.linalg.lstsq((dense(E[:, chosen]) / root).T, force)[0]
         urge = (gradient + self.simple.subgradient(x, -gradient)) ** 2 / metric
         violators = np.flatnonzero((urge > 0) & ~chosen)
         if violators.size > room:
@@ -201,6 +214,18 @@ class Structured(Penalty):
     def complete_metric(self, metric: Array) -> Array:
         E = self.equalities.E if self.equalities else np.zeros((0, self.n))
         return spread_metric(metric + self.modulus(), E)
+
+
+def _by_faces(
+    simple: Simple, model: QuadraticModel, E: Matrix, residual: Array, nu: Array
+) -> tuple[Array, Array, Array]:
+    """Pivot. With a diagonal model, turn to the multipliers unless pivoting ends at once."""
+    start, solves = simple.clip(model.centre), 100 + model.centre.size // 4
+    if isinstance(model.Q, Diagonal) and nu.size <= _FEW_EQUALITIES:
+        with suppress(SubproblemError):
+            return ActiveSet(simple, model, E, residual, 4).solve(start, nu)
+        start, nu = dual_newton(simple, model, E, residual, nu)
+    return ActiveSet(simple, model, E, residual, solves).solve(start, nu)
 
 
 def _closed_form(simple: Simple, model: QuadraticModel) -> tuple[Array, Array]:

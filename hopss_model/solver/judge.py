@@ -44,7 +44,7 @@ class Judge:
 
     @property
     def satisfied(self) -> bool:
-        return self.gap <= self.target
+        return self.gap <= self.target < math.inf
 
     def observe(self, state: State) -> float:
         """Take note of a new iterate, and return F there."""
@@ -52,7 +52,7 @@ class Judge:
         drop = self.value - value
         self._recent.append(state.x.x)
         # Where the values tie in rounding, the later point has the smaller gradient.
-        if drop >= -max(8 * EPS * abs(value), self.bound.allowance):
+        if drop >= -max(8 * EPS * abs(self.value), self.bound.allowance):
             self.best, self.value = state.x, value
         if self.value < self.bound.value - self.target:
             self.bound = Bound()  # refuted: the optimum lay further away than its allowance covered
@@ -62,13 +62,18 @@ class Judge:
             # On a parabola, a proximal step that gains `drop` leaves this much.
             work = found.size * self.problem.norm(found.pair.T - found.pair.y)
             self._estimate = work**2 / (4 * max(drop - work, work / 100)) if work else 0.0
+            if self._estimate and self.target:
+                self.problem.wish.cut = 0.3 * math.sqrt(self.target / self._expected)
         return value
+
+    @property
+    def _expected(self) -> float:
+        return self._estimate * self._optimism
 
     @property
     def promising(self) -> bool:
         """Whether a bound computed now is likely to end the run."""
-        expected = self._estimate * self._optimism
-        return expected <= max(self.target, self._vanished, 1e3 * EPS * abs(self.best.value))
+        return self._expected <= max(self.target, self._vanished, 1e3 * EPS * abs(self.best.value))
 
     def tighten(self, thorough: bool) -> None:
         """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise."""
@@ -78,7 +83,7 @@ class Judge:
         cheap = one_pass_bound(*arguments)
         self._take(cheap)
         # Far below the target, the cheap bound's lag is no longer worth waiting for.
-        overdue = self._estimate <= 1e-7 * self.target
+        overdue = self._estimate <= 1e-11 * self.target
         if not self.satisfied and (
             cheap is None or cheap.value == -math.inf or thorough or overdue
         ):
@@ -89,6 +94,8 @@ class Judge:
                 self._floor = rounding_level(*arguments[:3], self.best.gradient)
                 if abs(self.value) <= self._vanished:
                     self._floor = max(self._floor, 2 * self._vanished)
+        if self.gap < math.inf:
+            self.problem.wish.cut = min(self.problem.wish.cut, 0.3 * self.target / (self.gap or 1))
         if self._estimate:
             self._optimism = min(max(self.gap / self._estimate / 10, 1.0), 1e3)
 

@@ -74,6 +74,13 @@ class Lower(Protocol):
         """
 
 
+@dataclass
+class Wish:
+    """What the driver tells any lower level: cutting ‖G‖* by this factor should end the run."""
+
+    cut: float = 0.0
+
+
 @dataclass(frozen=True)
 class Composite:
     """min f + ψ, in the norm B, with the method's constants p and β."""
@@ -84,6 +91,7 @@ class Composite:
     p: int
     beta: float
     deadline: float = math.inf  # on the clock `time.perf_counter`
+    wish: Wish = field(default_factory=Wish)
 
     def F(self, point: Point) -> float:
         return point.value + self.psi.value(point.x)

@@ -15,13 +15,14 @@ from ..._base import Array, SubproblemError
 from ...oracle import Point
 from ...penalties import Minorant, QuadraticModel
 from ..problem import Composite, Found, Pair, Stalled
-from .line_search import Proximal
+from .line_search import Line
 from .secant import SecantCurvature
 
 _FIRST_WEIGHT = 0.03  # B has about the size of the Hessian's diagonal
 _LARGEST_CUT = 1e-2  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
 _MOST_STEPS = 40
 _MOST_STIFFENINGS = 4
+_ACCURACY = 1e-4  # of the model's solution, where that is found iteratively
 _CG_ACCURACY = 0.1
 
 
@@ -49,38 +50,46 @@ class Auto:
         least, misses = math.inf, 0
         for inner in range(1, _MOST_STEPS + 1):
             try:
-                step, trial, weight = self._trial(y, z, weight, H)
+                step, line, weight = self._direction(y, z, weight, H)
             except SubproblemError as error:
                 self.weight *= 100
                 raise Stalled(z, str(error)) from None
-            was_exact, residual = self.curvature.exact, math.inf
-            if trial.value < math.inf:
-                found = self._candidate(y, step, trial, weight, H, inner)
+            was_exact, length, residual = self.curvature.exact, line.length(), math.inf
+            after = line.point(length)
+            if after.value == math.inf:
+                after, length = z, 0.0
+            if length == 1:
+                found = self._candidate(y, step, after, weight, H, inner)
                 if problem.accepts(found):
-                    self.curvature.learn(z, trial)
+                    self.curvature.learn(z, after, length)
                     return found, weight
                 residual = problem.residual(found)
-            after, length = Proximal(problem, y, weight).search(z, trial)
-            gained = z.value - after.value > 1e-13 * abs(z.value)
+            gained = problem.F(z) - problem.F(after) > 1e-13 * abs(z.value)
             misses = 0 if gained or residual < least / 2 else misses + 1
             least = min(least, residual)
-            if not length and residual < math.inf and was_exact:
-                after = trial if Proximal(problem, y, weight).change(z, trial)[0] <= 0 else z
-            if ((misses >= 3 or after is z) and was_exact) or problem.out_of_time():
+            if problem.out_of_time() or (was_exact and (misses >= 3 or not length)):
                 raise Stalled(after, "rounding keeps the acceptance test from passing")
-            if misses >= 3 or after is z:
+            if misses >= 3 or not length:
                 self.curvature.sharpen()
                 misses = 1
             else:
-                self.curvature.learn(z, after)
+                self.curvature.learn(z, after, length)
             z = after
             if H is None and (r := problem.norm(z.x - y)):
-                weight = max(weight * (3 if length < 1 else 1), _LARGEST_CUT * self._size / r)
+                weight = max(weight * (3 if length < 0.5 else 1), self._aim() / r)
         raise Stalled(z, "the lower level found no acceptable pair")
 
-    def _trial(
+    def _aim(self) -> float:
+        """The smallest ‖G‖* worth working for in this step."""
+        return max(_LARGEST_CUT * self._size, self._enough())
+
+    def _enough(self) -> float:
+        """The ‖G‖* at which the run is expected to end."""
+        return self._size * min(self.problem.wish.cut, 0.3)
+
+    def _direction(
         self, y: Array, z: Point, weight: float, H: float | None
-    ) -> tuple[Minorant, Point, float]:
+    ) -> tuple[Minorant, Line, float]:
         """The model's minimiser, with the rows stiffened that it would take out of the domain."""
         problem, norm = self.problem, self.problem.norm
         columns = None
@@ -90,10 +99,10 @@ class Auto:
         overshoots: list[Array] = []
         while True:
             step, weight = self._model_step(y, z, weight, H, columns, overshoots)
-            trial = problem.oracle.at(step.z)
+            line = Line(problem, y, weight, z, step.z)
             stiffen = problem.oracle.has_edge and len(overshoots) < _MOST_STIFFENINGS
-            if trial.value < math.inf or not stiffen:
-                return step, trial, weight
+            if not (line.leaves_domain and stiffen):
+                return step, line, weight
             overshoots = [*overshoots, step.d]
 
     def _model_step(
@@ -111,7 +120,7 @@ class Auto:
         damping[slice(None) if columns is None else columns] = self.curvature.damping * np.abs(
             Q.diagonal()
         )
-        accuracy = 0.0 if Q.direct else _CG_ACCURACY
+        accuracy = _ACCURACY if Q.direct else _CG_ACCURACY
         last: tuple[float, float] | None = None
         for _ in range(40):
             total, shift = norm.added_to(Q, weight)
@@ -121,6 +130,10 @@ class Auto:
             )
             step = self._hint = problem.psi.minimize(model, self._hint)
             r = norm(step.z - y)
+            if H is None and last is None and 0 < weight * r < 0.1 * self._enough():
+                # A needlessly small G would be lost in the rounding of the gradient.
+                weight, last = self._enough() / r, (0.0, 0.0)
+                continue
             if H is None or not r:
                 break
             # Solve λ = H·r(λ)^(p−1) by secants in log λ, where the slope lies between 1 and p.

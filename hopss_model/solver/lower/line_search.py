@@ -1,62 +1,93 @@
-"""A line search on f + ψ + (λ/2)‖· − y‖²."""
+"""A line search on f + ψ + (λ/2)‖· − y‖² that reads the data once, whatever it tries."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 from ..._base import EPS, Array
 from ...oracle import Point
 from ..problem import Composite
 
+_TOO_SHORT = 0.15  # the share of the first slope that is left at the end of the step
+_TOO_LONG = 0.5
+_CLOSE = 0.1
 
-@dataclass(frozen=True)
-class Proximal:
-    problem: Composite
-    y: Array
-    weight: float  # λ
 
-    def change(self, z: Point, trial: Point) -> tuple[float, float]:
-        """From z to the trial: the change, and the change with all but ψ linearised at z."""
-        psi, norm, d = self.problem.psi, self.problem.norm, trial.x - z.x
-        before, Bd = psi.value(z.x), norm.apply(d)
-        rest = psi.value(trial.x) - before + self.weight * float(Bd @ (z.x - self.y))
-        least = float(z.gradient @ d)
-        if trial.value == math.inf:
-            return math.inf, least + rest
-        grown, most = trial.value - z.value, float(trial.gradient @ d)
-        if not least <= grown <= most or most - least <= 16 * EPS * abs(z.value):
+class Line:
+    """From z towards the minimiser of a model. Along the line, ψ is replaced by its chord."""
+
+    def __init__(self, problem: Composite, y: Array, weight: float, z: Point, end: Array) -> None:
+        self.problem, self.z, self.end = problem, z, end
+        self.d = d = end - z.x
+        Bd, self._psi = problem.norm.apply(d), problem.psi.value(z.x)
+        self._chord = problem.psi.value(end) - self._psi
+        self._pull, self._stiffness = weight * float(Bd @ (z.x - y)), weight * float(Bd @ d)
+        self._first = float(z.gradient @ d)
+        self.slope = self._first + self._pull + self._chord
+        self._full = self._at(1.0)
+
+    @property
+    def leaves_domain(self) -> bool:
+        return self._full[0] == math.inf
+
+    def _at(self, length: float) -> tuple[float, float]:
+        """The change from z, and the slope."""
+        value, slope = self.problem.oracle.along(self.z.x, self.end, length)
+        if value == math.inf:
+            return math.inf, math.inf
+        grown, least, most = value - self.z.value, length * self._first, length * slope
+        if not least <= grown <= most or most - least <= 16 * EPS * abs(value):
             # Convexity puts the change between the two slopes, so this one is rounding.
             grown = (least + most) / 2
-        rest -= 8 * EPS * abs(before)
-        return grown + rest + self.weight * float(Bd @ d) / 2, least + rest
+        rest = self._pull + self._chord
+        change = grown + length * (rest + length * self._stiffness / 2)
+        return change, slope + rest + length * self._stiffness
 
-    def search(self, z: Point, trial: Point) -> tuple[Point, float]:
-        """A better point than z on the line through the trial, and its step; or z and 0."""
-        oracle, d, length = self.problem.oracle, trial.x - z.x, 1.0
-        for cuts in range(40):
-            change, linear = self.change(z, trial)
-            if change <= 1e-4 * linear < 0:
-                return (trial, length) if cuts or change > 0.6 * linear else self._extend(z, trial)
-            if linear >= 0 and math.isfinite(linear):
+    def length(self) -> float:
+        """1 if the model's own step is good, a better length if not, and 0 if there is none."""
+        change, slope = self._full
+        noise = 100 * EPS * (abs(self._psi) + abs(self._first))
+        if abs(self.slope) <= noise or self.slope > 0:
+            return float(change <= 10 * noise + 1e-12 * abs(self.z.value))
+        if change > 1e-4 * self.slope or slope > -_TOO_LONG * self.slope:
+            return self._between((0.0, self.slope), (1.0, slope))
+        return self._beyond(change, slope) if slope < _TOO_SHORT * self.slope else 1.0
+
+    def _between(self, low: tuple[float, float], high: tuple[float, float]) -> float:
+        """Near the root of the slope, given (length, slope) on either side of it."""
+        for tries in range(60):
+            share = low[1] / (low[1] - high[1]) if high[1] < math.inf else 0.0
+            share = min(max(share, 0.1 if tries > 3 and not low[0] else 0.3), 0.8)
+            length = low[0] + share * (high[0] - low[0])
+            change, slope = self._at(length)
+            if change < 0 and abs(slope) <= -_CLOSE * self.slope:
+                return length
+            low, high = ((length, slope), high) if slope < 0 else (low, (length, slope))
+            if low[0] > 0.7 * high[0]:
                 break
-            parabola = linear / (2 * (linear - change)) if math.isfinite(change) else 0.0
-            length *= min(max(parabola, 0.3 if cuts < 2 else 0.1), 0.6)
-            trial = oracle.at(z.x + length * d)
-        return z, 0.0
+        return low[0]
 
-    def _extend(self, z: Point, trial: Point) -> tuple[Point, float]:
+    def _beyond(self, change: float, slope: float) -> float:
         """Newton's step is far too short on the steep side of exp and of high powers."""
-        d, length = trial.x - z.x, 1.0
+        psi, length, before = self.problem.psi, 1.0, (0.0, self.slope)
         while length < 1e3:
-            further = z.x + 2 * length * d
-            slopes = float(z.gradient @ d), float(trial.gradient @ d)
-            if not (slopes[1] < 0.2 * slopes[0] or length > 1) or not self.problem.psi.contains(
-                further
-            ):
+            rate = (slope - before[1]) / (length - before[0])
+            root = length - slope / rate if rate > 0 else math.inf
+            further = min(max(length + 1.5 * (root - length), 1.3 * length), 3 * length)
+            x = self.z.x + further * self.d
+            if not psi.contains(x):
                 break
-            candidate = self.problem.oracle.at(further)
-            if not self.change(trial, candidate)[0] < -1e3 * EPS * abs(trial.value):
+            lower, ahead = self._at(further)
+            lower += psi.value(x) - self._psi - further * self._chord
+            if not lower < change - 1e3 * EPS * abs(self.z.value):
                 break
-            trial, length = candidate, 2 * length
-        return trial, length
+            before, length, change, slope = (length, slope), further, lower, ahead
+            if slope > 0.02 * self.slope:
+                break
+        return length
+
+    def point(self, length: float) -> Point:
+        if not length:
+            return self.z
+        self.problem.oracle.along(self.z.x, self.end, length)
+        return self.problem.oracle.at(self.end if length == 1 else self.z.x + length * self.d)

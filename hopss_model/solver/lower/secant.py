@@ -55,7 +55,7 @@ class SecantCurvature:
         """Go to the exact Hessian for good."""
         self._Q, self._sample = None, np.inf
 
-    def learn(self, before: Point, after: Point) -> None:
+    def learn(self, before: Point, after: Point, length: float) -> None:
         """Take in the step between two points."""
         if self._Q is None or self._constant:
             return

@@ -1,0 +1,137 @@
+"""Every ending other than "optimal" rests on a proof, or says honestly how far it got."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import hopss_model as hm
+
+pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+
+
+def fit(rows=200):
+    rng, w = np.random.default_rng(0), cp.Variable(6, name="w")
+    X = rng.normal(size=(rows, 6))
+    y = np.sign(X.sum(axis=1) + rng.normal(size=rows))
+    return w, cp.Problem(cp.Minimize(cp.sum(cp.logistic(-cp.multiply(y, X @ w)))))
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda x: [x >= 1, x[0] <= 0],
+        lambda x: [x >= 0, cp.sum(x) == -1],
+        lambda x: [cp.sum(x) == 1, 2 * cp.sum(x) == 2.001],
+        lambda x: [cp.norm(x) <= 1, x[0] >= 1.0001],
+        lambda x: [x <= 1e8, cp.sum(x) >= 3.0001e8],
+    ],
+)
+def test_inconsistent_constraints_are_named(constraints):
+    x, other = cp.Variable(3, name="x"), cp.Variable(name="bystander")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x)), [*constraints(x), other >= 0])
+    result = hm.solve(problem)
+    assert (result.status, problem.status, problem.value) == ("infeasible", "infeasible", np.inf)
+    assert x.value is None and "x" in result.message and "bystander" not in result.message
+
+
+@pytest.mark.parametrize("limit", [-1.0, 0.0])
+def test_no_point_inside_the_domain(limit):
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(cp.sum(cp.log(x))), [cp.sum(x) <= limit])
+    result = hm.solve(problem)
+    assert (result.status, problem.value) == ("infeasible", -np.inf) and "log" in result.message
+
+
+@pytest.mark.parametrize("gain", [lambda t: t, cp.sqrt, cp.log, cp.log1p])
+@pytest.mark.parametrize("general", [False, True])
+def test_unbounded_at_any_rate(gain, general):
+    x = cp.Variable(3, name="x")
+    limits = [cp.norm(x[:2]) <= 2, x[2] >= x[0]] if general else [x[:2] <= 2]
+    problem = cp.Problem(
+        cp.Maximize(gain(x[2]) - cp.sum(cp.logistic(x[:2] - 1)) + cp.sum(cp.log(x[:2]))), limits
+    )
+    result = hm.solve(problem)
+    assert (result.status, problem.status, problem.value) == ("unbounded", "unbounded", np.inf)
+    assert result.direction == pytest.approx([0, 0, 1], abs=1e-9) and "x[2]" in result.message
+
+
+@pytest.mark.parametrize("spelling", ["margins", "labels", "softmax"])
+def test_separated_classes(spelling):
+    rng, w = np.random.default_rng(1), cp.Variable(4)
+    X = rng.normal(size=(500, 4))
+    y, t = (X @ [1, -2, 0.5, 0] > 0).astype(float), X @ w
+    loss = {
+        "margins": lambda: cp.sum(cp.logistic(cp.multiply(1 - 2 * y, t))),
+        "labels": lambda: cp.sum(cp.logistic(t)) - y @ t,
+        "softmax": lambda: (
+            cp.sum(cp.log_sum_exp(cp.vstack([t, -t, 0 * t]), axis=0)) - (2 * y - 1) @ t
+        ),
+    }[spelling]()
+    with pytest.warns(UserWarning, match="never reached"):
+        result = hm.solve(hm.Model(loss))
+    assert result.status == "no_minimizer" and abs(loss.value) <= 1e-6 and result.bound <= 1e-9
+    assert np.all((2 * y - 1) * (X @ result.direction) > 0)
+
+
+def test_a_poisson_group_of_zeros():
+    X, counts, w = np.kron(np.eye(3), np.ones((2, 1))), np.array([2, 4, 0, 0, 1, 1]), cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(X @ w)) - counts @ (X @ w)))
+    result = hm.solve(problem)
+    assert (result.status, problem.status) == ("no_minimizer", "optimal_inaccurate")
+    assert result.value == pytest.approx(8 - 6 * np.log(3), abs=1e-6)
+    assert result.direction == pytest.approx([0, -1, 0])
+
+
+def test_an_infimum_approached_like_one_over_x():
+    x = cp.Variable(2)
+    result = hm.solve(hm.Model(cp.inv_pos(x[0]) + cp.square(x[1] - 1) + 2))
+    assert result.status == "no_minimizer" and result.value == pytest.approx(2, abs=1e-6)
+
+
+def test_a_tiny_penalty_restores_the_minimiser():
+    x = cp.Variable()
+    result = hm.solve(hm.Model(cp.exp(-x), 1e-12 * cp.abs(x)))
+    assert result.status == "optimal" and x.value == pytest.approx(np.log(1e12), abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"max_iter": 1}, {"time_limit": 0}, {"callback": lambda step: True}]
+)
+def test_a_limit_gives_the_best_point_and_a_true_gap(options):
+    w, problem = fit()
+    right = problem.solve(solver="CLARABEL")
+    with pytest.warns(UserWarning, match="inaccurate"):
+        result = hm.solve(problem, **options)
+    assert (result.status, problem.status) == ("limit", "user_limit")
+    assert result.bound <= right < result.value == pytest.approx(problem.objective.value)
+
+
+def test_interrupt_leaves_the_best_point():
+    (w, problem), seen = fit(), []
+
+    def interrupt(step):
+        seen.append(step.x)
+        if len(seen) == 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        hm.solve(problem, callback=interrupt)
+    assert np.array_equal(w.value, seen[-1])
+
+
+def test_verbose_shows_the_split_and_a_row_for_each_step(capsys):
+    result = hm.solve(fit()[1], verbose=True)
+    lines = capsys.readouterr().out.splitlines()
+    rows = [line.split() for line in lines if line[:4].strip().isdigit()]
+    assert "logistic" in "".join(lines[:4]) and len(rows) == len(result.history)
+    value, bound, gap = map(float, rows[-1][1:4])
+    assert value == pytest.approx(result.value) and bound <= value and gap <= 1e-8 * value
+
+
+def test_no_smooth_term_goes_to_clarabel_and_is_certified():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(x[0] + 2 * x[1]), [cp.norm(x) <= 1])
+    result = hm.solve(problem)
+    assert result.status == "optimal" and "Clarabel" in result.message
+    assert result.value == pytest.approx(5**0.5, rel=1e-10) and result.bound >= 5**0.5
+    assert hm.solve(cp.Problem(cp.Minimize(x[0]), [x[0] <= x[1]])).status == "unbounded"
