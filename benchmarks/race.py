@@ -50,8 +50,8 @@ def race(name, fit, limit):
     curve = [(step.seconds, (step.value - bound) / abs(bound)) for step in result.history]
     curves = {"hopss_model": [*curve, (ours, error(result.x))]}
 
-    best, winner = math.inf, ""
-    for rival, answer in specialists(fit).items():
+    best, winner, rivals = math.inf, "", specialists(fit)
+    for rival, answer in rivals.items():
         seconds, curves[rival] = time_to_error(answer, error, min(5 * best, limit / 2))
         best, winner = min((best, winner), (seconds, rival))
     conic, x = clarabel(fit, limit)
@@ -62,7 +62,7 @@ def race(name, fit, limit):
 
     ratios = {"Clarabel": conic / ours} | ({"the best specialist": best / ours} if winner else {})
     cells = [name, fit.group, "{:,} × {:,}".format(*fit.X.shape), f"{ours:.3f}"]
-    cells += [winner, f"{best / ours:.2f}×"] if winner else ["none", ""]
+    cells += [winner, f"{best / ours:.2f}×"] if winner else ["none reaches 1e-8" * bool(rivals), ""]
     cells += [f"{'> ' * (conic >= limit)}{conic / ours:.0f}×{note}"]
     return Race(name, fit.group, ratios, curves, f"| {' | '.join(cells)} |")
 
@@ -89,7 +89,7 @@ def summary(races):
         ratios = [r.ratios[rival] for r in races if r.group == group and rival in r.ratios]
         if ratios:
             mean, worst = statistics.geometric_mean(ratios), min(ratios)
-            yield f"- {group}, against {rival}: {mean:.2f}× in geometric mean, {worst:.2f}× at worst"
+            yield f"- {group}, against {rival}: {mean:.2f}× in geometric mean, worst {worst:.2f}×"
 
 
 def plot(races, path):
@@ -120,7 +120,7 @@ def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", help="race only the problems with one in their name")
     parser.add_argument("--libsvm", metavar="FOLDER", help="also race on the files in this folder")
-    parser.add_argument("--limit", type=float, default=8, help="Clarabel's seconds (default 8)")
+    parser.add_argument("--limit", type=float, default=10, help="Clarabel's seconds (default 10)")
     parser.add_argument("--plot", metavar="FILE", help="draw error against time")
     options = parser.parse_args(arguments)
 

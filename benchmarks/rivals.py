@@ -51,14 +51,15 @@ def _estimators(fit):
 
 def _scikit_learn(fit):
     rows = fit.y.size
-    solvers = ["lbfgs"] + ["newton-cholesky"] * (fit.group == "tall")
+    solvers = ["newton-cholesky"] * (fit.group == "tall") + ["lbfgs"]
+    solvers += ["newton-cg"] * (fit.loss == "logistic")
     if fit.loss == "squared" and fit.l1:
         yield "Lasso", partial(linear_model.Lasso, alpha=fit.l1, max_iter=100_000)
     elif fit.loss == "squared":
         yield "Ridge", partial(linear_model.Ridge, alpha=fit.l2 * rows)
     elif fit.l1:
         # liblinear penalises the intercept, unless that is scaled up until it hardly matters.
-        options = {"C": 1 / (fit.l1 * rows), "l1_ratio": 1, "intercept_scaling": 1e3}
+        options = {"C": 1 / (fit.l1 * rows), "l1_ratio": 1, "intercept_scaling": 1e4}
         yield "liblinear", partial(linear_model.LogisticRegression, solver="liblinear", **options)
     else:
         logistic = partial(linear_model.LogisticRegression, C=1 / (fit.l2 * rows))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,8 +19,10 @@ from ._run import Run, run
 from .certificate import rounding_level
 from .conic.reference import Reference
 from .model import Model, as_model
+from .model.names import describe
 from .model.psi import Psi
 from .oracle import Oracle
+from .oracle.linear_map import dense
 from .solver.options import Options
 
 _SHARPER = 0.01  # the bound comes from a solve to this share of the tolerance
@@ -102,7 +104,7 @@ def certify(
         model.sense * point.value,
         model.sense * optimum.lower,
         math.inf if verdict == "infeasible" else gap,
-        point.violation,
+        float(point.violation),
         message,
         float(tol),
         answer,
@@ -124,21 +126,52 @@ def _given_point(model: Model, values: Mapping[cp.Variable, Any] | None) -> Arra
 def _examine(model: Model, x: Array, tol: float) -> _Point:
     f, psi = model._split()
     relative, culprit = worst_violation(psi, x)
-    violation = max(relative, _largest_residual(psi))
+    violation = relative
+    for largest, by_entry, source in _residuals(psi, x):
+        violation = max(violation, largest)
+        if by_entry > tol >= relative:
+            relative, culprit = by_entry, describe(source) if hasattr(source, "args") else source
     smooth, depth, term = _closed_value(f.oracle, x)
+    value = smooth + psi.penalty.value(x)
+    if not math.isfinite(value):
+        value, term = math.inf, term or _undefined_term(psi, x)
     if term:
-        return _Point(math.inf, max(violation, depth), f"the domain of {term}", False)
-    rest = psi.penalty.value(x)
-    if not math.isfinite(rest):
-        return _Point(math.inf, violation, culprit or "the domain of a term of psi", False)
-    return _Point(smooth + rest, violation, culprit, relative <= tol or psi.penalty.contains(x))
+        return _Point(value, max(violation, depth), f"the domain of {term}", False)
+    return _Point(value, violation, str(culprit), relative <= tol or psi.penalty.contains(x))
 
 
-def _largest_residual(psi: Psi) -> float:
-    """Of the equalities and inequalities, in their own units, at the point that was last held."""
-    plain = (cp.constraints.Equality, cp.constraints.Inequality)
-    residuals = (c.residual for c, _ in psi.named_constraints if isinstance(c, plain))
-    return max((float(np.fmax.reduce(r, axis=None, initial=0.0)) for r in residuals), default=0.0)
+def _residuals(psi: Psi, x: Array) -> Iterator[tuple[float, float, Any]]:
+    """Each equality's and inequality's violation: in its own units, and relative entry by entry.
+
+    Entry by entry, one huge limit cannot hide the violation of a small one.
+    """
+    psi.stand_in[0].save_value(x)
+    for constraint, source in psi.named_constraints:
+        if isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
+            left, right = (np.abs(dense(side.value)) for side in constraint.args)
+            residual = np.asarray(dense(constraint.residual))
+            relative = residual / np.maximum(np.maximum(left, right), 1.0)
+            yield _most(residual), _most(relative), source
+
+
+def _most(values: Array) -> float:
+    """Leaves out the NaN of an infinite side."""
+    return float(np.fmax.reduce(values, axis=None, initial=0.0))
+
+
+def _undefined_term(psi: Psi, x: Array) -> str:
+    """A term of ψ that has no value at x, as against one that merely overflows."""
+    psi.stand_in[0].save_value(x)
+    for (copy, _), (node, _) in zip(psi.copied_terms, psi.terms.nodes, strict=True):
+        try:
+            with np.errstate(over="raise"):
+                if copy.domain and not np.isfinite(dense(copy.value)).all():
+                    return describe(node)
+        except FloatingPointError:
+            continue
+        except ValueError:
+            return describe(node)
+    return ""
 
 
 def _closed_value(oracle: Oracle, x: Array) -> tuple[float, float, str]:
@@ -231,6 +264,6 @@ def _about_reference(answer: Reference, sense: int, optimum: _Optimum, tol: floa
         return f"the reference is inaccurate or failed (its status is {answer.status})" + alone
     value = sense * answer.value
     error = max(optimum.lower - value, value - optimum.upper)
-    if not error <= max(tol * abs(value), optimum.rounding):
+    if not error <= max(tol * abs(value), optimum.rounding, EPS):
         return f"the reference is inaccurate, by at least {error:.2e}" + alone
     return "the reference is consistent with the bound"

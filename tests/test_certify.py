@@ -132,6 +132,22 @@ def test_a_violated_constraint_is_named():
     assert found.verdict == "infeasible" and "attributes of w" in found.message
 
 
+def test_a_huge_limit_does_not_hide_a_violation():
+    x = cp.Variable(3, name="x")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x[1:]) + 1), [x <= np.array([1, 1e9, np.inf])])
+    found = hm.certify(problem, {x: [1.5, 0, 0]})
+    assert (found.verdict, found.violation) == ("infeasible", 0.5) and "x <=" in found.message
+
+
+def test_a_pole_of_psi_is_infeasible_and_an_overflow_is_not():
+    S = cp.Variable((2, 2), PSD=True, name="S")
+    found = hm.certify(cp.Problem(cp.Minimize(cp.trace(S) - cp.log_det(S))), {S: np.diag([1, 0])})
+    assert found.verdict == "infeasible" and "domain of log_det(S)" in found.message
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1) + cp.exp(cp.norm(x))))
+    assert hm.certify(problem, {x: [1e3, 0]}).verdict == "suboptimal"
+
+
 def test_a_tiny_violation_that_beats_the_optimum_is_not_optimal():
     x = cp.Variable(name="x")
     problem = cp.Problem(cp.Minimize(cp.exp(x) + 1e6 * x), [x >= 0])

@@ -19,10 +19,11 @@ from .affine import Affine
 from .checks import check_values
 from .layout import Layout
 from .model import Smooth, _scalar
+from .names import describe
 from .reader import Reader
 from .rules import Match, match
 from .smooth import Domain, SmoothPart
-from .tree import describe, is_finite, leaves
+from .tree import is_finite, leaves
 
 Loss = Callable[[Any, Any], cp.Expression]
 
