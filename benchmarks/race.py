@@ -112,7 +112,7 @@ def plot(races, path):
         ax.set_title(r.name, fontsize=10)
     for ax in axes.flat[len(races) :]:
         ax.set_axis_off()
-    figure.legend(lines.values(), lines, loc="outside lower center", ncols=4)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=max(across, 3))
     figure.savefig(path, dpi=100)
 
 
