@@ -5,7 +5,11 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from .._base import Array
+
+_KEPT_ROOM = 0.01  # a stiffened row keeps about this share of its distance from the edge
 
 
 class Atom(ABC):
@@ -14,6 +18,7 @@ class Atom(ABC):
     edge: float = -math.inf  # φ is smooth on t > edge
     slopes: tuple[float, float] = (-math.inf, math.inf)  # the limits of φ'; the ends of dom φ*
     reaches_slopes: bool = False  # φ' attains its finite limits, so φ ends in straight lines
+    has_pole: bool = False  # φ'' is unbounded inside the domain, so Newton's steps overshoot
 
     @abstractmethod
     def derivative(self, t: Array, k: int) -> Array:
@@ -37,6 +42,10 @@ class Atom(ABC):
     def curvature(self, t: Array) -> Array:
         """φ'' for use in a model: finite even where φ'' is not."""
         return self.derivative(t, 2)
+
+    def stiffening(self, t: Array, s: Array) -> Array:
+        """The factor on φ'' that keeps the Newton step s from overshooting the edge."""
+        return np.maximum(-s / ((1 - _KEPT_ROOM) * (t - self.edge)), 1.0)
 
     def fenchel_gap(self, t: Array, u: Array) -> Array:
         """φ(t) + φ*(u) − tu ≥ 0."""

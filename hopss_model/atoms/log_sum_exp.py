@@ -107,7 +107,9 @@ class LogSumExp(Loss):
             still |= grid > np.where(still, grid, -math.inf).max(axis=0)
         if self.alive is not None:
             still &= self.alive
-        return self._covariance(still / still.sum(axis=0), np.sign(self.weights))
+        # A lone entry ties nothing, and would leave rounding noise in the form.
+        counts = still.sum(axis=0)
+        return self._covariance(still / np.maximum(counts, 1), np.sign(self.weights) * (counts > 1))
 
     def _leaders(self, s: Array, noise: Array) -> tuple[Array, Array]:
         """Each group's fastest rate along s, and the entries that keep up with it."""

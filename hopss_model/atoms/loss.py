@@ -66,6 +66,7 @@ class Tail(NamedTuple):
 class Loss(ABC):
     size: int  # the number of rows
     quadratic: bool = False  # the curvature is constant
+    has_pole: bool = False  # the curvature is unbounded inside the domain
     coupling: float = 1.0  # entries of the Hessian in each row
     edge: float = -math.inf  # the loss is smooth where every row is above this
 
@@ -79,7 +80,7 @@ class Loss(ABC):
 
     @abstractmethod
     def curvature(self, t: Array, overshoots: Sequence[Array] = ()) -> RowForm:
-        """The Hessian, stiffened in the rows that the steps `overshoots` take out of the domain."""
+        """The Hessian, stiffened in the rows that the steps `overshoots` carry too far."""
 
     @abstractmethod
     def form(self, t: Array, s: Array, k: int) -> RowForm:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import EPS, Array, largest
+from .._base import Array, largest
 from .atom import Atom
 
 
@@ -22,6 +22,9 @@ class AbsPower(Atom):
 
     q: float
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "has_pole", self.q < 2)
+
     def derivative(self, t: Array, k: int) -> Array:
         factor = _falling(self.q, k)
         if factor == 0:
@@ -33,8 +36,12 @@ class AbsPower(Atom):
         if self.q >= 2:
             return self.derivative(t, 2)
         # φ'' has a pole at 0.
-        floor = EPS * largest(t) or 1.0
+        floor = 1e-12 * largest(t) or 1.0
         return self.derivative(np.where(np.abs(t) < floor, floor, t), 2)
+
+    def stiffening(self, t: Array, s: Array) -> Array:
+        # The chord from 0, which lands a row on 0 instead of far beyond it.
+        return np.where(t * (t + s) < 0, max(1 / (self.q - 1), 1.0), 1.0)
 
     def conjugate(self, u: Array) -> Array:
         return (self.q - 1) * (np.abs(u) / self.q) ** (self.q / (self.q - 1))

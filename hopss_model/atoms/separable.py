@@ -12,8 +12,6 @@ from .atom import Atom
 from .loss import Dual, Loss, RowForm, Tail
 from .power import Square
 
-_KEPT_ROOM = 0.01  # a stiffened row keeps about this share of its distance from the edge
-
 
 class Separable(Loss):
     """Rows of weight zero are idle: whatever they hold never reaches the atom."""
@@ -21,6 +19,7 @@ class Separable(Loss):
     def __init__(self, atom: Atom, weights: Array) -> None:
         self.atom, self.weights, self.size = atom, weights, weights.size
         self.quadratic, self.edge = isinstance(atom, Square), atom.edge
+        self.has_pole = atom.has_pole
         self._idle = None if weights.all() else weights == 0
 
     def _clean(self, t: Array, filler: float = 1.0) -> Array:
@@ -40,10 +39,8 @@ class Separable(Loss):
     def curvature(self, t: Array, overshoots: Sequence[Array] = ()) -> RowForm:
         t = self._clean(t)
         diagonal = self.weights * self.atom.curvature(t)
-        if self.atom.edge > -math.inf:
-            for s in overshoots:
-                share = -self._clean(s) / ((1 - _KEPT_ROOM) * (t - self.atom.edge))
-                diagonal *= np.maximum(share, 1.0)
+        for s in overshoots:
+            diagonal *= self.atom.stiffening(t, self._clean(s))
         return RowForm(diagonal)
 
     def form(self, t: Array, s: Array, k: int) -> RowForm:

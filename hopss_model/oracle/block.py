@@ -106,6 +106,9 @@ class Block:
         curved = 0 if self.loss.quadratic else size
         return A.entries, pairs, dense_cost, A.pass_cost + _ROW_COST * size, height, curved
 
+    def poles(self) -> int:
+        return int(self.loss.has_pole)
+
     def rows_with_edge(self) -> int:
         return self.loss.size if self.loss.edge > -math.inf else 0
 

@@ -148,6 +148,11 @@ class Oracle:
         return bool(self.rows.gather("rows_with_edge"))
 
     @cached_property
+    def has_pole(self) -> bool:
+        """Whether the curvature is unbounded somewhere inside dom f."""
+        return bool(self.rows.gather("poles"))
+
+    @cached_property
     def _all_costs(self) -> Costs:
         return Costs(*self.rows.gather("costs", None))
 
@@ -179,7 +184,7 @@ class Oracle:
     ) -> Curvature:
         """The Hessian on `columns`. With `sample`, a dense one is in float32, from that many rows.
 
-        Rows that the steps `overshoots` take out of the domain are stiffened.
+        Rows that the steps `overshoots` carry too far are stiffened.
         """
         route, where = route or self.route(columns), (x, columns, tuple(overshoots))
         mu = self.ridge.mu if columns is None else self.ridge.mu[columns]

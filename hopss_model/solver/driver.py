@@ -54,7 +54,7 @@ class Driver:
         except KeyboardInterrupt:
             status, message = "interrupted", "interrupted; this is the best point so far"
         judge = self._judge
-        if judge.satisfied and status != "interrupted":
+        if judge.satisfied and status != "interrupted" and not (status == "optimal" and message):
             exact = judge.gap > judge.tol * abs(judge.value)
             status, message = (
                 "optimal",

@@ -29,7 +29,7 @@ class Judge:
         self._first, self._recent = start.x, deque([start.x], maxlen=4)
         # An optimum of exactly 0 has no relative gap: F has vanished once it is this small.
         self._vanished = min(EPS**1.5 * abs(self.value), 1e-12)
-        self._floor, self._scale = 0.0, abs(self.value)
+        self._floor, self._scale = 0.0, abs(self.value) + problem.norm.dual(start.gradient) ** 2
         self._estimate, self._optimism = math.inf, 1.0
         self._hint: Minorant | None = None
         self._examined: Point | None = None

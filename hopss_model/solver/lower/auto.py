@@ -90,7 +90,7 @@ class Auto:
     def _direction(
         self, y: Array, z: Point, weight: float, H: float | None
     ) -> tuple[Minorant, Line, float]:
-        """The model's minimiser, with the rows stiffened that it would take out of the domain."""
+        """The model's minimiser, with the rows stiffened that it would carry too far."""
         problem, norm = self.problem, self.problem.norm
         columns = None
         if norm.is_diagonal:
@@ -100,8 +100,11 @@ class Auto:
         while True:
             step, weight = self._model_step(y, z, weight, H, columns, overshoots)
             line = Line(problem, y, weight, z, step.z)
-            stiffen = problem.oracle.has_edge and len(overshoots) < _MOST_STIFFENINGS
-            if not (line.leaves_domain and stiffen):
+            if line.leaves_domain:
+                stiffen = problem.oracle.has_edge and len(overshoots) < _MOST_STIFFENINGS
+            else:
+                stiffen = problem.oracle.has_pole and line.too_long and not overshoots
+            if not stiffen:
                 return step, line, weight
             overshoots = [*overshoots, step.d]
 

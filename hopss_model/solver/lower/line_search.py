@@ -30,6 +30,11 @@ class Line:
     def leaves_domain(self) -> bool:
         return self._full[0] == math.inf
 
+    @property
+    def too_long(self) -> bool:
+        change, slope = self._full
+        return change > 1e-4 * self.slope or slope > -_TOO_LONG * self.slope
+
     def _at(self, length: float) -> tuple[float, float]:
         """The change from z, and the slope."""
         value, slope = self.problem.oracle.along(self.z.x, self.end, length)
@@ -49,7 +54,7 @@ class Line:
         noise = 100 * EPS * (abs(self._psi) + abs(self._first))
         if abs(self.slope) <= noise or self.slope > 0:
             return float(change <= 10 * noise + 1e-12 * abs(self.z.value))
-        if change > 1e-4 * self.slope or slope > -_TOO_LONG * self.slope:
+        if self.too_long:
             return self._between((0.0, self.slope), (1.0, slope))
         return self._beyond(change, slope) if slope < _TOO_SHORT * self.slope else 1.0
 
