@@ -126,11 +126,7 @@ def _given_point(model: Model, values: Mapping[cp.Variable, Any] | None) -> Arra
 def _examine(model: Model, x: Array, tol: float) -> _Point:
     f, psi = model._split()
     relative, culprit = worst_violation(psi, x)
-    violation = relative
-    for largest, by_entry, source in _residuals(psi, x):
-        violation = max(violation, largest)
-        if by_entry > tol >= relative:
-            relative, culprit = by_entry, describe(source) if hasattr(source, "args") else source
+    violation = max([relative, *_residuals(psi, x)])
     smooth, depth, term = _closed_value(f.oracle, x)
     value = smooth + psi.penalty.value(x)
     if not math.isfinite(value):
@@ -140,23 +136,13 @@ def _examine(model: Model, x: Array, tol: float) -> _Point:
     return _Point(value, violation, str(culprit), relative <= tol or psi.penalty.contains(x))
 
 
-def _residuals(psi: Psi, x: Array) -> Iterator[tuple[float, float, Any]]:
-    """Each equality's and inequality's violation: in its own units, and relative entry by entry.
-
-    Entry by entry, one huge limit cannot hide the violation of a small one.
-    """
+def _residuals(psi: Psi, x: Array) -> Iterator[float]:
+    """Each equality's and inequality's violation, in its own units."""
     psi.stand_in[0].save_value(x)
-    for constraint, source in psi.named_constraints:
+    for constraint, _ in psi.named_constraints:
         if isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
-            left, right = (np.abs(dense(side.value)) for side in constraint.args)
-            residual = np.asarray(dense(constraint.residual))
-            relative = residual / np.maximum(np.maximum(left, right), 1.0)
-            yield _most(residual), _most(relative), source
-
-
-def _most(values: Array) -> float:
-    """Leaves out the NaN of an infinite side."""
-    return float(np.fmax.reduce(values, axis=None, initial=0.0))
+            # fmax leaves out the NaN of an infinite side.
+            yield float(np.fmax.reduce(dense(constraint.residual), axis=None, initial=0.0))
 
 
 def _undefined_term(psi: Psi, x: Array) -> str:
@@ -216,15 +202,13 @@ def _enclose(model: Model, x: Array | None, tol: float) -> _Optimum:
 
 
 def _optimum(done: Run) -> _Optimum:
-    outcome, rounding = done.outcome, 0.0
+    outcome, rounding = done.outcome, done.outcome.floor
     if outcome.status == "interrupted":
         raise KeyboardInterrupt
-    if outcome.status == "optimal" and done.problem and done.start and outcome.x is not None:
+    if outcome.status == "optimal" and done.problem and outcome.x is not None:
         oracle, psi = done.problem.oracle, done.problem.psi
         if (best := oracle.at(outcome.x)).value < math.inf:
-            rounding = rounding_level(oracle, psi, best, best.gradient)
-        # An optimum of exactly 0 has no relative gap; F has vanished once it is this small.
-        rounding = max(rounding, 2 * min(EPS**1.5 * abs(done.problem.F(done.start.point)), 1e-12))
+            rounding = max(rounding, rounding_level(oracle, psi, best, best.gradient))
     lower, upper = float(outcome.bound), float(outcome.value)
     return _Optimum(lower, upper, float(rounding), outcome.status, outcome.message)
 

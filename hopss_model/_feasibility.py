@@ -46,7 +46,7 @@ def _relative(constraint: Any) -> float:
     if type(constraint).__name__ in ("Equality", "Inequality"):
         size = np.maximum(np.maximum(*sizes), 1.0)
     else:
-        size = max(1.0, *map(largest, sizes))
+        size = np.array(max(1.0, *map(largest, sizes)))
     worst = np.max(_distance(constraint, sides) / size, initial=0.0)
     return float(worst) if worst == worst else np.inf
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ._base import Array, ModelError
-from ._start import Start
 from .oracle import Point
 from .solver.algorithms import Search, State, proximal_point
 from .solver.lower import bregman, tensor
@@ -31,7 +30,7 @@ class Watched(Options):
     log: dict[Pair, tuple[Array, tuple[Pair, ...]]] = field(default_factory=dict, repr=False)
 
 
-def iterates(start: Start, problem: Composite, options: Options) -> Iterator[State]:
+def iterates(problem: Composite, start: Point, options: Options) -> Iterator[State]:
     H, tried = _fixed_H(problem, options), list[Pair]()
     search: Search
     if options.algorithm == "exact":
@@ -42,7 +41,7 @@ def iterates(start: Start, problem: Composite, options: Options) -> Iterator[Sta
         search, factor = partial(inexact_search, problem, lower), 0.5
     if isinstance(options, Watched):
         search = partial(_logged, search, tried, options)
-    return proximal_point(problem, start.point, search, factor)
+    return proximal_point(problem, start, search, factor)
 
 
 def _lower(problem: Composite, options: Options, H: float | None) -> Lower:

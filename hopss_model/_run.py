@@ -15,7 +15,7 @@ from ._methods import iterates
 from ._start import NoFeasiblePoint, Start, find_start
 from .certificate import Ray
 from .model import Model
-from .oracle import Oracle
+from .oracle import Oracle, Point
 from .solver.barrier import along_barrier
 from .solver.driver import Driver, Outcome
 from .solver.norm import Norm
@@ -60,23 +60,18 @@ def _run_from(start: Start, options: Options, norm: Norm | None, sense: int, beg
     norm = norm or Norm(psi.complete_metric(oracle.column_scales(start.point.x)))
     deadline = began + (math.inf if options.time_limit is None else options.time_limit)
     problem = Composite(oracle, psi, norm, int(options.p), options.slack, deadline)
-    driver = Driver(problem, options, sense, began)
-    if not (oracle.costs().entries or oracle.ridge.mu.any()) and options.algorithm != "exact":
-        outcome = _handed_over(start, problem, options, driver)
+    if oracle.costs().entries or oracle.ridge.mu.any() or options.algorithm == "exact":
+        outcome = _drive(problem, start.point, options, sense, began)
     else:
-        outcome = driver.run(start.point, iterates(start, problem, options))
-    if (
-        outcome.status == "inaccurate"
-        and oracle.has_edge
-        and not outcome.ray
-        and options.radius is None
-    ):
+        outcome = _handed_over(
+            replace(problem, psi=start.psi.conic), start.point, options, sense, began
+        )
+    stuck = outcome.status == "inaccurate" and not outcome.ray
+    if stuck and oracle.has_edge and options.radius is None:
+        quiet = Options(tol=options.tol / 10, p=problem.p)
 
         def solve(barred: Oracle, x: Array) -> Outcome:
-            first = replace(start, oracle=barred, point=barred.at(x))
-            inner = replace(problem, oracle=barred, beta=Options(p=problem.p).slack)
-            quiet = Options(tol=options.tol / 10, p=problem.p)
-            return Driver(inner, quiet).run(first.point, iterates(first, inner, quiet))
+            return _drive(replace(problem, oracle=barred, beta=quiet.slack), barred.at(x), quiet)
 
         outcome = along_barrier(problem, outcome, start.point.x, options.tol, solve)
     if outcome.ray and not outcome.ray.unbounded:
@@ -84,14 +79,21 @@ def _run_from(start: Start, options: Options, norm: Norm | None, sense: int, beg
     return Run(outcome, options, start, problem)
 
 
-def _handed_over(start: Start, problem: Composite, options: Options, driver: Driver) -> Outcome:
+def _drive(
+    problem: Composite, start: Point, options: Options, sense: int = 1, began: float = 0
+) -> Outcome:
+    return Driver(problem, start, options, sense, began).run(iterates(problem, start, options))
+
+
+def _handed_over(
+    problem: Composite, start: Point, options: Options, sense: int, began: float
+) -> Outcome:
     """With f linear, the certificate's subproblem is the whole problem: one conic solve."""
-    note = "there is no smooth term, so the problem was handed to Clarabel; "
-    conic = replace(problem, psi=start.psi.conic)
-    outcome = replace(driver, problem=conic).certify(start.point)
+    outcome = Driver(problem, start, options).certify()
     if outcome.status != "optimal":
         # Proximal steps regularise what one solve could not settle, and they reveal rays.
-        outcome = replace(driver, problem=conic).run(start.point, iterates(start, conic, options))
+        outcome = _drive(problem, start, options, sense, began)
+    note = "there is no smooth term, so the problem was handed to Clarabel; "
     return replace(outcome, message=note + outcome.message)
 
 

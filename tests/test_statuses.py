@@ -98,7 +98,7 @@ def test_a_tiny_penalty_restores_the_minimiser():
     "options", [{"max_iter": 1}, {"time_limit": 0}, {"callback": lambda step: True}]
 )
 def test_a_limit_gives_the_best_point_and_a_true_gap(options):
-    w, problem = fit()
+    problem = fit()[1]
     right = problem.solve(solver="CLARABEL")
     with pytest.warns(UserWarning, match="inaccurate"):
         result = hm.solve(problem, **options)

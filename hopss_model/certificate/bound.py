@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base import EPS, Array, SubproblemError, largest
+from .._base import EPS, Array, SubproblemError
 from ..oracle import Curvature, Oracle, Point
 from ..penalties import Minorant, Penalty, QuadraticModel
 

@@ -57,6 +57,10 @@ class Cones:
         separate = self.rows_of("zero") | self.rows_of("nonneg")
         return np.where(separate, np.arange(separate.size), np.repeat(self._starts, self._sizes))
 
+    @property
+    def polyhedral(self) -> bool:
+        return all(cone.kind in ("zero", "nonneg") for cone in self.parts)
+
     @cached_property
     def projectable(self) -> bool:
         """Whether `project` knows every cone, and its Jacobian is of modest size."""

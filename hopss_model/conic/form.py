@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +12,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, ModelError
+from .._base import EPS, Array, ModelError
+from ..oracle.linear_map import dense
 from .cones import Cone, Cones
 from .program import Program
 
@@ -65,6 +67,17 @@ class ConicForm:
             return math.inf
         return math.inf if math.isnan(value) else value
 
+    @cached_property
+    def _conditions(self) -> list[Any]:
+        sides = [side for c in self.constraints for side in c.args if not side.is_affine()]
+        return self.constraints + [c for part in (self.objective, *sides) for c in part.domain]
+
+    def contains(self, x: Array) -> bool:
+        """Whether every constraint and domain holds to rounding; False if CVXPY cannot tell."""
+        self.x.save_value(x)
+        with np.errstate(all="ignore"):
+            return all(map(_holds, self._conditions)) and self.value(x) < math.inf
+
     def duals(self, z: Array) -> dict[int, Any]:
         """The dual values by constraint id, in CVXPY's shapes and signs."""
         padded = np.zeros(self._kept.size)
@@ -75,3 +88,14 @@ class ConicForm:
         answer.solve_time = answer.iterations = 0
         with np.errstate(all="ignore"):
             return dict(self._chain.invert(answer, self._inverse).dual_vars)
+
+
+def _holds(constraint: Any) -> bool:
+    if type(constraint).__name__ not in ("Equality", "Inequality"):
+        return False
+    try:
+        left, right = (dense(side.value) for side in constraint.args)
+    except (ValueError, np.linalg.LinAlgError):
+        return False
+    excess = np.abs(left - right) if type(constraint).__name__ == "Equality" else left - right
+    return bool(np.all(excess <= 16 * EPS * np.minimum(np.abs(left), np.abs(right))))

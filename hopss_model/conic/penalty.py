@@ -62,6 +62,9 @@ class ConicPenalty(Penalty):
             self._values = {**dict(list(self._values.items())[-3:]), key: self.form.value(x)}
         return self._values[key]
 
+    def contains(self, x: Array) -> bool:
+        return self.form.contains(x)
+
     def least(self) -> float:
         if not self.form.program.q.any():
             return self.form.offset
@@ -111,10 +114,8 @@ class ConicPenalty(Penalty):
 
     def project(self, model: QuadraticModel) -> Array:
         x, program = model.centre, self.domain(model.centre)
-        if program.q.size == self.n or not program.b.size:
-            rows = program.cones.rows_of("nonneg")
-            if np.all(np.where(rows, program.b >= 0, program.b == 0)):
-                return x
+        if self.contains(x):
+            return x
         program, sizes = self._with_model(program, model)
         return self._clipped(x + program.solve(sizes).y[: self.n])
 
@@ -153,6 +154,9 @@ class ConicPenalty(Penalty):
         sizes = largest(d * root) / root
         try:
             e = program.solve(sizes).y[: self.n]
+            if not own.cones.polyhedral:
+                # A curved cone lets a direction stray by the square root of the solve's error.
+                e[np.abs(e) <= 1e-5 * sizes] = 0.0
             # ψ∞(e) itself: the cheapest auxiliary variables that go with e.
             fixed = replace(own, P=0 * P, b=np.zeros_like(own.b))
             fixed = fixed.with_rows("zero", curved, np.zeros(curved.shape[0]))

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import Array, Matrix, SubproblemError, largest
-from ..oracle.curvature import sparse_solver
+from ..oracle.factor import sparse_solver
 from .cones import Cone, Cones
 
 POLISHED = 1e-13  # a relative residual at the level of rounding
@@ -135,7 +135,7 @@ class Program:
                 found = min(found, self._polished(found, 8), key=lambda one: one.error)
             if best is None or found.error < best.error:
                 best = found
-            if best.error <= _GOOD:
+            if best.error <= _GOOD * (10 if status == "Solved" else 1):
                 break
         if best is None or best.error > _USABLE:
             raise SubproblemError(f"Clarabel did not solve a subproblem ({status})")
@@ -162,9 +162,8 @@ class Program:
         An interior point is only as near the solution as the square root of its gap. Here s and z
         are complementary by construction, and the equations converge to rounding.
         """
-        y, w, n = start.y, start.s - start.z, self.q.size
+        y, w = start.y, start.s - start.z
         best = start._replace(error=np.inf)
-        delta = 1e-12 * sp.eye_array(n + w.size)  # a proximal term, for degenerate solutions
         for step in range(steps + 1):
             s, z, J = self.cones.project(w)
             error, previous = self._error(y, s, z), best.error
@@ -173,13 +172,25 @@ class Program:
             converged = best.error <= POLISHED and (error < 1e-15 or error > previous / 4)
             if (converged and step) or step == steps or not np.isfinite(error):
                 break
-            K = sp.bmat([[self.P, self.A.T @ J - self.A.T], [self.A, J]]) + delta
             try:
-                move = sparse_solver(K, 0.01)(-np.concatenate(self._residuals(y, s, z)))
+                dy, dw = self._newton_step(J, *self._residuals(y, s, z))
             except SubproblemError:
                 break
-            y, w = y + move[:n], w + move[n:]
+            y, w = y + dy, w + dw
         return best
+
+    def _newton_step(self, J: Matrix, dual: Array, primal: Array) -> tuple[Array, Array]:
+        """Solve P·dy + Aᵀ(J − I)·dw = −dual and A·dy + J·dw = −primal."""
+        # A row that is strictly inside its cone only follows the others.
+        label, n = self.cones.label, dual.size
+        binding = np.flatnonzero(np.bincount(label, J.diagonal() < 1)[label])
+        A, J = self.A[binding], J[binding][:, binding]
+        K = sp.bmat([[self.P, A.T @ J - A.T], [A, J]], "csc")
+        K += 1e-12 * sp.eye_array(K.shape[0], format="csc")  # for degenerate solutions
+        move = sparse_solver(K, 1e-3)(-np.concatenate([dual, primal[binding]]))
+        dw = -primal - self.A @ move[:n]
+        dw[binding] = move[n:]
+        return move[:n], dw
 
 
 def _scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:

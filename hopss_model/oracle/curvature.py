@@ -8,14 +8,9 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsv
-from scipy.linalg.lapack import dpotrf
-from scipy.sparse.linalg import splu
 
-from .._base import EPS, Array, Matrix, SubproblemError
-
-Solver = Callable[[Array], Array]
-SINGLE_THREADED = 100  # OpenBLAS factors a smaller matrix on one thread
+from .._base import Array, Matrix
+from .factor import Solver, cholesky_solver, conjugate_gradients, sparse_solver
 
 
 class Curvature(ABC):
@@ -88,28 +83,6 @@ class Dense(Curvature):
         return cholesky_solver(M)
 
 
-def cholesky_solver(M: Array) -> Solver:
-    """Factor M, raising its diagonal in place if rounding has made it indefinite."""
-    n, diagonal = len(M), M.diagonal().copy()
-    for jitter in 100.0 ** np.arange(-7, 2):
-        if (U := _upper_factor(M)) is not None:
-            return lambda rhs: dtrsv(U, dtrsv(U, rhs, trans=1), overwrite_x=1)
-        M.flat[:: n + 1] = diagonal + jitter * (np.abs(diagonal) + EPS * diagonal.max())
-    raise SubproblemError("the curvature is not positive definite")
-
-
-def _upper_factor(M: Array) -> Array | None:
-    # NumPy and SciPy each ship a BLAS with its own busy-waiting threads, and the two pools fight
-    # for the cores. So anything large enough to be threaded goes to NumPy's.
-    if len(M) < SINGLE_THREADED:
-        U, failed = dpotrf(M.T, clean=0)
-        return None if failed else U
-    try:
-        return np.linalg.cholesky(M).T
-    except np.linalg.LinAlgError:
-        return None
-
-
 class Sparse(Curvature):
     def __init__(self, array: Matrix) -> None:
         self.array = sp.csr_array(array)
@@ -125,19 +98,6 @@ class Sparse(Curvature):
 
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
         return sparse_solver(self.part(free) + sp.diags_array(shift), pivoting=0.0)
-
-
-def sparse_solver(M: Matrix, pivoting: float) -> Solver:
-    """Factor a sparse matrix with a symmetric pattern."""
-    try:
-        return splu(
-            sp.csc_array(M),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=pivoting,
-            options={"SymmetricMode": True},
-        ).solve
-    except RuntimeError as error:
-        raise SubproblemError(f"a sparse factorisation failed: {error}") from error
 
 
 class Operator(Curvature):
@@ -177,7 +137,7 @@ class Operator(Curvature):
 
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
         product, diagonal = restricted_product(self, free, shift), self.diagonal()[free] + shift
-        return lambda rhs: conjugate_gradients(product, diagonal, rhs, accuracy)
+        return conjugate_gradients(product, diagonal, accuracy)
 
 
 def restricted_product(Q: Curvature, free: Array, shift: Array) -> Solver:
@@ -190,25 +150,3 @@ def restricted_product(Q: Curvature, free: Array, shift: Array) -> Solver:
         return Q.dot(padded)[free] + shift * v
 
     return product
-
-
-def conjugate_gradients(product: Solver, diagonal: Array, rhs: Array, accuracy: float) -> Array:
-    """Jacobi-preconditioned CG. SciPy's stops on the plain residual, which sees column scales."""
-    x, residual = np.zeros_like(rhs), rhs.copy()
-    direction = residual / diagonal
-    size = float(residual @ direction)
-    target = max(accuracy, 1e-12) ** 2 * size
-    for _ in range(min(5 * rhs.size + 20, 2000)):
-        if size <= target:
-            break
-        image = product(direction)
-        curvature = float(direction @ image)
-        if not curvature > 0:
-            break
-        x += size / curvature * direction
-        residual -= size / curvature * image
-        scaled = residual / diagonal
-        size, previous = float(residual @ scaled), size
-        direction *= size / previous
-        direction += scaled
-    return x

@@ -15,7 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import EPS, Array, Matrix, SubproblemError
-from ..oracle.curvature import Solver, cholesky_solver, conjugate_gradients, restricted_product
+from ..oracle.curvature import restricted_product
+from ..oracle.factor import Solver, cholesky_solver, conjugate_gradients
 from ..oracle.linear_map import dense
 from .kkt import solve_with_equalities
 from .penalty import QuadraticModel
@@ -76,12 +77,7 @@ class ActiveSet:
                 break
             if settled and not urge[kinks].any():
                 break
-            if (
-                feasible
-                and not settled
-                and self.E is None
-                and (self.solves_left < 20 or size < 1e-24 * first)
-            ):
+            if self.E is None and not settled and (self.solves_left < 20 or size < 1e-24 * first):
                 break  # Newton's method on groups has no exact end; the answer is good to here
             face = self._face(now, urge, g, kinks)
             if not (face.free.any() or self._feasible(now)):
@@ -245,4 +241,4 @@ class ActiveSet:
             return plain(s) - v * np.bincount(label, v * s)[label]
 
         diagonal = model.Q.diagonal()[index] + shift
-        return lambda rhs: conjugate_gradients(product, diagonal, rhs, accuracy)
+        return conjugate_gradients(product, diagonal, accuracy)

@@ -4,17 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lu_factor, lu_solve
 
 from .._base import EPS, Array, Matrix, largest
 from ..oracle import Diagonal
-from ..oracle.curvature import (
-    SINGLE_THREADED,
-    Solver,
-    cholesky_solver,
-    restricted_product,
-    sparse_solver,
-)
+from ..oracle.curvature import restricted_product
+from ..oracle.factor import Solver, cholesky_solver, lu_solver, sparse_solver
 from ..oracle.linear_map import dense
 from .penalty import QuadraticModel
 
@@ -40,8 +34,10 @@ def solve_with_equalities(
     lengths = np.sqrt((E * E) @ columns**2)
     rows = 1 / np.where(lengths > 0, lengths, np.inf)
     scaled = E * columns * rows[:, None]
-    if isinstance(model.Q, Diagonal) and np.all(height >= floor) and rows.size <= _DENSE:
-        solve = _by_schur_complement(lambda v: v, scaled, dense(scaled @ scaled.T))
+    if isinstance(model.Q, Diagonal) and np.all(height >= 1e-4 * floor) and rows.size <= _DENSE:
+        inverse_height = 1 / (height * columns**2)
+        complement = dense((scaled * inverse_height) @ scaled.T)
+        solve = _by_schur_complement(lambda v: inverse_height * v, scaled, complement)
     elif model.Q.direct or free.size <= _DENSE:
         solve = _by_factorisation(model.Q.part(free), shift, columns, scaled)
     else:
@@ -84,7 +80,4 @@ def _by_factorisation(Q: Matrix, shift: Array, columns: Array, E: Matrix) -> Sol
     K[:n, :n] += dense(Q) * np.outer(columns, columns)
     K[n:, :n] = dense(E)
     K[:n, n:] = K[n:, :n].T
-    if n + m < SINGLE_THREADED:
-        factors = lu_factor(K, check_finite=False)
-        return lambda rhs: lu_solve(factors, rhs, check_finite=False)
-    return lambda rhs: np.linalg.solve(K, rhs)
+    return lu_solver(K)

@@ -12,10 +12,12 @@ import bisect
 import numpy as np
 
 from .._base import EPS, Array, Matrix, SubproblemError
-from ..oracle.curvature import cholesky_solver
+from ..oracle.factor import cholesky_solver
 from ..oracle.linear_map import dense
 from .penalty import QuadraticModel
 from .simple import Simple
+
+_MOST_STEPS = 60
 
 
 def dual_newton(
@@ -25,7 +27,7 @@ def dual_newton(
     h, x = model.Q.diagonal() + model.shift, model.centre
     base, magnitudes = h * x - model.gradient, abs(E)
     whole = (E * E) @ (1 / h)
-    for _ in range(100 + 5 * nu.size):
+    for _ in range(_MOST_STEPS):
         s = base - E.T @ nu
         z = simple.minimizer(s, h)
         excess, free = E @ (z - x) - residual, ~simple.kinks(z)

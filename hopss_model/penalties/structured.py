@@ -19,6 +19,7 @@ from .simple import Simple
 
 _SMALL = 200  # with fewer coordinates, a working set saves nothing
 _FEW_EQUALITIES = 1000
+_MOST_DEFEATS = 2  # of pivoting, before every subproblem goes to Clarabel
 _NEWCOMERS = 30  # the least number of violators that may join a working set
 
 
@@ -95,7 +96,7 @@ class Structured(Penalty):
     ) -> None:
         self.simple, self.equalities, self.smooth = simple, equalities, smooth
         self.n, self.lower, self.upper = simple.l1.size, simple.lower, simple.upper
-        self._build_general = general
+        self._build_general, self._defeats = general, 0
 
     @cached_property
     def _general(self) -> Penalty:
@@ -112,9 +113,12 @@ class Structured(Penalty):
         return self.smooth.ridge.mu if self.smooth else 0.0
 
     def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> Minorant:
+        if self._defeats >= _MOST_DEFEATS and model.columns is None:
+            return self._general.minimize(model, hint)
         try:
             return self._minimize(model, hint)
         except SubproblemError:
+            self._defeats += 1
             if model.columns is None:
                 return self._general.minimize(model, hint)
             raise
@@ -162,7 +166,7 @@ class Structured(Penalty):
         )
 
     def working_set(self, x: Array, gradient: Array, metric: Array) -> Array | None:
-        if self.n <= _SMALL or self.simple.vanishes:
+        if self.n <= _SMALL or self.simple.vanishes or self._defeats:
             return None
         chosen = ~self.simple.kinks(x)
         room = max(int(chosen.sum()), _NEWCOMERS)
@@ -221,6 +225,8 @@ def _by_faces(
 ) -> tuple[Array, Array, Array]:
     """Pivot. With a diagonal model, turn to the multipliers unless pivoting ends at once."""
     start, solves = simple.clip(model.centre), 100 + model.centre.size // 4
+    if nu.size > _NEWCOMERS:
+        solves = 25  # each is dear, and degenerate faces are many: Clarabel is then quicker
     if isinstance(model.Q, Diagonal) and nu.size <= _FEW_EQUALITIES:
         with suppress(SubproblemError):
             return ActiveSet(simple, model, E, residual, 4).solve(start, nu)

@@ -43,6 +43,11 @@ class Judge:
         return max(self.tol * abs(self.value), self._floor)
 
     @property
+    def floor(self) -> float:
+        """The rounding level of F, as far as it has been needed."""
+        return max(self._floor, 2 * self._vanished)
+
+    @property
     def satisfied(self) -> bool:
         return self.gap <= self.target < math.inf
 
