@@ -36,6 +36,7 @@ class Bound:
     escaping: bool = False  # the dual point hints that there is no minimiser
     minorant: Minorant | None = None  # of ψ, with the multipliers
     slope: Array | None = None  # what the multipliers balance
+    hope: float = -math.inf  # an estimate, where the bound was not worth computing
 
 
 class _Duality:
@@ -149,23 +150,29 @@ def newton_bound(
     return best
 
 
-def one_pass_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array) -> Bound | None:
+def one_pass_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array, enough: float) -> Bound | None:
     """The bound from u = θφ', for models whose penalties can balance any small gradient.
 
     A few unpenalised coordinates, such as an intercept, get a Newton step of their own. None if
-    the model is not of this kind.
+    the model is not of this kind. The pass is saved if the bound cannot reach `enough`.
     """
     tangent = psi.tangent(point.x)
     if tangent is None:
         return None
-    absorbing = psi.confined(False) | (oracle.ridge.mu > 0)
+    absorbing, penalised = psi.confined(False) | (oracle.ridge.mu > 0), psi.confined(True)
     # Scaling u shrinks the slope only where the slope has no linear term.
-    scalable = not (absorbing | ~psi.confined(True)).all()
+    scalable = bool((penalised & ~absorbing).any())
     if scalable and oracle.linear[~absorbing].any():
         return None
-    loose = np.flatnonzero(~absorbing & ~psi.confined(True))
+    loose = np.flatnonzero(~(absorbing | penalised))
     if 4 * loose.size > psi.n or loose.size > 200:
         return None
+    if scalable:
+        theta = psi.shrinkage(np.where(absorbing, 0.0, point.gradient))
+        value = psi.value(point.x)
+        hope = point.value + value - abs(value + theta * float(point.gradient @ point.x))
+        if hope < enough and not (loose.size or absorbing.any()):
+            return Bound(hope=hope)
     duality, steps = _Duality(oracle, psi, point, metric), []
     if loose.size:
         model = duality.model(oracle.curvature(point.x, loose), loose)

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from .._base import Array, Matrix
 
 CHUNK = 2**17  # entries in a slice of rows that stays in cache
+_NARROW, _SMALL = 16, 2**18
 _COPY_LIMIT = 2**21  # a larger choice of dense columns stays a view
 
 
@@ -26,7 +27,10 @@ class Data:
         self.sparse = sp.issparse(matrix)
         if self.sparse and not (isinstance(matrix, sp.csr_array | sp.csc_array)):
             matrix = (sp.csr_array if matrix.format == "csr" else sp.csc_array)(matrix)
+        if not self.sparse and matrix.shape[1] <= _NARROW < matrix.shape[0] and matrix.size <= _SMALL:
+            matrix = np.asfortranarray(matrix)  # NumPy and BLAS are slow along very short rows
         self.matrix, self.keep = matrix, keep
+        self._support: tuple[Array, Data | None] = (np.zeros(0, int), None)
         self.shape = (matrix.shape[0], matrix.shape[1] if keep is None else keep.size)
         self.entries = matrix.nnz if self.sparse else self.shape[0] * self.shape[1]
 
@@ -55,12 +59,20 @@ class Data:
             padded = np.zeros(self.matrix.shape[1])
             padded[self.keep] = v
             return self.matrix @ padded
-        if self.sparse and v.size > 1000 and np.count_nonzero(v) < v.size // 8:
-            support = np.flatnonzero(v)
-            return self._by_column[:, support] @ v[support]
+        if v.size > 1000 and np.count_nonzero(used := v != 0) < v.size // 16:
+            kept, data = self._of_support(used)
+            return data.dot(v[kept])
         if self.shape[1] == 1 and not self.sparse:
             return self.matrix[:, 0] * v[0]
         return self.matrix @ v
+
+    def _of_support(self, used: Array) -> tuple[Array, Data]:
+        """Some columns that include the used ones. The last choice serves while it does."""
+        kept, data = self._support
+        if data is None or np.count_nonzero(used[kept]) < np.count_nonzero(used):
+            kept = np.flatnonzero(used)
+            data = self.columns(kept)
+        return kept, data
 
     def tdot(self, u: Array) -> Array:
         product = self._transposed @ u
@@ -71,16 +83,20 @@ class Data:
         if self.sparse:
             whole = isinstance(index, slice) and index == slice(None)
             return self._by_row if whole else self._by_row[index]
-        rows = self.matrix[index] if isinstance(index, slice) else self.matrix.take(index, axis=0)
+        rows = self.matrix[index]
         return rows if self.keep is None else rows.take(self.keep, axis=1)
 
     def columns(self, keep: Array) -> Data:
+        chosen = keep if self.keep is None else self.keep[keep]
         if self.sparse:
-            return Data(self._by_column[:, keep])
-        keep = keep if self.keep is None else self.keep[keep]
-        if self.shape[0] * keep.size > _COPY_LIMIT:
-            return Data(self.matrix, keep)
-        return Data(self.matrix.take(keep, axis=1))
+            data = Data(self._by_column[:, chosen])
+        elif self.shape[0] * keep.size > _COPY_LIMIT:
+            data = Data(self.matrix, chosen)
+        else:
+            data = Data(self.matrix[:, chosen])
+        if 8 * keep.size < self.shape[1]:
+            self._support = (keep, data)
+        return data
 
     def _dense_chunks(self) -> Iterator[tuple[slice, Array]]:
         return ((chunk, self.rows(chunk)) for chunk in row_chunks(*self.shape))
@@ -132,6 +148,8 @@ class Data:
         """The multiplications in AᵀA."""
         if not self.sparse:
             return float(self.shape[0]) * self.shape[1] ** 2
-        M = self.matrix
+        M, least = self.matrix, self.entries**2 / self.shape[0]
+        if least > max(min(self.shape[1] ** 2, 30 * self.entries), 2 * self.entries):
+            return 1.3 * least  # AᵀA is dense anyway, so a guess will do
         counts = np.diff(M.indptr) if M.format == "csr" else np.bincount(M.indices)
         return float(np.square(counts, dtype=float).sum())

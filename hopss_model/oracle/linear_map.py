@@ -54,6 +54,7 @@ class Band:
         self.rows, self.panels = rows, panels
         self.height = panels[0].data.shape[0]
         self.columns = np.concatenate([panel.columns for panel in panels])
+        self.span = as_slice(self.columns)
 
     def dot(self, x: Array) -> Array:
         first, *others = (panel.scaled(panel.data.dot(x[panel.span])) for panel in self.panels)
@@ -82,7 +83,8 @@ class Band:
         return parts[0] if len(parts) == 1 else sp.hstack(parts, format="csr")
 
     def dense_rows(self, index: slice | Array, root: Array, dtype: Any = float) -> Array:
-        Z, start = np.empty((root.size, self.columns.size), dtype), 0
+        by_column = all(not p.data.sparse and p.data.matrix.flags.f_contiguous for p in self.panels)
+        Z, start = np.empty((root.size, self.columns.size), dtype, "F" if by_column else "C"), 0
         for panel in self.panels:
             stop = start + panel.columns.size
             M, factor = panel.data.rows(index), panel.factor(index, root)
@@ -114,21 +116,20 @@ class Band:
 
     def sample(self, weights: Array, count: int) -> tuple[Array, Array]:
         """About `count` rows, drawn in proportion to their part in the Gram matrix."""
-        importance = weights
-        panel = max(self.panels, key=lambda panel: panel.data.entries)
-        if panel.data.leverage is not None:
-            leverage = panel.data.leverage
-            importance = weights * panel.scale**2 * (leverage + leverage.mean())
-        elif not isinstance(panel.scale, float):
-            importance = weights * panel.scale**2
+        importance = weights * self._prominence
         chance = np.minimum(importance * (count / (importance.sum() or 1.0)), 1.0)
-        # Systematic sampling with a fixed jitter: repeatable, and safe from periodic data.
-        total = np.cumsum(chance)
-        marks = np.arange(int(total[-1])) + np.random.default_rng(0).random(int(total[-1]))
-        drawn = np.minimum(np.searchsorted(total, marks), total.size - 1)
-        index = np.union1d(drawn, np.flatnonzero(chance >= 0.5))
-        hits = np.bincount(np.searchsorted(index, drawn), minlength=index.size)
-        return index, weights[index] * np.where(chance[index] >= 0.5, 1.0, hits / chance[index])
+        index = np.flatnonzero(self._draws < chance)
+        return index, weights[index] / chance[index]
+
+    @cached_property
+    def _prominence(self) -> Array | float:
+        panel = max(self.panels, key=lambda panel: panel.data.entries)
+        leverage = panel.data.leverage
+        return panel.scale**2 * (1.0 if leverage is None else leverage + leverage.mean())
+
+    @cached_property
+    def _draws(self) -> Array:
+        return np.random.default_rng(0).random(self.height, np.float32)
 
 
 class LinearMap:
@@ -154,6 +155,10 @@ class LinearMap:
         return t
 
     def tdot(self, u: Array) -> Array:
+        if len(self.bands) == 1 and len(panels := self.bands[0].panels) == 1:
+            [panel] = panels
+            if isinstance(panel.span, slice) and panel.columns.size == self.shape[1]:
+                return panel.data.tdot(panel.scaled(u[self.bands[0].rows]))
         s = np.zeros(self.shape[1])
         for band, panel in self._panels():
             s[panel.span] += panel.data.tdot(panel.scaled(u[band.rows]))
@@ -205,11 +210,11 @@ class LinearMap:
             elif np.count_nonzero(own) < 0.7 * own.size:
                 index = np.flatnonzero(own)
                 own = own[index]
-            part, span = band.gram(own, index, dtype), as_slice(band.columns)
+            part, span = band.gram(own, index, float if index is None else dtype), band.span
             if isinstance(span, slice):
                 G[span, span] += part
             else:
-                np.add.at(G, np.ix_(span, span), part)
+                np.add.at(G.ravel(), np.add.outer(n * span, span).ravel(), part.ravel())
         return G
 
     def explicit(self, rows: Array | None = None) -> Matrix:

@@ -65,7 +65,8 @@ class Oracle:
 
     def __init__(self, rows: Rows, linear: Array, constant: float, ridge: Ridge) -> None:
         self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
-        self.n = linear.size
+        self.n, self._has_linear, self._has_ridge = linear.size, linear.any(), ridge.mu.any()
+        self._last_costs: tuple[Array, Costs] | None = None
 
     def _point(self, x: ArrayLike) -> Array:
         point = np.asarray(x, dtype=float)
@@ -73,29 +74,35 @@ class Oracle:
             raise ModelError(f"a point is a flat array of {self.n} numbers, not {point.shape}")
         return point.reshape(self.n)
 
-    def _simple_value(self, x: Array) -> float:
-        return float(self.linear @ x) + self.constant + self.ridge.value(x)
+    def _with_simple(self, x: Array, value: float) -> tuple[float, Array | None]:
+        """The value with the ridge and the linear term added, and their gradient if they exist."""
+        value, gradient = value + self.constant, None
+        if self._has_ridge:
+            offset = x - self.ridge.centre
+            gradient = self.ridge.mu * offset
+            value += float(gradient @ offset) / 2
+        if self._has_linear:
+            value += float(self.linear @ x)
+            gradient = self.linear if gradient is None else gradient + self.linear
+        return value, gradient
 
     def at(self, x: Array) -> Point:
         value, gradient = self.rows.gather("evaluate", x)
-        gradient = gradient + self.linear + self.ridge.gradient(x)
-        value += self._simple_value(x)
-        inside = math.isfinite(value) and np.isfinite(gradient).all()
-        return Point(x, value if inside else math.inf, gradient)
+        value, simple = self._with_simple(x, value)
+        gradient = gradient if simple is None else gradient + simple
+        return Point(x, value if math.isfinite(value + gradient.sum()) else math.inf, gradient)
 
     def along(self, x: Array, end: Array, length: float) -> tuple[float, float]:
         """f and its slope at x + length·(end − x). Only a new `end` costs a pass over the data."""
         value, slope = self.rows.gather("along", x, end, length)
-        d = end - x
-        z = end if length == 1 else x + length * d
-        value += self._simple_value(z)
-        slope += float((self.linear + self.ridge.gradient(z)) @ d)
+        value, simple = self._with_simple(end if length == 1 else x + length * (end - x), value)
+        slope += 0.0 if simple is None else float(simple @ (end - x))
         return (value, slope) if math.isfinite(value + slope) else (math.inf, math.inf)
 
     def value(self, x: ArrayLike) -> float:
         """f(x); infinite outside the interior of the domain."""
         x = self._point(x)
-        value = self.rows.gather("value", x) + self._simple_value(x)
+        value = self._with_simple(x, self.rows.gather("value", x))[0]
         return value if math.isfinite(value) else math.inf
 
     def gradient(self, x: ArrayLike) -> Array:
@@ -157,7 +164,12 @@ class Oracle:
         return Costs(*self.rows.gather("costs", None))
 
     def costs(self, columns: Array | None = None) -> Costs:
-        return self._all_costs if columns is None else Costs(*self.rows.gather("costs", columns))
+        if columns is None:
+            return self._all_costs
+        known = self._last_costs
+        if known is None or known[0] is not columns:
+            known = self._last_costs = columns, Costs(*self.rows.gather("costs", columns))
+        return known[1]
 
     def column_scales(self, x: Array | None) -> Array:
         """A diagonal that scales as the Hessian's does; zero where f has no curvature."""

@@ -73,6 +73,14 @@ class Simple:
         return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
 
     @cached_property
+    def _minus_l1(self) -> Array:
+        return -self.l1
+
+    @cached_property
+    def _penalised(self) -> Array:
+        return self.l1 > 0
+
+    @cached_property
     def vanishes(self) -> bool:
         return not (self.boxed or self.l1.any() or self.groups)
 
@@ -84,6 +92,8 @@ class Simple:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.boxed else x
 
     def value(self, x: Array) -> float:
+        if self.vanishes:
+            return 0.0
         value = float(self.l1 @ np.abs(x))
         return value + float(self.groups.weights @ self.groups.norms(x)) if self.groups else value
 
@@ -99,6 +109,10 @@ class Simple:
         """The element of the subdifferential at z that is nearest to `wish`."""
         if self.vanishes:
             return np.zeros_like(z)
+        if not (self.boxed or self.groups):
+            g, support = np.minimum(np.maximum(wish, self._minus_l1), self.l1), (z != 0).nonzero()
+            g[support] = np.copysign(self.l1[support], z[support])
+            return g
         least, most = np.where(z > 0, self.l1, -self.l1), np.where(z < 0, -self.l1, self.l1)
         if self.boxed:
             least[z <= self.lower], most[z >= self.upper] = -np.inf, np.inf
@@ -112,7 +126,7 @@ class Simple:
 
     def kinks(self, z: Array) -> Array:
         """The coordinates at which this function is not differentiable at z."""
-        kinks = (z == 0) & (self.l1 > 0)
+        kinks = (z == 0) & self._penalised
         if self.boxed:
             kinks |= (z <= self.lower) | (z >= self.upper)
         if self.groups:
@@ -123,6 +137,8 @@ class Simple:
         self, z: Array, slope: Array, mu: Array, noise: Array | float
     ) -> tuple[float, Array]:
         """As `Minorant.lowest`: the exact minimum, once the slope is cut to where it is finite."""
+        if self.vanishes and mu.all() and not np.any(noise):
+            return -float(slope @ (slope / mu)) / 2, np.zeros_like(z)
         imbalance = slope + self.subgradient(z, -slope)
         balanced = np.abs(imbalance) <= noise
         residual, x = soft(slope, self.l1), self.clip(np.zeros_like(z))

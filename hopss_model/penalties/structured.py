@@ -48,6 +48,8 @@ class StructuredMinorant(Minorant):
         return slope + psi.equalities.E.T @ self.nu if psi.equalities else slope
 
     def subgradient(self, wish: Array) -> Array:
+        if self.psi.smooth is None and self.psi.equalities is None:
+            return self.psi.simple.subgradient(self.z, wish)
         slope = self.smooth_slope()
         return slope + self.psi.simple.subgradient(self.z, wish - slope)
 
@@ -165,11 +167,11 @@ class Structured(Penalty):
             None if self.equalities else StructuredMinorant(self, x, np.zeros(self.n), np.zeros(0))
         )
 
-    def working_set(self, x: Array, gradient: Array, metric: Array) -> Array | None:
+    def working_set(self, x: Array, gradient: Array, metric: Array, last: Array | None = None) -> Array | None:
         if self.n <= _SMALL or self.simple.vanishes or self._defeats:
             return None
         chosen = ~self.simple.kinks(x)
-        room = max(int(chosen.sum()), _NEWCOMERS)
+        room = max(np.count_nonzero(chosen), _NEWCOMERS)
         if 2 * room > 0.7 * self.n:
             return None
         if self.smooth:
@@ -181,15 +183,19 @@ class Structured(Penalty):
                 return None
             force = (gradient + np.sign(x) * self.simple.l1)[chosen] / root
             gradient = gradient - E.T @ np.linalg.lstsq((dense(E[:, chosen]) / root).T, force)[0]
-        urge = (gradient + self.simple.subgradient(x, -gradient)) ** 2 / metric
-        violators = np.flatnonzero((urge > 0) & ~chosen)
+        urge = gradient + self.simple.subgradient(x, -gradient)
+        violators = np.flatnonzero((urge != 0) & ~chosen)
         if violators.size > room:
-            violators = violators[np.argpartition(-urge[violators], room)[:room]]
+            strength = urge[violators] ** 2 / metric[violators]
+            violators = violators[np.argpartition(-strength, room)[:room]]
         chosen[violators] = True
         if groups := self.simple.groups:
             chosen[groups.members] = (groups.sums(chosen[groups.members]) > 0)[groups.label]
         chosen[0] |= not chosen.any()
-        return np.flatnonzero(chosen)
+        columns = np.flatnonzero(chosen)
+        if last is not None and np.count_nonzero(chosen[last]) == columns.size > last.size / 2:
+            return last
+        return columns
 
     def confined(self, with_penalties: bool) -> Array:
         confined = super().confined(with_penalties) | (np.asarray(self.modulus()) > 0)
@@ -240,5 +246,7 @@ def _closed_form(simple: Simple, model: QuadraticModel) -> tuple[Array, Array]:
         d = -model.gradient / h
         return x + d, d
     z = simple.minimizer(h * x - model.gradient, h)
+    if model.accuracy:
+        return z, z - x
     wish = -model.gradient - h * (z - x)
     return z, np.where(simple.kinks(z), z - x, -(model.gradient + simple.subgradient(z, wish)) / h)

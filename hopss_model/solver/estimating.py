@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._base import Array, SubproblemError
+from .._base import EPS, Array, SubproblemError
 from ..penalties import Minorant, QuadraticModel
 from .problem import Composite
 from .segment import Segment
@@ -37,7 +37,7 @@ class EstimatingSequence:
         norm = self.problem.norm
         Q, shift = norm.added_to(None, 1 / A)
         gradient = slope + norm.apply(self.v - self.x0) / A
-        model = QuadraticModel(self.v, gradient, Q, shift, norm.diagonal)
+        model = QuadraticModel(self.v, gradient, Q, shift, norm.diagonal, accuracy=EPS)
         return self.problem.psi.minimize(model, hint)
 
     def least_over_ball(self, radius: float) -> float:

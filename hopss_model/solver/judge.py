@@ -22,8 +22,9 @@ from .problem import Composite
 
 
 class Judge:
-    def __init__(self, problem: Composite, start: Point, tol: float) -> None:
-        self.problem, self.tol = problem, tol
+    def __init__(self, problem: Composite, start: Point, tol: float, eager: bool = False) -> None:
+        """If `eager`, bounds are computed even when they cannot end the run."""
+        self.problem, self.tol, self._eager = problem, tol, eager
         self.best, self.value, self.bound = start, problem.F(start), Bound()
         self.latest = Bound()  # its multipliers are the nearest to optimal
         self._first, self._recent = start.x, deque([start.x], maxlen=4)
@@ -85,24 +86,24 @@ class Judge:
         if self.best is self._examined or self.satisfied:
             return
         arguments = (self.problem.oracle, self.problem.psi, self.best, self.problem.norm.diagonal)
-        cheap = one_pass_bound(*arguments)
+        enough = self.value - self.target
+        cheap = one_pass_bound(*arguments, -math.inf if thorough or self._eager else enough)
         self._take(cheap)
+        near = -math.inf if cheap is None else max(cheap.value, cheap.hope)
         # Far below the target, the cheap bound's lag is no longer worth waiting for.
         overdue = self._estimate <= 1e-11 * self.target
-        if not self.satisfied and (
-            cheap is None or cheap.value == -math.inf or thorough or overdue
-        ):
-            self._take(newton_bound(*arguments, self.value - self.target, self._hint))
+        if not self.satisfied and (near == -math.inf or thorough or overdue):
+            self._take(newton_bound(*arguments, enough, self._hint))
             self._examined = self.best
             if not self.satisfied:
                 self._take(zero_bound(*arguments[:3]), keep_multipliers=False)
                 self._floor = rounding_level(*arguments[:3], self.best.gradient)
                 if abs(self.value) <= self._vanished:
                     self._floor = max(self._floor, 2 * self._vanished)
-        if self.gap < math.inf:
-            self.problem.wish.cut = min(self.problem.wish.cut, 0.3 * self.target / (self.gap or 1))
+        if 0 < (gap := min(self.gap, abs(self.value - near))) < math.inf:
+            self.problem.wish.cut = 0.3 * self.target / gap
         if self._estimate:
-            self._optimism = min(max(self.gap / self._estimate / 10, 1.0), 1e3)
+            self._optimism = min(max(gap / self._estimate / 10, 1.0), 1e3)
 
     def _take(self, bound: Bound | None, keep_multipliers: bool = True) -> None:
         if bound is None:

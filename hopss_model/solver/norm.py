@@ -60,7 +60,7 @@ class Norm:
 
     def added_to(self, Q: Curvature | None, weight: float) -> tuple[Curvature, Array]:
         """Q + weight·B, as the curvature and the shift of a quadratic model."""
-        zeros = np.zeros(self.diagonal.size)
+        n = self.diagonal.size
         if self.is_diagonal:
-            return Q or Diagonal(zeros), weight * self.B
-        return Dense(weight * self.B + (0.0 if Q is None else dense(Q.matrix()))), zeros
+            return Q or Diagonal(np.zeros(n)), weight * self.B
+        return Dense(weight * self.B + (0.0 if Q is None else dense(Q.matrix()))), np.zeros(n)

@@ -109,9 +109,10 @@ class Composite:
         pull = found.pair.H * self.norm(d) ** (self.p - 1)
         return self.norm.dual(found.G + pull * self.norm.apply(d))
 
-    def accepts(self, found: Found) -> bool:
+    def accepts(self, found: Found, residual: float | None = None) -> bool:
+        residual = self.residual(found) if residual is None else residual
         # A little inside the limit, so that a gradient summed in another order passes too.
-        return 0 < found.size < math.inf and self.residual(found) <= 0.98 * self.beta * found.size
+        return 0 < found.size < math.inf and residual <= 0.98 * self.beta * found.size
 
     def out_of_time(self) -> bool:
         return time.perf_counter() > self.deadline

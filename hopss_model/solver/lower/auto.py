@@ -34,6 +34,7 @@ class Auto:
         self.curvature = SecantCurvature(problem.oracle)
         self.weight = _FIRST_WEIGHT * scale  # λ for the next step
         self._size = 0.0  # ‖G‖* of the last step
+        self._columns: Array | None = None
         self._hint: Minorant | None = None
 
     def __call__(self, y: Array, start: Point, H: float | None) -> Found:
@@ -60,11 +61,10 @@ class Auto:
                 after, length = z, 0.0
             if length == 1:
                 found = self._candidate(y, step, after, weight, H, inner)
-                if problem.accepts(found):
-                    self.curvature.learn(z, after, length)
+                if problem.accepts(found, residual := problem.residual(found)):
+                    self.curvature.learn(z, after)
                     return found, weight
-                residual = problem.residual(found)
-            gained = problem.F(z) - problem.F(after) > 1e-13 * abs(z.value)
+            gained = -length * line.slope > 1e-12 * abs(z.value)
             misses = 0 if gained or residual < least / 2 else misses + 1
             least = min(least, residual)
             if problem.out_of_time() or (was_exact and (misses >= 3 or not length)):
@@ -73,7 +73,7 @@ class Auto:
                 self.curvature.sharpen()
                 misses = 1
             else:
-                self.curvature.learn(z, after, length)
+                self.curvature.learn(z, after)
             z = after
             if H is None and (r := problem.norm(z.x - y)):
                 weight = max(weight * (3 if length < 0.5 else 1), self._aim() / r)
@@ -91,14 +91,15 @@ class Auto:
         self, y: Array, z: Point, weight: float, H: float | None
     ) -> tuple[Minorant, Line, float]:
         """The model's minimiser, with the rows stiffened that it would carry too far."""
-        problem, norm = self.problem, self.problem.norm
+        problem, pull = self.problem, self.problem.norm.apply(z.x - y)
         columns = None
-        if norm.is_diagonal:
-            gradient = z.gradient + weight * norm.apply(z.x - y)
-            columns = problem.psi.working_set(z.x, gradient, norm.diagonal)
+        if problem.norm.is_diagonal and self.curvature.wants_working_set:
+            gradient = z.gradient + weight * pull
+            columns = problem.psi.working_set(z.x, gradient, problem.norm.diagonal, self._columns)
+        self._columns = columns
         overshoots: list[Array] = []
         while True:
-            step, weight = self._model_step(y, z, weight, H, columns, overshoots)
+            step, weight = self._model_step(y, z, pull, weight, H, overshoots)
             line = Line(problem, y, weight, z, step.z)
             if line.leaves_domain:
                 stiffen = problem.oracle.has_edge and len(overshoots) < _MOST_STIFFENINGS
@@ -109,28 +110,20 @@ class Auto:
             overshoots = [*overshoots, step.d]
 
     def _model_step(
-        self,
-        y: Array,
-        z: Point,
-        weight: float,
-        H: float | None,
-        columns: Array | None,
-        overshoots: list[Array],
+        self, y: Array, z: Point, pull: Array, weight: float, H: float | None, overshoots: list[Array]
     ) -> tuple[Minorant, float]:
-        problem, norm = self.problem, self.problem.norm
+        """The minimiser, and the λ that goes with it. `pull` is B(z − y)."""
+        problem, norm, columns = self.problem, self.problem.norm, self._columns
         Q = self.curvature.at(z.x, columns, overshoots)
-        damping = np.zeros(z.x.size)
-        damping[slice(None) if columns is None else columns] = self.curvature.damping * np.abs(
-            Q.diagonal()
-        )
+        span = slice(None) if columns is None else columns
+        damping = self.curvature.damping * np.abs(Q.diagonal())
         accuracy = _ACCURACY if Q.direct else _CG_ACCURACY
         last: tuple[float, float] | None = None
         for _ in range(40):
             total, shift = norm.added_to(Q, weight)
-            gradient = z.gradient + weight * norm.apply(z.x - y)
-            model = QuadraticModel(
-                z.x, gradient, total, shift + damping, norm.diagonal, columns, accuracy
-            )
+            shift[span] += damping
+            gradient = z.gradient + weight * pull
+            model = QuadraticModel(z.x, gradient, total, shift, norm.diagonal, columns, accuracy)
             step = self._hint = problem.psi.minimize(model, self._hint)
             r = norm(step.z - y)
             if H is None and last is None and 0 < weight * r < 0.1 * self._enough():
@@ -152,7 +145,8 @@ class Auto:
         self, y: Array, step: Minorant, trial: Point, weight: float, H: float | None, inner: int
     ) -> Found:
         problem, d = self.problem, trial.x - y
-        Bd, r = problem.norm.apply(d), problem.norm(d)
+        Bd = problem.norm.apply(d)
+        r = math.sqrt(max(float(d @ Bd), 0.0))
         g = step.subgradient(-trial.gradient - weight * Bd)
         if self.H is None and r > 0:
             # The H that fits this pair best. After the step's first pair, H may only rise.

@@ -94,5 +94,4 @@ class Line:
     def point(self, length: float) -> Point:
         if not length:
             return self.z
-        self.problem.oracle.along(self.z.x, self.end, length)
         return self.problem.oracle.at(self.end if length == 1 else self.z.x + length * self.d)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._base import Array
@@ -9,8 +11,11 @@ from ...oracle import Curvature, Dense, Oracle, Point
 
 _ROWS_PER_COLUMN = 8  # in the first sample
 _LEAST_SAMPLE = 1000
-_GROWTH = 1.6  # of the sample at each renewal
+_GROWTH = 3.0  # of the sample, when it and not the last move limits progress
 _MISFIT = 0.3  # of the curvature along a step, beyond which the Hessian is out of date
+_OVERHEAD = 2e7  # of one step, in BLAS multiplications
+_PATIENCE = 2.0
+_CHEAP = 1.0
 _FLOAT32_DAMPING = 1e-7
 _FLOAT64_DAMPING = 1e-13
 
@@ -18,8 +23,8 @@ _FLOAT64_DAMPING = 1e-13
 class SecantCurvature:
     """A dense Hessian from a sample of rows in float32, kept and corrected by BFGS updates.
 
-    Each renewal draws a larger sample, up to the exact Hessian in float64. Sparse and implicit
-    Hessians are always exact.
+    It is renewed once the steps since the last renewal have cost about as much as a renewal. The
+    sample grows, up to the exact Hessian in float64. Sparse and implicit Hessians are always exact.
     """
 
     def __init__(self, oracle: Oracle) -> None:
@@ -28,49 +33,51 @@ class SecantCurvature:
         self.damping = _FLOAT64_DAMPING  # the share of its diagonal that covers its rounding
         self._Q: Curvature | None = None
         self._columns: Array | None = None
-        self._sample = 0.0
-        self._spent = self._price = 0.0  # on gradients since the renewal; on a renewal
+        self._sample, self._constant = 0.0, False
+        self._age, self._price = 0, 0.0  # in steps; a price of 0 renews at every step
+        costs, n = oracle.costs(), oracle.n
+        share = min(_ROWS_PER_COLUMN * n / max(costs.rows, 1), 1.0)
+        self.wants_working_set = share * costs.dense + 3 * n**3 > 3 * (costs.gradient + _OVERHEAD)
 
     def at(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
-        same = columns is self._columns or np.array_equal(columns, self._columns)  # type: ignore[arg-type]
-        if self._Q is None or overshoots or not same:
+        if self._Q is None or overshoots or columns is not self._columns:
             self._Q, self._columns = self._renewed(x, columns, overshoots), columns
         return self._Q
 
     def _renewed(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
         costs, n = self.oracle.costs(columns), self.oracle.n if columns is None else columns.size
-        gradient = self.oracle.costs().gradient
-        self._sample = max(_GROWTH * self._sample, _ROWS_PER_COLUMN * n, _LEAST_SAMPLE)
-        dense = self.oracle.route(columns) is Dense
-        cheap = costs.dense < max(gradient, 3e7)
-        self.exact = not dense or cheap or self._sample > 4 * costs.rows
-        sample = None if self.exact else int(self._sample)
+        step = self.oracle.costs().gradient + n**3 + _OVERHEAD
+        self._sample = max(self._sample, _ROWS_PER_COLUMN * n, _LEAST_SAMPLE)
+        cheap = self.oracle.route(columns) is not Dense or costs.dense < _CHEAP * step
+        self.exact = cheap or 1.5 * self._sample >= costs.rows
         self.damping = _FLOAT64_DAMPING if self.exact else _FLOAT32_DAMPING
-        share = 1.0 if self.exact else min(_GROWTH * self._sample / costs.rows, 1.0) / 2
-        self._spent, self._price = 0.0, share * costs.dense / gradient if dense and not cheap else 0
+        share = 1.0 if self.exact else self._sample / costs.rows
+        self._age, self._price = 0, 0.0 if cheap else share * costs.dense / step
         self._constant = self.exact and not costs.curved
-        return self.oracle.curvature(x, columns, overshoots, sample)
+        return self.oracle.curvature(x, columns, overshoots, None if self.exact else int(self._sample))
 
     def sharpen(self) -> None:
         """Go to the exact Hessian for good."""
-        self._Q, self._sample = None, np.inf
+        self._Q, self._sample = None, math.inf
 
-    def learn(self, before: Point, after: Point, length: float) -> None:
+    def learn(self, before: Point, after: Point) -> None:
         """Take in the step between two points."""
         if self._Q is None or self._constant:
             return
-        self.exact, self._spent = False, self._spent + 1
-        span = slice(None) if self._columns is None else self._columns
-        s, y = (after.x - before.x)[span], (after.gradient - before.gradient)[span]
-        Q, self._Q = self._Q, None
+        Q, self._Q, self.exact, self._age = self._Q, None, False, self._age + 1
         if not (self._price and isinstance(Q, Dense)):
             return
+        span = slice(None) if self._columns is None else self._columns
+        s, y = after.x[span] - before.x[span], after.gradient[span] - before.gradient[span]
         Qs = Q.dot(s)
         seen, modelled = float(s @ y), float(s @ Qs)
-        if not (seen > 0 and modelled > 0):
-            return
-        misfit = abs(np.log(seen / modelled))
-        if self._spent * (1 + 3 * (misfit > _MISFIT)) >= 3 + 2 * self._price:
-            return
-        update = np.array([y / seen, -Qs / modelled]).T @ np.array([y, Qs])
-        self._Q = Dense(Q.array + update)
+        # f changed by more than its sampled Hessian can be wrong: the point has moved far.
+        moving = abs(after.value - before.value) > 1e-2 * abs(after.value)
+        misfit = not (seen > 0 and modelled > 0) or abs(math.log(seen / modelled)) > _MISFIT
+        if misfit and self._age >= self._price or not (seen > 0 and modelled > 0):
+            self._sample *= 1.0 if moving else _GROWTH
+        elif self._age >= _PATIENCE * (1 + _GROWTH * self._price):
+            self._sample *= _GROWTH
+        else:
+            Q.array += np.array([y / seen, -Qs / modelled]).T @ np.array([y, Qs])
+            self._Q = Q
