@@ -11,6 +11,8 @@ from numpy.polynomial import Polynomial
 from .._base import TINY, Array
 from .atom import Atom
 
+_STRAIGHT = 700.0  # beyond this, φ(t) = t to every digit
+
 
 @cache
 def _in_sigmoid(k: int) -> Polynomial:
@@ -25,14 +27,11 @@ class Logistic(Atom):
     slopes = (0.0, 1.0)
 
     def value_and_slope(self, t: Array) -> tuple[Array, Array]:
-        value = np.abs(t)
-        np.negative(value, out=value)
-        np.exp(value, out=value)
-        np.log1p(value, out=value)
-        slope = np.minimum(t, 0.0)
-        slope -= value
-        value += np.maximum(t, 0.0)
-        return value, np.exp(slope, out=slope)
+        overflows = t.max(initial=0.0) > _STRAIGHT
+        e = np.exp(np.minimum(t, _STRAIGHT) if overflows else t)
+        value = np.log1p(e)
+        e /= 1 + e
+        return np.maximum(value, t) if overflows else value, e
 
     def derivative(self, t: Array, k: int) -> Array:
         if k < 2:

@@ -20,6 +20,7 @@ class Separable(Loss):
         self.atom, self.weights, self.size = atom, weights, weights.size
         self.quadratic, self.edge = isinstance(atom, Square), atom.edge
         self.has_pole = atom.has_pole
+        self._common = float(weights[0]) if weights.min() == weights.max() else 0.0
         self._idle = None if weights.all() else weights == 0
 
     def _clean(self, t: Array, filler: float = 1.0) -> Array:
@@ -31,6 +32,8 @@ class Separable(Loss):
             return math.inf, t
         value, slope = self.atom.value_and_slope(t)
         # NumPy's sum is pairwise; a dot product would lose digits on long data.
+        if self._common:
+            return self._common * float(value.sum()), self._common * slope
         return float((self.weights * value).sum()), self.weights * slope
 
     def magnitude(self, t: Array) -> float:

@@ -150,7 +150,9 @@ def newton_bound(
     return best
 
 
-def one_pass_bound(oracle: Oracle, psi: Penalty, point: Point, metric: Array, enough: float) -> Bound | None:
+def one_pass_bound(
+    oracle: Oracle, psi: Penalty, point: Point, metric: Array, enough: float
+) -> Bound | None:
     """The bound from u = θφ', for models whose penalties can balance any small gradient.
 
     A few unpenalised coordinates, such as an intercept, get a Newton step of their own. None if

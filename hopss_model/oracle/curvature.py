@@ -111,8 +111,9 @@ class Operator(Curvature):
         diagonal: Callable[[], Array],
         lifted: Callable[[], tuple[Matrix, Matrix, Matrix]],
         part: Callable[[Array], Array],
+        ridge: Array,
     ) -> None:
-        self._part = part
+        self._part, self._ridge = part, ridge
         self._product, self._find_diagonal, self._lifted = product, diagonal, lifted
 
     @cached_property
@@ -136,7 +137,9 @@ class Operator(Curvature):
         return S + A.T @ (W @ A)
 
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
-        product, diagonal = restricted_product(self, free, shift), self.diagonal()[free] + shift
+        # Wide data leave a cluster of eigenvalues at the ridge, which a full Jacobi scaling smears.
+        diagonal = self._ridge[free] + shift + 0.1 * (self.diagonal() - self._ridge)[free]
+        product = restricted_product(self, free, shift)
         return conjugate_gradients(product, diagonal, accuracy)
 
 

@@ -27,7 +27,11 @@ class Data:
         self.sparse = sp.issparse(matrix)
         if self.sparse and not (isinstance(matrix, sp.csr_array | sp.csc_array)):
             matrix = (sp.csr_array if matrix.format == "csr" else sp.csc_array)(matrix)
-        if not self.sparse and matrix.shape[1] <= _NARROW < matrix.shape[0] and matrix.size <= _SMALL:
+        if (
+            not self.sparse
+            and matrix.shape[1] <= _NARROW < matrix.shape[0]
+            and matrix.size <= _SMALL
+        ):
             matrix = np.asfortranarray(matrix)  # NumPy and BLAS are slow along very short rows
         self.matrix, self.keep = matrix, keep
         self._support: tuple[Array, Data | None] = (np.zeros(0, int), None)

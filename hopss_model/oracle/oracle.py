@@ -225,7 +225,7 @@ class Oracle:
             chosen = free if columns is None else columns[free]
             return self.curvature(x, chosen, overshoots, route=Dense).matrix()
 
-        return Operator(product, diagonal, lifted, part)
+        return Operator(product, diagonal, lifted, part, mu)
 
     def transformed(self, method: str, argument: Any) -> Oracle:
         rows, linear, constant = self.rows.transform(method, argument)

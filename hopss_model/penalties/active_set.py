@@ -22,7 +22,7 @@ from .kkt import solve_with_equalities
 from .penalty import QuadraticModel
 from .simple import Simple
 
-_BOLD_SOLVES = 12
+_BOLD_SOLVES = 8
 
 
 class _Iterate(NamedTuple):
@@ -77,8 +77,9 @@ class ActiveSet:
                 break
             if settled and not urge[kinks].any():
                 break
-            if self.E is None and not settled and (self.solves_left < 20 or size < 1e-24 * first):
-                break  # Newton's method on groups has no exact end; the answer is good to here
+            # Without equalities any iterate is a fair answer, and on groups there is no exact end.
+            if self.E is None and (self.solves_left < 0 or (not settled and size < 1e-24 * first)):
+                break
             face = self._face(now, urge, g, kinks)
             if not (face.free.any() or self._feasible(now)):
                 face.free = face.lower < face.upper
@@ -122,39 +123,38 @@ class ActiveSet:
 
     def _move(self, now: _Iterate, face: _Face) -> tuple[_Iterate, bool]:
         """A better iterate (or `now`), and whether it minimises its face."""
-        free = face.free
-        step, nu = first = self._newton(now, face, free)
-        trial = now
-        for _ in range(_BOLD_SOLVES if self.model.Q.direct or self.E is not None else 1):
+        exact = self.model.Q.direct or self.E is not None
+        step, nu = first = self._newton(now, face, face.free)
+        trial, free = now, face.free
+        for solves in range(_BOLD_SOLVES):
             if step is None:
                 break
-            z, pinned = self._project(face, trial.z + step)
-            d = np.where(pinned, z - self.model.centre, trial.d + step)
-            trial = self._iterate(z, d, nu)
-            unpinned = not (pinned & free).any()
-            if unpinned and free is face.free and not self.simple.groups:
-                return trial, True
-            if unpinned or self.E is None:
-                if (unpinned or not self.model.Q.direct) and self._lowers(now, trial):
-                    return trial, unpinned
-                if unpinned or not self.model.Q.direct:
-                    break
+            trial, pinned = self._projected(trial, face, step, nu)
+            if not (pinned & free).any():
+                if (not solves and not self.simple.groups) or self._lowers(now, trial):
+                    return trial, True
+                break
+            if not exact:
+                break
             free = free & ~pinned
             step, nu = self._newton(trial, face, free)
-        if self.E is None and first[0] is not None:
-            found = self._projected_search(now, face, first[0])
-            if found is not now or self.simple.groups or not self.model.Q.direct:
-                return found, False
-        return self._walk(now, face, *first)
+        if exact and not self.simple.groups:
+            return self._walk(now, face, *first)
+        assert first[0] is not None
+        trials = (self._projected(now, face, first[0] * 0.3**k, nu)[0] for k in range(20))
+        return next((trial for trial in trials if self._lowers(now, trial)), now), False
 
-    def _projected_search(self, now: _Iterate, face: _Face, step: Array) -> _Iterate:
-        for length in 0.3 ** np.arange(3 if self.model.Q.direct and not self.simple.groups else 20):
-            z, pinned = self._project(face, now.z + length * step)
-            d = np.where(pinned, z - self.model.centre, now.d + length * step)
-            trial = self._iterate(z, d, now.nu)
-            if self._lowers(now, trial):
-                return trial
-        return now
+    def _projected(
+        self, at: _Iterate, face: _Face, step: Array, nu: Array
+    ) -> tuple[_Iterate, Array]:
+        """The step's end, put back on the face's closure, and the coordinates that this moved."""
+        end = at.z + step
+        z = np.minimum(np.maximum(end, face.lower), face.upper)
+        if groups := self.simple.groups:
+            reversed_ = groups.sums((z * face.direction)[groups.members]) <= 0
+            z[groups.members[reversed_[groups.label]]] = 0.0
+        pinned = z != end
+        return self._iterate(z, np.where(pinned, z - self.model.centre, at.d + step), nu), pinned
 
     def _walk(
         self, now: _Iterate, face: _Face, step: Array | None, nu: Array
@@ -164,13 +164,21 @@ class ActiveSet:
         while step is not None and self._feasible(now):
             wall = np.where(step > 0, face.upper, face.lower)
             reach = np.divide(wall - now.z, step, out=np.full_like(step, np.inf), where=step != 0)
-            length = min(max(reach.min(), 0.0), 1.0)
-            blocked = reach <= length
-            z = np.where(blocked, wall, np.clip(now.z + length * step, face.lower, face.upper))
-            d = np.where(blocked, z - self.model.centre, now.d + length * step)
-            now = self._iterate(z, d, nu)
-            if length == 1:
-                return now, True
+            ahead = np.sort(reach[reach < 1])
+            # Without equalities, it may pay to run past many obstacles at once.
+            passed = 0 if self.E is not None or not ahead.size or ahead[0] <= 0 else ahead.size // 2
+            while True:
+                length = max(ahead[passed], 0.0) if ahead.size else 1.0
+                blocked = reach <= length
+                z = np.where(blocked, wall, np.clip(now.z + length * step, face.lower, face.upper))
+                d = np.where(blocked, z - self.model.centre, now.d + length * step)
+                trial = self._iterate(z, d, nu)
+                if not passed or self._lowers(now, trial):
+                    break
+                passed //= 2
+            now = trial
+            if length == 1 or (self.E is None and self.solves_left < 0):
+                return now, length == 1
             free = free & ~blocked
             step, nu = self._newton(now, face, free)
         raise SubproblemError("pivoting found no face on which the equalities hold")
@@ -196,18 +204,10 @@ class ActiveSet:
             change += float(groups.weights @ (squares / np.where(lengths > 0, lengths, 1.0)))
         return change < 0
 
-    def _project(self, face: _Face, z: Array) -> tuple[Array, Array]:
-        """z put back on the face's closure, and the coordinates that this moved."""
-        inside = np.minimum(np.maximum(z, face.lower), face.upper)
-        if groups := self.simple.groups:
-            reversed_ = groups.sums((inside * face.direction)[groups.members]) <= 0
-            inside[groups.members[reversed_[groups.label]]] = 0.0
-        return inside, inside != z
-
     def _newton(self, at: _Iterate, face: _Face, free: Array) -> tuple[Array | None, Array]:
         """The Newton step in the free coordinates; None if they cannot meet the equalities."""
         self.solves_left -= 1
-        if self.solves_left < 0:
+        if self.solves_left < 0 and self.E is not None:
             raise SubproblemError("pivoting did not settle")
         index, step = np.flatnonzero(free), np.zeros_like(at.z)
         rhs = -(at.gradient + face.slope)[index]

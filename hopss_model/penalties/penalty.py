@@ -101,7 +101,9 @@ class Penalty(ABC):
         """A lower model at x that takes no solve, if ψ has one."""
         return None
 
-    def working_set(self, x: Array, gradient: Array, metric: Array, last: Array | None = None) -> Array | None:
+    def working_set(
+        self, x: Array, gradient: Array, metric: Array, last: Array | None = None
+    ) -> Array | None:
         """The coordinates worth moving from x, if they are few: `last` itself if it will do."""
         return None
 

@@ -167,7 +167,9 @@ class Structured(Penalty):
             None if self.equalities else StructuredMinorant(self, x, np.zeros(self.n), np.zeros(0))
         )
 
-    def working_set(self, x: Array, gradient: Array, metric: Array, last: Array | None = None) -> Array | None:
+    def working_set(
+        self, x: Array, gradient: Array, metric: Array, last: Array | None = None
+    ) -> Array | None:
         if self.n <= _SMALL or self.simple.vanishes or self._defeats:
             return None
         chosen = ~self.simple.kinks(x)

@@ -41,7 +41,9 @@ def curvature(form, rng):
         "dense": lambda: Dense(Q),
         "diagonal": lambda: Diagonal(Q.diagonal()),
         "sparse": lambda: Sparse(sp.csr_array(Q)),
-        "operator": lambda: Operator(Q.dot, Q.diagonal, Dense(Q).lifted, Dense(Q).part),
+        "operator": lambda: Operator(
+            Q.dot, Q.diagonal, Dense(Q).lifted, Dense(Q).part, np.zeros(N)
+        ),
     }
     return Q, made[form]()
 

@@ -18,21 +18,21 @@ from ..problem import Composite, Found, Pair, Stalled
 from .line_search import Line
 from .secant import SecantCurvature
 
-_FIRST_WEIGHT = 0.03  # B has about the size of the Hessian's diagonal
+_FIRST_WEIGHT = 0.01  # B has about the size of the Hessian's diagonal
 _LARGEST_CUT = 1e-2  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
 _MOST_STEPS = 40
 _MOST_STIFFENINGS = 4
-_ACCURACY = 1e-4  # of the model's solution, where that is found iteratively
+_ACCURACY = 1e-2  # of the model's solution, where that is found iteratively
 _CG_ACCURACY = 0.1
 
 
 class Auto:
     """H is None to adapt it."""
 
-    def __init__(self, problem: Composite, H: float | None, scale: float = 1.0) -> None:
+    def __init__(self, problem: Composite, H: float | None) -> None:
         self.problem, self.H = problem, H
         self.curvature = SecantCurvature(problem.oracle)
-        self.weight = _FIRST_WEIGHT * scale  # λ for the next step
+        self.weight = _FIRST_WEIGHT  # λ for the next step
         self._size = 0.0  # ‖G‖* of the last step
         self._columns: Array | None = None
         self._hint: Minorant | None = None
@@ -110,7 +110,13 @@ class Auto:
             overshoots = [*overshoots, step.d]
 
     def _model_step(
-        self, y: Array, z: Point, pull: Array, weight: float, H: float | None, overshoots: list[Array]
+        self,
+        y: Array,
+        z: Point,
+        pull: Array,
+        weight: float,
+        H: float | None,
+        overshoots: list[Array],
     ) -> tuple[Minorant, float]:
         """The minimiser, and the λ that goes with it. `pull` is B(z − y)."""
         problem, norm, columns = self.problem, self.problem.norm, self._columns

@@ -14,8 +14,6 @@ _LEAST_SAMPLE = 1000
 _GROWTH = 3.0  # of the sample, when it and not the last move limits progress
 _MISFIT = 0.3  # of the curvature along a step, beyond which the Hessian is out of date
 _OVERHEAD = 2e7  # of one step, in BLAS multiplications
-_PATIENCE = 2.0
-_CHEAP = 1.0
 _FLOAT32_DAMPING = 1e-7
 _FLOAT64_DAMPING = 1e-13
 
@@ -48,13 +46,15 @@ class SecantCurvature:
         costs, n = self.oracle.costs(columns), self.oracle.n if columns is None else columns.size
         step = self.oracle.costs().gradient + n**3 + _OVERHEAD
         self._sample = max(self._sample, _ROWS_PER_COLUMN * n, _LEAST_SAMPLE)
-        cheap = self.oracle.route(columns) is not Dense or costs.dense < _CHEAP * step
+        cheap = self.oracle.route(columns) is not Dense or costs.dense < step
         self.exact = cheap or 1.5 * self._sample >= costs.rows
         self.damping = _FLOAT64_DAMPING if self.exact else _FLOAT32_DAMPING
         share = 1.0 if self.exact else self._sample / costs.rows
         self._age, self._price = 0, 0.0 if cheap else share * costs.dense / step
         self._constant = self.exact and not costs.curved
-        return self.oracle.curvature(x, columns, overshoots, None if self.exact else int(self._sample))
+        return self.oracle.curvature(
+            x, columns, overshoots, None if self.exact else int(self._sample)
+        )
 
     def sharpen(self) -> None:
         """Go to the exact Hessian for good."""
@@ -76,7 +76,7 @@ class SecantCurvature:
         misfit = not (seen > 0 and modelled > 0) or abs(math.log(seen / modelled)) > _MISFIT
         if misfit and self._age >= self._price or not (seen > 0 and modelled > 0):
             self._sample *= 1.0 if moving else _GROWTH
-        elif self._age >= _PATIENCE * (1 + _GROWTH * self._price):
+        elif self._age >= 2 * (1 + _GROWTH * self._price):
             self._sample *= _GROWTH
         else:
             Q.array += np.array([y / seen, -Qs / modelled]).T @ np.array([y, Qs])
