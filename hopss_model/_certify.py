@@ -208,7 +208,7 @@ def _optimum(done: Run) -> _Optimum:
     if outcome.status == "optimal" and done.problem and outcome.x is not None:
         oracle, psi = done.problem.oracle, done.problem.psi
         if (best := oracle.at(outcome.x)).value < math.inf:
-            rounding = max(rounding, rounding_level(oracle, psi, best, best.gradient))
+            rounding = max(rounding, rounding_level(oracle, psi, best))
     lower, upper = float(outcome.bound), float(outcome.value)
     return _Optimum(lower, upper, float(rounding), outcome.status, outcome.message)
 

@@ -20,7 +20,7 @@ from .solver.barrier import along_barrier
 from .solver.driver import Driver, Outcome
 from .solver.norm import Norm
 from .solver.options import Options
-from .solver.problem import Composite
+from .solver.problem import Composite, Memory
 
 _NEAR_INFIMUM = 1e-7  # how close to an unattained infimum the point is taken, relatively
 _FEASIBLE = 1e-9
@@ -37,7 +37,9 @@ class Run:
     seconds: float = 0.0
 
 
-def run(model: Model, options: Options, guess: Array, began: float) -> Run:
+def run(
+    model: Model, options: Options, guess: Array, began: float, memory: Memory | None = None
+) -> Run:
     split = model._split()
     automatic = isinstance(options.norm, str) and options.norm == "auto"
     norm = None if automatic else Norm.from_option(options.norm, guess.size)
@@ -49,17 +51,22 @@ def run(model: Model, options: Options, guess: Array, began: float) -> Run:
         except SubproblemError as error:
             done = Run(Outcome("inaccurate", f"no feasible point was found: {error}"), options)
         else:
-            done = _run_from(start, options, norm, model.sense, began)
+            done = _run_from(start, options, norm, model.sense, began, memory or Memory())
             done.outcome = _finished(model, done)
     done.seconds = time.perf_counter() - began
     return done
 
 
-def _run_from(start: Start, options: Options, norm: Norm | None, sense: int, began: float) -> Run:
+def _run_from(
+    start: Start, options: Options, norm: Norm | None, sense: int, began: float, memory: Memory
+) -> Run:
     oracle, psi = start.oracle, start.psi.penalty
-    norm = norm or Norm(psi.complete_metric(oracle.column_scales(start.point.x)))
+    if norm is None:
+        if memory.norm is None or memory.norm[0] is not oracle:
+            memory.norm = (oracle, oracle.column_scales(start.point.x))
+        norm = Norm(psi.complete_metric(memory.norm[1]))
     deadline = began + (math.inf if options.time_limit is None else options.time_limit)
-    problem = Composite(oracle, psi, norm, int(options.p), options.slack, deadline)
+    problem = Composite(oracle, psi, norm, int(options.p), options.slack, deadline, memory=memory)
     if oracle.costs().entries or oracle.ridge.mu.any() or options.algorithm == "exact":
         outcome = _drive(problem, start.point, options, sense, began)
     else:
@@ -71,7 +78,8 @@ def _run_from(start: Start, options: Options, norm: Norm | None, sense: int, beg
         quiet = Options(tol=options.tol / 10, p=problem.p)
 
         def solve(barred: Oracle, x: Array) -> Outcome:
-            return _drive(replace(problem, oracle=barred, beta=quiet.slack), barred.at(x), quiet)
+            inner = replace(problem, oracle=barred, beta=quiet.slack, memory=Memory())
+            return _drive(inner, barred.at(x), quiet)
 
         outcome = along_barrier(problem, outcome, start.point.x, options.tol, solve)
     if outcome.ray and not outcome.ray.unbounded:
@@ -104,7 +112,7 @@ def _at_infinity(start: Start, found: Outcome, options: Options, began: float) -
     oracle = start.oracle.transformed("at_infinity", ray.direction)
     quiet = Options(tol=min(options.tol, _NEAR_INFIMUM / 10), time_limit=options.time_limit)
     limit = _run_from(
-        replace(start, oracle=oracle, point=oracle.at(found.x)), quiet, None, 1, began
+        replace(start, oracle=oracle, point=oracle.at(found.x)), quiet, None, 1, began, Memory()
     )
     inner = limit.outcome
     assert inner.x is not None

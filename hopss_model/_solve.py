@@ -6,6 +6,7 @@ import inspect
 import time
 import warnings
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -17,7 +18,9 @@ from ._base import Array, ModelError
 from ._result import Result
 from ._run import Run, run, starting_guess
 from .model import Model, as_model
+from .model.model import Split
 from .solver.options import Options
+from .solver.problem import Memory
 
 _CVXPY_STATUS = {
     "optimal": cp.OPTIMAL,
@@ -41,14 +44,12 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
         guess = starting_guess(model, settings)
         if settings.verbose:
             print(model)
-        if model._memory and settings.warm_start is None and settings.x0 is None:
-            last_split, last_x = model._memory
-            guess = guess if last_split is split else last_x
-        done = run(model, settings, guess, began)
+        memory = _memory(model, split, settings)
+        done = run(model, settings, guess if memory.x is None else memory.x, began, memory)
     interrupted = done.outcome.status == "interrupted"
     result = result_of(model, done)
     if result.status == "optimal" and model._parameters:
-        model._memory = (split, done.outcome.x)
+        model._memory = (split, replace(memory, x=done.outcome.x))
     if settings.verbose:
         print(result)
     _write_back(model, target, done, result)
@@ -58,6 +59,15 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
         # The first sentence is CVXPY's, so that filters written for it still apply.
         warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=_user_level())
     return result
+
+
+def _memory(model: Model, split: Split, settings: Options) -> Memory:
+    """What the last solve left, if a Parameter has changed since and no start is asked for."""
+    if model._memory is None or model._memory[0] is split:
+        return Memory()
+    if settings.x0 is not None or settings.warm_start == 0:
+        return Memory()
+    return replace(model._memory[1], x=None if settings.warm_start else model._memory[1].x)
 
 
 def path(

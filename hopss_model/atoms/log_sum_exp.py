@@ -85,9 +85,8 @@ class LogSumExp(Loss):
             C[j] = 1 + sum(math.comb(j - 1, i - 1) * C[i] for i in range(2, j - 1)) / 4
         return C[k] * 2.0 ** (k - 3), W
 
-    def dual(self, t: Array, s: Array, theta: float) -> Dual:
-        # The dual point must stay a distribution, so θ does not apply.
-        log_p, s = self._softmax(t)[1], self._grid(s)
+    def dual(self, t: Array, s: Array | None, theta: float) -> Dual:
+        log_p, s = self._softmax(t)[1], self._grid(0 * t if s is None else s)
         p = np.exp(log_p)
         ratio = s - (p * s).sum(axis=0)
         if ratio.min() < -1:
@@ -95,6 +94,7 @@ class LogSumExp(Loss):
             ratio = (1 + ratio) / (p * (1 + ratio)).sum(axis=0) - 1
         log_ratio = np.log(np.maximum(1 + ratio, TINY))
         gap = (self.weights * p * ((1 + ratio) * log_ratio - ratio)).sum()
+        gap = gap if theta == 1 else math.inf  # θu is no distribution
         vanished = (ratio <= -0.1) | (p < 1e-14)
         escaping = np.count_nonzero(vanished if self.alive is None else vanished & self.alive)
         return Dual((self.weights * p * ratio).ravel(), float(gap), int(escaping))

@@ -50,7 +50,7 @@ class Dual(NamedTuple):
     """A dual point u near the loss's gradient."""
 
     change: Array  # u − ∇loss(t)
-    gap: float  # loss(t) + loss*(u) − ⟨t, u⟩
+    gap: float  # loss(t) + loss*(θu) − θ⟨t, u⟩
     escaping: int  # rows whose u came close to a slope that the loss never attains
 
 
@@ -91,8 +91,8 @@ class Loss(ABC):
         """C and W with |Dᵏloss(t)[s]ᵏ| ≤ C ‖s‖∞^(k−2) ⟨Ws, s⟩; for k = 1, ≤ C ‖Ws‖₁."""
 
     @abstractmethod
-    def dual(self, t: Array, s: Array, theta: float) -> Dual:
-        """The point θ(∇loss(t) + ∇²loss(t)s), moved into the conjugate's domain."""
+    def dual(self, t: Array, s: Array | None, theta: float) -> Dual:
+        """u = ∇loss(t) + ∇²loss(t)s, moved into the conjugate's domain, and the gap of θu."""
 
     @abstractmethod
     def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:

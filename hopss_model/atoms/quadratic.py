@@ -37,10 +37,10 @@ class QuadraticForm(Loss):
     def bound(self, k: int) -> tuple[float, RowForm]:
         return {1: math.inf, 2: 1.0}.get(k, 0.0), self._hessian
 
-    def dual(self, t: Array, s: Array, theta: float) -> Dual:
+    def dual(self, t: Array, s: Array | None, theta: float) -> Dual:
+        s = np.zeros(self.size) if s is None else s
         move = (theta - 1) * t + theta * s
-        change = self._hessian.dot(move)
-        return Dual(change, float(change @ move) / 2, 0)
+        return Dual(self._hessian.dot(s), float(self._hessian.dot(move) @ move) / 2, 0)
 
     def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
         return self._hessian

@@ -53,18 +53,16 @@ class Separable(Loss):
     def bound(self, k: int) -> tuple[float, RowForm]:
         return self.atom.bound(k), RowForm(self.weights)
 
-    def dual(self, t: Array, s: Array, theta: float) -> Dual:
+    def dual(self, t: Array, s: Array | None, theta: float) -> Dual:
         t, atom = self._clean(t), self.atom
-        slope = atom.value_and_slope(t)[1]
-        change = (theta - 1) * slope + theta * atom.curvature(t) * self._clean(s, 0.0)
-        change = self._clean(change, 0.0)
-        escaping = 0
+        slope, escaping = atom.value_and_slope(t)[1], 0
+        change = np.zeros(self.size) if s is None else atom.curvature(t) * self._clean(s, 0.0)
         for sign, limit in self._finite_ends():
-            spare = sign * (limit - slope)
-            change = sign * np.minimum(sign * change, spare)
+            spare, move = sign * (limit - slope), sign * change
+            change = sign * np.minimum(move, spare)
             if not atom.reaches_slopes:
-                escaping += int(np.count_nonzero(sign * change >= 0.1 * spare))
-        u = np.clip(slope + change, *atom.slopes)
+                escaping += int(np.count_nonzero(move + (theta < 0.9) * spare >= 0.1 * spare))
+        u = theta * np.clip(slope + change, *atom.slopes)
         gap = float((self.weights * atom.fenchel_gap(t, u)).sum())
         return Dual(self.weights * change, gap, escaping)
 

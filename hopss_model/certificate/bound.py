@@ -13,11 +13,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base import EPS, Array, SubproblemError
-from ..oracle import Curvature, Oracle, Point
+from ..oracle import Oracle, Point
 from ..penalties import Minorant, Penalty, QuadraticModel
 
 _RESIDUAL = 16 * EPS  # the residual allowed, relative to the terms that it is summed from
@@ -25,6 +27,7 @@ _SHIFT = 1e-13  # keeps the Newton system definite; refinement removes its effec
 _REFINEMENTS = 6
 _LARGEST_ALLOWANCE = 1e-7  # relative to the terms of F
 _NEGLIGIBLE = 1e-12  # the largest gap that cancellation inside Ax may excuse
+_NO_COLUMNS = np.zeros(0, int)
 
 
 @dataclass(frozen=True)
@@ -36,77 +39,70 @@ class Bound:
     escaping: bool = False  # the dual point hints that there is no minimiser
     minorant: Minorant | None = None  # of ψ, with the multipliers
     slope: Array | None = None  # what the multipliers balance
-    hope: float = -math.inf  # an estimate, where the bound was not worth computing
 
 
+class _Dual(NamedTuple):
+    slope: Array  # at x, of f's lower model
+    gap: float  # Δ
+    escaping: bool
+
+
+@dataclass(frozen=True)
 class _Duality:
-    """The bounds at one point."""
+    """Bounds from one point. A linear system balances the slope in `columns` (None: in all)."""
 
-    def __init__(self, oracle: Oracle, psi: Penalty, point: Point, metric: Array) -> None:
-        self.oracle, self.psi, self.point, self.metric = oracle, psi, point, metric
-        self._rounding: tuple[float, float, Array] | None = None
+    oracle: Oracle
+    psi: Penalty
+    point: Point
+    columns: Array | None
 
+    @cached_property
     def rounding(self) -> tuple[float, float, Array]:
-        if self._rounding is None:
-            self._rounding = self.oracle.rows.gather("rounding", self.point.x, True)
-        return self._rounding
+        """The value's own rounding, that from cancellation in Ax, and the gradient's terms."""
+        oracle, x = self.oracle, self.point.x
+        rows, cancellation, size = oracle.rows.gather("rounding", x, self.columns)
+        simple = abs(oracle.linear @ x) + abs(oracle.constant) + oracle.ridge.value(x)
+        return float(rows + 4 * EPS * simple), cancellation, size + np.abs(oracle.linear)
 
-    def dual(self, steps: Sequence[Array], theta: float) -> tuple[Array, float, bool]:
-        """The slope at x of f's lower model, the Fenchel gap, and the hint of escape."""
-        if theta == 1 and not steps:
-            return self.point.gradient, 0.0, False
-        change, gap, escaping = self.oracle.rows.gather("dual", self.point.x, steps, theta)
-        return self.point.gradient + change, gap, escaping > 0
+    def model(self, metric: Array) -> QuadraticModel:
+        """f's Taylor model."""
+        x, _, gradient = self.point
+        Q, height = self.oracle.curvature(x, self.columns), np.zeros(x.size)
+        height[slice(None) if self.columns is None else self.columns] = Q.diagonal()
+        shift = _SHIFT * np.where(height > 0, height, 1e-3 * metric)
+        return QuadraticModel(x, gradient, Q, shift, metric, self.columns)
 
-    def noise(self, slope: Array, minorant: Minorant) -> Array:
-        """The residual that rounding explains, in each coordinate."""
-        size = self.rounding()[2] + np.abs(self.oracle.linear)
-        return _RESIDUAL * (size + np.abs(slope) + np.abs(self.point.gradient)) + minorant.noise()
+    def dual(self, steps: Sequence[Array]) -> _Dual:
+        """u = φ' + φ''·AΣsteps."""
+        if not steps:
+            return _Dual(self.point.gradient, 0.0, False)
+        change, gap, escaping = self.oracle.rows.gather("dual", self.point.x, steps)
+        return _Dual(self.point.gradient + change, gap, escaping > 0)
 
-    def bound(self, dual: tuple[Array, float, bool], minorant: Minorant, solved: bool) -> Bound:
-        """`solved` says that a linear system balanced the slope, and left its rounding."""
-        (slope, gap, escaping), point, mu = dual, self.point, self.oracle.ridge.mu
+    def scaled(self, dual: _Dual, steps: Sequence[Array], theta: float) -> _Dual:
+        """θu, which takes no pass over the data."""
+        gap, escaping = self.oracle.rows.gather("scaled_dual", self.point.x, steps, theta)
+        simple = self.oracle.linear + self.oracle.ridge.gradient(self.point.x)
+        return _Dual(simple + theta * (dual.slope - simple), gap, escaping > 0)
+
+    def bound(self, dual: _Dual, minorant: Minorant) -> Bound:
+        point, mu, (own, cancellation, size) = self.point, self.oracle.ridge.mu, self.rounding
+        noise: Array | float = 0.0
+        if self.columns is None or self.columns.size:
+            size = size + np.abs(dual.slope) + np.abs(point.gradient)
+            noise = _RESIDUAL * size + minorant.noise()
         move = minorant.z - point.x
-        slope_at_z = slope + mu * move
-        noise = self.noise(slope, minorant) if solved else 0.0
-        lowest, residual = minorant.lowest(slope_at_z, mu, noise)
-        value = point.value - gap + float((slope + mu * move / 2) @ move) + lowest
-        allowance = own = _own_rounding(self.oracle, point) + 4 * EPS * abs(lowest)
-        if solved:
-            distance = np.abs(point.x) + np.abs(move)
-            allowance += self.rounding()[1] + 2 * float(np.abs(residual) @ distance)
+        slope = dual.slope + mu * move
+        lowest, residual = minorant.lowest(slope, mu, noise)
+        value = point.value - dual.gap + float((dual.slope + slope) @ move) / 2 + lowest
+        own += 4 * EPS * abs(lowest)
+        distance = np.abs(point.x) + np.abs(move)
+        allowance = own + cancellation + 2 * float(np.abs(residual) @ distance)
         # The allowance takes x* to be about as large as x, so it must not matter much.
         sound = allowance <= max(_LARGEST_ALLOWANCE * own / EPS, _NEGLIGIBLE)
         if not (sound and math.isfinite(value) and np.all(np.abs(residual) <= noise)):
-            return Bound(-math.inf, 0.0, escaping, minorant, slope_at_z)
-        return Bound(value - allowance, allowance, escaping, minorant, slope_at_z)
-
-    def model(self, Q: Curvature, columns: Array | None) -> QuadraticModel:
-        height = np.zeros(self.psi.n)
-        height[slice(None) if columns is None else columns] = Q.diagonal()
-        shift = _SHIFT * np.where(height > 0, height, 1e-3 * self.metric)
-        return QuadraticModel(self.point.x, self.point.gradient, Q, shift, self.metric, columns)
-
-
-def _own_rounding(oracle: Oracle, point: Point, rows: float | None = None) -> float:
-    if rows is None:
-        rows = oracle.rows.gather("rounding", point.x, False)[0]
-    simple = abs(oracle.linear @ point.x) + abs(oracle.constant) + oracle.ridge.value(point.x)
-    return float(rows + 4 * EPS * simple)
-
-
-def rounding_level(oracle: Oracle, psi: Penalty, point: Point, gradient: Array) -> float:
-    """The gap below which F at this point cannot be told from the optimum in floating point.
-
-    Cancellation inside Ax grows with x, so a far-off point could excuse any gap by it. It counts
-    only up to a negligible size.
-    """
-    rows, cancellation, size = oracle.rows.gather("rounding", point.x, True)
-    cancellation += (
-        4 * EPS * float((size + np.abs(oracle.linear) + np.abs(gradient)) @ np.abs(point.x))
-    )
-    own = _own_rounding(oracle, point, rows) + 4 * EPS * abs(psi.value(point.x))
-    return 4 * own + min(4 * cancellation, _NEGLIGIBLE)
+            return Bound(-math.inf, 0.0, dual.escaping, minorant, slope)
+        return Bound(value - allowance, allowance, dual.escaping, minorant, slope)
 
 
 def newton_bound(
@@ -122,9 +118,8 @@ def newton_bound(
     Near the optimum, its gap equals the true error to leading order. The step is refined until the
     bound reaches `enough` or stops improving.
     """
-    duality = _Duality(oracle, psi, point, metric)
-    columns = psi.working_set(point.x, point.gradient, metric)
-    model = duality.model(oracle.curvature(point.x, columns), columns)
+    duality = _Duality(oracle, psi, point, psi.working_set(point.x, point.gradient, metric))
+    model, value = duality.model(metric), point.value + psi.value(point.x)
     steps: list[Array] = []
     best, previous = Bound(), math.inf
     for _ in range(_REFINEMENTS):
@@ -133,67 +128,73 @@ def newton_bound(
         except SubproblemError:
             break
         steps.append(hint.d)
-        dual = duality.dual(steps, 1.0)
-        bound = duality.bound(dual, hint, solved=True)
+        bound = duality.bound(dual := duality.dual(steps), hint)
         best = bound if bound.value >= best.value else best
-        length = float(hint.d @ (metric * hint.d))
         # The Fenchel gap is the point's own error, and no refinement lowers it.
-        reachable = best.value == -math.inf or point.value + psi.value(point.x) - dual[1] >= enough
-        if (
-            best.value >= enough
-            or not reachable
-            or bound.slope is None
-            or not length < previous / 2
-        ):
+        settled = best.value >= enough or (best.value > -math.inf and value - dual.gap < enough)
+        length = float(hint.d @ (metric * hint.d))
+        if settled or bound.slope is None or not length < previous / 2:
             break
         model, previous = replace(model, centre=hint.z, gradient=bound.slope), length
     return best
 
 
-def one_pass_bound(
-    oracle: Oracle, psi: Penalty, point: Point, metric: Array, enough: float
-) -> Bound | None:
+class OnePass:
     """The bound from u = θφ', for models whose penalties can balance any small gradient.
 
-    A few unpenalised coordinates, such as an intercept, get a Newton step of their own. None if
-    the model is not of this kind. The pass is saved if the bound cannot reach `enough`.
+    A ridge or a box absorbs the imbalance. For l1 and groups, θ < 1 pulls it inside their dual
+    balls. A few unpenalised coordinates, such as an intercept, get a Newton step of their own.
     """
-    tangent = psi.tangent(point.x)
-    if tangent is None:
-        return None
-    absorbing, penalised = psi.confined(False) | (oracle.ridge.mu > 0), psi.confined(True)
-    # Scaling u shrinks the slope only where the slope has no linear term.
-    scalable = bool((penalised & ~absorbing).any())
-    if scalable and oracle.linear[~absorbing].any():
-        return None
-    loose = np.flatnonzero(~(absorbing | penalised))
-    if 4 * loose.size > psi.n or loose.size > 200:
-        return None
-    if scalable:
-        theta = psi.shrinkage(np.where(absorbing, 0.0, point.gradient))
-        value = psi.value(point.x)
-        hope = point.value + value - abs(value + theta * float(point.gradient @ point.x))
-        if hope < enough and not (loose.size or absorbing.any()):
-            return Bound(hope=hope)
-    duality, steps = _Duality(oracle, psi, point, metric), []
-    if loose.size:
-        model = duality.model(oracle.curvature(point.x, loose), loose)
-        try:
-            steps = [psi.minimize(model).d]
-        except SubproblemError:
+
+    def __init__(self, oracle: Oracle, psi: Penalty, metric: Array) -> None:
+        self.oracle, self.psi, self.metric = oracle, psi, metric
+        absorbing, penalised = psi.confined(False) | (oracle.ridge.mu > 0), psi.confined(True)
+        self._scaled, self._loose = penalised & ~absorbing, np.flatnonzero(~(absorbing | penalised))
+        self._scales = bool(self._scaled.any())
+        # Scaling u shrinks the slope only where the slope has no linear term.
+        scalable = not (self._scales and oracle.linear[~absorbing].any())
+        few = self._loose.size <= min(psi.n / 4, 200)
+        self.applies = scalable and few and psi.tangent(np.zeros(psi.n)) is not None
+
+    def linear_gap(self, point: Point) -> float | None:
+        """If θ is needed, the gap falls only as fast as the gradient: this is its estimate."""
+        tangent, (x, _, gradient) = self.psi.tangent(point.x), point
+        if not (self.applies and self._scales and tangent):
             return None
-    dual = duality.dual(steps, 1.0)
-    if scalable:
-        theta = psi.shrinkage(np.where(absorbing, 0.0, dual[0]))
-        if theta < 1:
-            dual = duality.dual(steps, theta * (1 - 1e-12))
-    return duality.bound(dual, tangent, solved=bool(steps))
+        theta = self.psi.shrinkage(gradient * self._scaled)
+        imbalance = theta * gradient + tangent.subgradient(-gradient)
+        return abs(float(imbalance @ (x * self._scaled)))
+
+    def bound(self, point: Point) -> Bound:
+        tangent, psi = self.psi.tangent(point.x), self.psi
+        if not (self.applies and tangent):
+            return Bound()
+        duality = _Duality(self.oracle, psi, point, self._loose)
+        try:
+            steps = [psi.minimize(duality.model(self.metric)).d] if self._loose.size else []
+        except SubproblemError:
+            return Bound()
+        dual = duality.dual(steps)
+        if self._scales and (theta := psi.shrinkage(dual.slope * self._scaled)) < 1:
+            dual = duality.scaled(dual, steps, theta * (1 - 1e-12))
+        return duality.bound(dual, tangent)
 
 
 def zero_bound(oracle: Oracle, psi: Penalty, point: Point) -> Bound:
     """The bound from u = 0: every term at its own infimum. It is tight for a perfect fit."""
     if oracle.linear.any() or psi.least() == -math.inf or oracle.rows.gather("unbounded_below"):
         return Bound()
-    excess = oracle.rows.gather("dual", point.x, [], 0.0)[1] + oracle.ridge.value(point.x)
-    allowance = _own_rounding(oracle, point)
+    excess = oracle.rows.gather("scaled_dual", point.x, [], 0.0)[0] + oracle.ridge.value(point.x)
+    allowance = _Duality(oracle, psi, point, _NO_COLUMNS).rounding[0]
     return Bound(point.value - excess + psi.least() - allowance, allowance)
+
+
+def rounding_level(oracle: Oracle, psi: Penalty, point: Point) -> float:
+    """The gap below which F at this point cannot be told from the optimum in floating point.
+
+    Cancellation inside Ax grows with x, so a far-off point could excuse any gap by it. It counts
+    only up to a negligible size.
+    """
+    own, cancellation, size = _Duality(oracle, psi, point, None).rounding
+    cancellation += 4 * EPS * float((size + np.abs(point.gradient)) @ np.abs(point.x))
+    return 4 * (own + 4 * EPS * abs(psi.value(point.x))) + min(4 * cancellation, _NEGLIGIBLE)

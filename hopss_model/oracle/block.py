@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from .._base import EPS, Array, Matrix
-from ..atoms import Atom, Loss, RowForm, Separable, Square
+from ..atoms import Atom, Dual, Loss, RowForm, Separable, Square
 from .data import row_chunks
 from .linear_map import LinearMap, dense
 
@@ -50,10 +51,10 @@ class Block:
     def _state(self, x: Array, t: Array | None = None) -> _State:
         """Row values at x. The last few are kept, since a line search comes back to its ends."""
         states = self._states
-        state = next((state for state in states if _same(state.x, x)), None)
+        state = next((state for state in states if same(state.x, x)), None)
         if state is None:
             if t is None:
-                t = self.A.dot(x) if x.any() else np.zeros(self.loss.size)
+                t = self.A.dot(x)
                 if not isinstance(self.b, float) or self.b:
                     t += self.b
             state = _State(x.copy(), t, *self.loss.evaluate(t))
@@ -179,18 +180,24 @@ class Block:
 
     # The certificate
 
-    def dual(self, x: Array, steps: Sequence[Array], theta: float) -> tuple[Array, float, int]:
-        """Aᵀ(u − φ'), the Fenchel gap and the escaping rows, for u = θ(φ' + φ''·AΣsteps)."""
+    def _dual(self, x: Array, steps: Sequence[Array], theta: float) -> Dual:
         # The steps are mapped one by one, so that a later one can mend an earlier one's rounding.
-        s = sum((self.A.dot(d) for d in steps), np.zeros(self.loss.size))
-        change, gap, escaping = self.loss.dual(self._state(x).t, s, theta)
+        s = reduce(np.add, map(self.A.dot, steps)) if steps else None
+        return self.loss.dual(self._state(x).t, s, theta)
+
+    def dual(self, x: Array, steps: Sequence[Array]) -> tuple[Array, float, int]:
+        """Aᵀ(u − φ'), the Fenchel gap and the escaping rows, for u = φ' + φ''·AΣsteps."""
+        change, gap, escaping = self._dual(x, steps, 1.0)
         return self.A.tdot(change), gap, escaping
 
-    def rounding(self, x: Array, thorough: bool) -> tuple[float, float, Array]:
+    def scaled_dual(self, x: Array, steps: Sequence[Array], theta: float) -> tuple[float, int]:
+        """The Fenchel gap and the escaping rows of θu."""
+        return self._dual(x, steps, theta)[1:]
+
+    def rounding(self, x: Array, columns: Array | None) -> tuple[float, float, Array]:
         """The rounding error of the value: from t's own size, and from cancellation inside Ax.
 
-        Also the size of the terms in each entry of the gradient. Unless `thorough`, the last two
-        are left at zero, which saves a pass over the data.
+        Also the size of the terms in each entry of the gradient. The last two cover `columns`.
         """
         _, t, _, u = self._state(x)
         W = self._curvature(x, ()).majorant()
@@ -202,9 +209,11 @@ class Block:
             return 4 * math.sqrt(float(np.square(u * size).sum())) + second_order
 
         own = 4 * EPS * self.loss.magnitude(t) + error(np.abs(t) + np.abs(self.b))
-        if not thorough:
-            return own, 0.0, np.zeros_like(x)
-        forward, backward = self.A.absolute(x, self.loss.gradient_size(t, u))
+        span, backward = slice(None) if columns is None else columns, np.zeros_like(x)
+        if not x[span].size:
+            return own, 0.0, backward
+        sizes = self.loss.gradient_size(t, u)
+        forward, backward[span] = self._restricted(columns).absolute(x[span], sizes)
         return own, error(forward), backward
 
     # Rays
@@ -271,8 +280,8 @@ class Block:
         return [Block(loss, self.A, self.b, self.name)], np.zeros(self.A.shape[1]), constant
 
 
-def _same(a: Array, b: Array) -> bool:
-    return bool(a[0] == b[0] and (a == b).all())
+def same(a: Array, b: Array) -> bool:
+    return bool((a == b).all())
 
 
 def _gram(A: LinearMap, W: RowForm, sample: int | None = None) -> Array:

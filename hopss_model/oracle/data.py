@@ -59,6 +59,8 @@ class Data:
         return type(M)((entries, M.indices, M.indptr), shape=M.shape)
 
     def dot(self, v: Array) -> Array:
+        if not v.any():
+            return np.zeros(self.shape[0])
         if self.keep is not None:
             padded = np.zeros(self.matrix.shape[1])
             padded[self.keep] = v

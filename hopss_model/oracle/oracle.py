@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .._base import Array, Matrix, ModelError
+from .block import same
 from .curvature import Curvature, Dense, Diagonal, Operator, Sparse
 from .rows import Rows
 
@@ -66,6 +67,7 @@ class Oracle:
     def __init__(self, rows: Rows, linear: Array, constant: float, ridge: Ridge) -> None:
         self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
         self.n, self._has_linear, self._has_ridge = linear.size, linear.any(), ridge.mu.any()
+        self._last: Point | None = None
         self._last_costs: tuple[Array, Costs] | None = None
 
     def _point(self, x: ArrayLike) -> Array:
@@ -87,10 +89,14 @@ class Oracle:
         return value, gradient
 
     def at(self, x: Array) -> Point:
+        if (last := self._last) is not None and same(last.x, x):
+            return last._replace(x=x)
         value, gradient = self.rows.gather("evaluate", x)
         value, simple = self._with_simple(x, value)
         gradient = gradient if simple is None else gradient + simple
-        return Point(x, value if math.isfinite(value + gradient.sum()) else math.inf, gradient)
+        point = Point(x, value if math.isfinite(value + gradient.sum()) else math.inf, gradient)
+        self._last = point._replace(x=x.copy())
+        return point
 
     def along(self, x: Array, end: Array, length: float) -> tuple[float, float]:
         """f and its slope at x + length·(end − x). Only a new `end` costs a pass over the data."""
@@ -108,7 +114,7 @@ class Oracle:
     def gradient(self, x: ArrayLike) -> Array:
         """∇f(x); NaN outside the interior of the domain."""
         point = self.at(self._point(x))
-        return point.gradient if point.value < math.inf else np.full(self.n, math.nan)
+        return point.gradient.copy() if point.value < math.inf else np.full(self.n, math.nan)
 
     def hessian(self, x: ArrayLike) -> Array:
         """∇²f(x) as a dense array."""

@@ -124,7 +124,7 @@ def spread_metric(metric: Array, A: Matrix) -> Array:
     """Give the coordinates of metric zero a scale at which they matter in the rows of A."""
     metric = metric.copy()
     squares = A * A
-    for _ in range(3):
+    for _ in range(3 if A.shape[0] else 0):
         known = metric > 0
         if known.all():
             return metric
@@ -132,5 +132,5 @@ def spread_metric(metric: Array, A: Matrix) -> Array:
         implied = squares.T @ np.divide(1, reach, out=np.zeros_like(reach), where=reach > 0)
         metric[~known] = implied[~known]
     known = metric > 0
-    metric[~known] = np.exp(np.log(metric[known]).mean()) if known.any() else 1.0
+    metric[~known] = np.exp(np.log(metric[known][:1000]).mean()) if known.any() else 1.0
     return metric

@@ -44,7 +44,7 @@ class Driver:
         self, problem: Composite, start: Point, options: Options, sense: int = 1, began: float = 0
     ) -> None:
         self.problem, self.options, self.sense, self.began = problem, options, sense, began
-        self.judge, self.history = Judge(problem, start, options.tol, options.verbose), list[Step]()
+        self.judge, self.history = Judge(problem, start, options.tol), list[Step]()
         self._ray: Ray | None = None
         self._by_radius = -math.inf  # the bound from the paper's criteria
 

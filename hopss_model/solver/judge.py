@@ -6,15 +6,7 @@ import math
 from collections import deque
 
 from .._base import EPS, Array
-from ..certificate import (
-    Bound,
-    Ray,
-    find_ray,
-    newton_bound,
-    one_pass_bound,
-    rounding_level,
-    zero_bound,
-)
+from ..certificate import Bound, OnePass, Ray, find_ray, newton_bound, rounding_level, zero_bound
 from ..oracle import Point
 from ..penalties import Minorant
 from .algorithms import State
@@ -22,16 +14,17 @@ from .problem import Composite
 
 
 class Judge:
-    def __init__(self, problem: Composite, start: Point, tol: float, eager: bool = False) -> None:
-        """If `eager`, bounds are computed even when they cannot end the run."""
-        self.problem, self.tol, self._eager = problem, tol, eager
+    def __init__(self, problem: Composite, start: Point, tol: float) -> None:
+        self.problem, self.tol = problem, tol
         self.best, self.value, self.bound = start, problem.F(start), Bound()
         self.latest = Bound()  # its multipliers are the nearest to optimal
-        self._first, self._recent = start.x, deque([start.x], maxlen=4)
+        self._start, self._start_value = start, self.value
+        self._recent = deque([start.x], maxlen=4)
+        self._one_pass = OnePass(problem.oracle, problem.psi, problem.norm.diagonal)
         # An optimum of exactly 0 has no relative gap: F has vanished once it is this small.
-        self._vanished = min(EPS**1.5 * abs(self.value), 1e-12)
-        self._floor, self._scale = 0.0, abs(self.value) + problem.norm.dual(start.gradient) ** 2
-        self._estimate, self._optimism = math.inf, 1.0
+        self._vanished, self._floor = min(EPS**1.5 * abs(self.value), 1e-12), 0.0
+        self._error, self._optimism = math.inf, 1.0  # an estimate of F − F*, and how low it runs
+        self._linear_gap: float | None = None
         self._hint: Minorant | None = None
         self._examined: Point | None = None
 
@@ -52,6 +45,19 @@ class Judge:
     def satisfied(self) -> bool:
         return self.gap <= self.target < math.inf
 
+    @property
+    def promising(self) -> bool:
+        """Whether a bound computed now is likely to end the run."""
+        if self._linear_gap is not None and not self._overdue:
+            return self._linear_gap <= self.target
+        reach = max(self.target, self._vanished, 1e3 * EPS * abs(self.best.value))
+        return self._error * self._optimism <= reach
+
+    @property
+    def _overdue(self) -> bool:
+        """Far below the target, the cheap bound's lag is no longer worth waiting for."""
+        return self._error <= 1e-11 * self.target
+
     def observe(self, state: State) -> float:
         """Take note of a new iterate, and return F there."""
         value = self.problem.F(state.x)
@@ -64,51 +70,41 @@ class Judge:
             self.bound = Bound()  # refuted: the optimum lay further away than its allowance covered
         if segment := state.segment:
             found = segment.found[0]
-            self._hint = found.minorant
             # On a parabola, a proximal step that gains `drop` leaves this much.
             work = found.size * self.problem.norm(found.pair.T - found.pair.y)
-            self._estimate = work**2 / (4 * max(drop - work, work / 100)) if work else 0.0
-            if self._estimate and self.target:
-                self.problem.wish.cut = 0.3 * math.sqrt(self.target / self._expected)
+            self._error = work * work / (4 * max(drop - work, work / 100)) if work else 0.0
+            self._hint, self._linear_gap = found.minorant, self._one_pass.linear_gap(self.best)
+            self._wish(self._error * self._optimism)
         return value
 
-    @property
-    def _expected(self) -> float:
-        return self._estimate * self._optimism
-
-    @property
-    def promising(self) -> bool:
-        """Whether a bound computed now is likely to end the run."""
-        return self._expected <= max(self.target, self._vanished, 1e3 * EPS * abs(self.best.value))
+    def _wish(self, gap: float) -> None:
+        """Tell the lower level how much further ‖G‖* has to fall."""
+        if self._linear_gap:
+            self.problem.wish.cut = 0.3 * self.target / self._linear_gap
+        elif gap:
+            self.problem.wish.cut = 0.3 * math.sqrt(self.target / gap)
 
     def tighten(self, thorough: bool) -> None:
         """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise."""
         if self.best is self._examined or self.satisfied:
             return
-        arguments = (self.problem.oracle, self.problem.psi, self.best, self.problem.norm.diagonal)
-        enough = self.value - self.target
-        cheap = one_pass_bound(*arguments, -math.inf if thorough or self._eager else enough)
-        self._take(cheap)
-        near = -math.inf if cheap is None else max(cheap.value, cheap.hope)
-        # Far below the target, the cheap bound's lag is no longer worth waiting for.
-        overdue = self._estimate <= 1e-11 * self.target
-        if not self.satisfied and (near == -math.inf or thorough or overdue):
-            self._take(newton_bound(*arguments, enough, self._hint))
+        at = (self.problem.oracle, self.problem.psi, self.best)
+        self._take(cheap := self._one_pass.bound(self.best))
+        if not self.satisfied and (cheap.value == -math.inf or thorough or self._overdue):
+            enough = self.value - self.target
+            self._take(newton_bound(*at, self.problem.norm.diagonal, enough, self._hint))
             self._examined = self.best
             if not self.satisfied:
-                self._take(zero_bound(*arguments[:3]), keep_multipliers=False)
-                self._floor = rounding_level(*arguments[:3], self.best.gradient)
+                self._take(zero_bound(*at))
+                self._floor = rounding_level(*at)
                 if abs(self.value) <= self._vanished:
-                    self._floor = max(self._floor, 2 * self._vanished)
-        if 0 < (gap := min(self.gap, abs(self.value - near))) < math.inf:
-            self.problem.wish.cut = 0.3 * self.target / gap
-        if self._estimate:
-            self._optimism = min(max(gap / self._estimate / 10, 1.0), 1e3)
+                    self._floor = self.floor
+        if self._error:
+            self._optimism = min(max(self.gap / self._error / 10, 1.0), 1e3)
+        self._wish(self.gap)
 
-    def _take(self, bound: Bound | None, keep_multipliers: bool = True) -> None:
-        if bound is None:
-            return
-        if keep_multipliers:
+    def _take(self, bound: Bound) -> None:
+        if bound.minorant:
             self.latest = bound
         if bound.value > self.bound.value:
             self.bound = bound
@@ -116,7 +112,8 @@ class Judge:
     def settle(self) -> None:
         """At a stall, accept a tiny bracket around 0: no gap can be small relative to that."""
         if abs(self.value) <= self.gap:
-            self._floor = max(self._floor, min(1e-11 * self._scale, 1e-10))
+            scale = abs(self._start_value) + self.problem.norm.dual(self._start.gradient) ** 2
+            self._floor = max(self._floor, min(1e-11 * scale, 1e-10))
 
     def polish(self) -> None:
         """Move to the certificate's Newton point if it is better: it has twice the digits."""
@@ -131,6 +128,6 @@ class Judge:
     def ray(self) -> Ray | None:
         problem, metric = self.problem, self.problem.norm.diagonal
         origins: list[Array] = [self._recent[0]]
-        origins += [self._first] * (self._first is not origins[0])
+        origins += [self._start.x] * (self._start.x is not origins[0])
         rays = (find_ray(problem.oracle, problem.psi, x, self.best.x, metric) for x in origins)
         return next(filter(None, rays), None)

@@ -81,6 +81,15 @@ class Wish:
     cut: float = 0.0
 
 
+@dataclass
+class Memory:
+    """What one solve leaves for the solve of a nearby problem."""
+
+    x: Array | None = None
+    lower: object = None  # the lower level's own
+    norm: tuple[Oracle, Array] | None = None  # an oracle, with its column scales
+
+
 @dataclass(frozen=True)
 class Composite:
     """min f + ψ, in the norm B, with the method's constants p and β."""
@@ -92,6 +101,7 @@ class Composite:
     beta: float
     deadline: float = math.inf  # on the clock `time.perf_counter`
     wish: Wish = field(default_factory=Wish)
+    memory: Memory = field(default_factory=Memory)
 
     def F(self, point: Point) -> float:
         return point.value + self.psi.value(point.x)

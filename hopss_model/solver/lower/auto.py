@@ -19,7 +19,8 @@ from .line_search import Line
 from .secant import SecantCurvature
 
 _FIRST_WEIGHT = 0.01  # B has about the size of the Hessian's diagonal
-_LARGEST_CUT = 1e-2  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
+_WARM_WEIGHT = 1e-4
+_LARGEST_CUT = 1e-3  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
 _MOST_STEPS = 40
 _MOST_STIFFENINGS = 4
 _ACCURACY = 1e-2  # of the model's solution, where that is found iteratively
@@ -34,7 +35,11 @@ class Auto:
         self.curvature = SecantCurvature(problem.oracle)
         self.weight = _FIRST_WEIGHT  # λ for the next step
         self._size = 0.0  # ‖G‖* of the last step
-        self._columns: Array | None = None
+        if isinstance(earlier := problem.memory.lower, SecantCurvature):
+            self.curvature.inherit(earlier)
+            self.weight = _WARM_WEIGHT
+        problem.memory.lower = self.curvature
+        self._columns = self.curvature.columns
         self._hint: Minorant | None = None
 
     def __call__(self, y: Array, start: Point, H: float | None) -> Found:

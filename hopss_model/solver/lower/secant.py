@@ -11,6 +11,7 @@ from ...oracle import Curvature, Dense, Oracle, Point
 
 _ROWS_PER_COLUMN = 8  # in the first sample
 _LEAST_SAMPLE = 1000
+_BUDGET, _WARM_BUDGET = 0.5, 4.0  # the steps that a first sample may cost
 _GROWTH = 3.0  # of the sample, when it and not the last move limits progress
 _MISFIT = 0.3  # of the curvature along a step, beyond which the Hessian is out of date
 _OVERHEAD = 2e7  # of one step, in BLAS multiplications
@@ -30,31 +31,42 @@ class SecantCurvature:
         self.exact = False  # the curvature last handed out is the Hessian at its point
         self.damping = _FLOAT64_DAMPING  # the share of its diagonal that covers its rounding
         self._Q: Curvature | None = None
-        self._columns: Array | None = None
-        self._sample, self._constant = 0.0, False
+        self.columns: Array | None = None
+        self._sample, self._budget, self._constant = 0.0, _BUDGET, False
         self._age, self._price = 0, 0.0  # in steps; a price of 0 renews at every step
         costs, n = oracle.costs(), oracle.n
         share = min(_ROWS_PER_COLUMN * n / max(costs.rows, 1), 1.0)
         self.wants_working_set = share * costs.dense + 3 * n**3 > 3 * (costs.gradient + _OVERHEAD)
 
     def at(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
-        if self._Q is None or overshoots or columns is not self._columns:
-            self._Q, self._columns = self._renewed(x, columns, overshoots), columns
+        if self._Q is None or overshoots or columns is not self.columns:
+            self._Q, self.columns = self._renewed(x, columns, overshoots), columns
         return self._Q
 
     def _renewed(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
         costs, n = self.oracle.costs(columns), self.oracle.n if columns is None else columns.size
         step = self.oracle.costs().gradient + n**3 + _OVERHEAD
-        self._sample = max(self._sample, _ROWS_PER_COLUMN * n, _LEAST_SAMPLE)
         cheap = self.oracle.route(columns) is not Dense or costs.dense < step
+        affordable = self._budget * step / (costs.dense + 1) * costs.rows
+        self._sample = max(
+            self._sample, _ROWS_PER_COLUMN * n, _LEAST_SAMPLE, affordable * (not cheap)
+        )
         self.exact = cheap or 1.5 * self._sample >= costs.rows
         self.damping = _FLOAT64_DAMPING if self.exact else _FLOAT32_DAMPING
         share = 1.0 if self.exact else self._sample / costs.rows
         self._age, self._price = 0, 0.0 if cheap else share * costs.dense / step
         self._constant = self.exact and not costs.curved
-        return self.oracle.curvature(
-            x, columns, overshoots, None if self.exact else int(self._sample)
-        )
+        sample = None if self.exact else int(self._sample)
+        return self.oracle.curvature(x, columns, overshoots, sample)
+
+    def inherit(self, earlier: SecantCurvature) -> None:
+        """Go on from the solve of a nearby problem, whose last Hessian is still a good one."""
+        self._budget = _WARM_BUDGET
+        if isinstance(earlier._Q, Dense) and earlier._price:
+            span = slice(None) if earlier.columns is None else earlier.columns
+            change = (self.oracle.ridge.mu - earlier.oracle.ridge.mu)[span]
+            self._Q, self.columns = Dense(earlier._Q.array + np.diag(change)), earlier.columns
+            self._age, self._price, self.damping = earlier._age, earlier._price, earlier.damping
 
     def sharpen(self) -> None:
         """Go to the exact Hessian for good."""
@@ -67,14 +79,14 @@ class SecantCurvature:
         Q, self._Q, self.exact, self._age = self._Q, None, False, self._age + 1
         if not (self._price and isinstance(Q, Dense)):
             return
-        span = slice(None) if self._columns is None else self._columns
+        span = slice(None) if self.columns is None else self.columns
         s, y = after.x[span] - before.x[span], after.gradient[span] - before.gradient[span]
         Qs = Q.dot(s)
         seen, modelled = float(s @ y), float(s @ Qs)
         # f changed by more than its sampled Hessian can be wrong: the point has moved far.
         moving = abs(after.value - before.value) > 1e-2 * abs(after.value)
         misfit = not (seen > 0 and modelled > 0) or abs(math.log(seen / modelled)) > _MISFIT
-        if misfit and self._age >= self._price or not (seen > 0 and modelled > 0):
+        if (misfit and self._age >= self._price) or not (seen > 0 and modelled > 0):
             self._sample *= 1.0 if moving else _GROWTH
         elif self._age >= 2 * (1 + _GROWTH * self._price):
             self._sample *= _GROWTH
