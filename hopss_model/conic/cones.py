@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import Array, Matrix
+from .projections import project_exp, project_power, project_psd, project_soc
 
 _JACOBIAN_LIMIT = 1e6
 
@@ -65,7 +66,7 @@ class Cones:
     def projectable(self) -> bool:
         """Whether `project` knows every cone, and its Jacobian is of modest size."""
         curved = [cone for cone in self.parts if cone.kind not in ("zero", "nonneg")]
-        known = all(cone.kind in ("soc", "psd") for cone in curved)
+        known = all(cone.kind != "genpower" for cone in curved)
         return known and sum(cone.size**2 for cone in curved) <= _JACOBIAN_LIMIT
 
     @cached_property
@@ -73,7 +74,7 @@ class Cones:
         """Equal curved cones together, with their rows as a matrix."""
         starts: dict[Cone, list[int]] = {}
         for cone, start in zip(self.parts, self._starts, strict=True):
-            if cone.kind in ("soc", "psd"):
+            if cone.kind not in ("zero", "nonneg"):
                 starts.setdefault(cone, []).append(start)
         return [(cone, np.add.outer(at, np.arange(cone.size))) for cone, at in starts.items()]
 
@@ -89,11 +90,8 @@ class Cones:
         z = s - w
         rows, columns, entries = [inside], [inside], [np.ones(inside.size)]
         for cone, index in self._batches:
-            if cone.kind == "soc":
-                s[index], z[index], J = _project_soc(w[index])
-            else:
-                answers = [_project_psd(w[at], cone.parameter) for at in index]
-                s[index], z[index], J = map(np.array, zip(*answers, strict=True))
+            with np.errstate(all="ignore"):
+                s[index], z[index], J = _projected(cone, w[index])
             rows.append(np.repeat(index, cone.size))
             columns.append(np.tile(index, cone.size).ravel())
             entries.append(J.ravel())
@@ -101,33 +99,9 @@ class Cones:
         return s, z, sp.csr_array((np.concatenate(entries), where), shape=(w.size, w.size))
 
 
-def _project_soc(w: Array) -> tuple[Array, Array, Array]:
-    """Each row of w is one cone's (t, x). Π clips its spectral values t ± ‖x‖ at zero."""
-    t, length = w[:, 0], np.linalg.norm(w[:, 1:], axis=1)
-    safe = np.where(length > 0, length, 1.0)
-    up = np.column_stack([np.ones_like(t), w[:, 1:] / safe[:, None]])
-    down = up * np.r_[1, -np.ones(w.shape[1] - 1)]
-    high, low = (t + length)[:, None] / 2, (t - length)[:, None] / 2
-    s = np.maximum(high, 0) * up + np.maximum(low, 0) * down
-    z = np.maximum(-high, 0) * up + np.maximum(-low, 0) * down
-    mixed = ((low < 0) & (high > 0))[:, :, None]
-    share = (high / safe[:, None])[:, :, None]
-    identity = np.eye(w.shape[1])
-    outer_up, outer_down = (v[:, :, None] * v[:, None, :] / 2 for v in (up, down))
-    on_boundary = outer_up + share * (identity - outer_up - outer_down)
-    return s, z, np.where(mixed, on_boundary, (low >= 0)[:, :, None] * identity)
-
-
-def _project_psd(w: Array, side: int) -> tuple[Array, Array, Array]:
-    """w holds the upper triangle by columns, off-diagonal entries times √2."""
-    j, i = np.tril_indices(side)
-    factor = np.where(i == j, 1.0, np.sqrt(2))
-    W = np.zeros((side, side))
-    W[i, j] = W[j, i] = w / factor
-    values, V = np.linalg.eigh(W)
-    # An orthonormal basis of the triangle's space: the symmetrised products of eigenvectors.
-    basis = (V[i][:, i] * V[j][:, j] + V[i][:, j] * V[j][:, i]) * np.outer(factor, factor) / 2
-    positive, spread = np.maximum(values, 0), np.abs(values[i]) + np.abs(values[j])
-    share = (positive[i] + positive[j]) / np.where(spread > 0, spread, 1.0)
-    diagonal = basis[:, i == j]
-    return diagonal @ positive, diagonal @ (positive - values), (basis * share) @ basis.T
+def _projected(cone: Cone, w: Array) -> tuple[Array, ...]:
+    if cone.kind == "psd":
+        return tuple(map(np.array, zip(*(project_psd(v, cone.parameter) for v in w), strict=True)))
+    if cone.kind == "power":
+        return project_power(w, cone.parameter)
+    return project_soc(w) if cone.kind == "soc" else project_exp(w)

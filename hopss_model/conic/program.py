@@ -135,7 +135,7 @@ class Program:
                 found = min(found, self._polished(found, 8), key=lambda one: one.error)
             if best is None or found.error < best.error:
                 best = found
-            if best.error <= _GOOD * (10 if status == "Solved" else 1):
+            if best.error <= _GOOD * (10 if polish and status == "Solved" else 1):
                 break
         if best is None or best.error > _USABLE:
             raise SubproblemError(f"Clarabel did not solve a subproblem ({status})")
@@ -154,7 +154,8 @@ class Program:
         dual, primal = self._residuals(y, s, z)
         reach, force = max(1.0, largest(y)), max(1.0, largest(z))
         slack = abs(float(s @ z)) / (force * reach)
-        return max(largest(dual) / force, largest(primal) / reach, slack)
+        error = float(np.max([largest(dual) / force, largest(primal) / reach, slack]))
+        return error if error == error else np.inf
 
     def _polished(self, start: Solution, steps: int) -> Solution:
         """Semismooth Newton steps on the optimality conditions, in the unknowns y and s − z.
@@ -165,6 +166,8 @@ class Program:
         y, w = start.y, start.s - start.z
         best = start._replace(error=np.inf)
         for step in range(steps + 1):
+            if not np.isfinite(w).all():
+                break
             s, z, J = self.cones.project(w)
             error, previous = self._error(y, s, z), best.error
             if error < best.error:

@@ -173,7 +173,7 @@ class Structured(Penalty):
         if self.n <= _SMALL or self.simple.vanishes or self._defeats:
             return None
         chosen = ~self.simple.kinks(x)
-        room = max(np.count_nonzero(chosen), _NEWCOMERS)
+        room = max(int(np.count_nonzero(chosen)), _NEWCOMERS)
         if 2 * room > 0.7 * self.n:
             return None
         if self.smooth:

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import clarabel
 import cvxpy as cp
 import numpy as np
@@ -24,6 +26,20 @@ def test_projection_is_moreaus_and_its_jacobian_is_its_derivative(seed):
     assert J @ h == pytest.approx(difference, abs=1e-7)
 
 
+@pytest.mark.parametrize("cone", [Cone("exp", 3), Cone("power", 3, 0.3)], ids=["exp", "power"])
+def test_projection_on_three_dimensional_cones(cone):
+    w, h = np.random.default_rng(0).normal(size=(2, 300))
+    cones, v = Cones((cone,) * 100), cp.Variable(300)
+    s, z, J = cones.project(w)
+    parts = (v[0::3], v[1::3], v[2::3])
+    inside = cp.ExpCone(*parts) if cone.kind == "exp" else cp.PowCone3D(*parts, 0.3)
+    cp.Problem(cp.Minimize(cp.sum_squares(v - w)), [inside]).solve(solver="CLARABEL")
+    assert s == pytest.approx(v.value, abs=1e-3)
+    assert s - z == pytest.approx(w, abs=1e-10) and s @ z == pytest.approx(0, abs=1e-12)
+    difference = (cones.project(w + 1e-6 * h)[0] - cones.project(w - 1e-6 * h)[0]) / 2e-6
+    assert J @ h == pytest.approx(difference, abs=1e-4)
+
+
 def nearest_in_ball(scale=1.0):
     x, target = cp.Variable(3), scale * np.array([3.0, 4.0, 12.0])
     return x, cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [cp.norm(x) <= scale])
@@ -38,13 +54,15 @@ def test_polish_reaches_rounding_at_any_scale(scale):
 
 
 def spy_on_clarabel(monkeypatch, spoil=lambda count: False):
-    """Record each program's matrices; a spoiled solve stops after one iteration."""
+    """Record each program's matrices; a spoiled solve ends in a numerical error."""
     real, calls = clarabel.DefaultSolver, []
 
     def solver(P, q, A, b, cones, settings):
         calls.append((P, A))
         if spoil(len(calls)):
-            settings.max_iter = 1
+            x, s = np.full(q.size, np.nan), np.full(b.size, np.nan)
+            failure = SimpleNamespace(status="NumericalError", x=x, s=s, z=s)
+            return SimpleNamespace(solve=lambda: failure)
         return real(P, q, A, b, cones, settings)
 
     monkeypatch.setattr(clarabel, "DefaultSolver", solver)
@@ -63,7 +81,7 @@ def test_a_failed_subproblem_is_retried(monkeypatch):
 
 
 def test_subproblems_that_keep_failing_are_never_passed_off(monkeypatch):
-    spy_on_clarabel(monkeypatch, lambda count: count > 1)
+    spy_on_clarabel(monkeypatch, lambda count: True)
     with pytest.warns(UserWarning, match="inaccurate"):
         result = hm.solve(exponential_budget())
     assert result.status == "inaccurate" and result.bound <= 8 <= result.value
