@@ -14,6 +14,7 @@ from ._base import EPS, Array, largest
 from .model import Model
 from .model.names import describe
 from .model.psi import Psi
+from .model.reader import NotAffine
 from .oracle.linear_map import dense
 
 
@@ -33,21 +34,35 @@ def _violations(psi: Psi, x: Array) -> Iterator[tuple[float, str, Any]]:
         own = index < len(psi.constraints)
         domain = len(psi.constraints) <= index < len(psi.constraints) + len(psi.domains)
         kind = "the constraint " if own else "the domain of " if domain else ""
-        yield _relative(constraint), kind, source
+        violation = _relative(constraint)
+        if violation and own:
+            violation = _relative(constraint, _rounding(psi, source, x))
+        yield violation, kind, source
         for part in (side for side in constraint.args if own and not side.is_affine()):
             yield from ((_relative(inner), "the domain of ", source) for inner in part.domain)
     for (copy, _), (node, _) in zip(psi.copied_terms, psi.terms.nodes, strict=True):
         yield from ((_relative(inner), "the domain of ", node) for inner in copy.domain)
 
 
-def _relative(constraint: Any) -> float:
+def _rounding(psi: Psi, constraint: Any, x: Array) -> Array | float:
+    """What rounding x can do to a linear constraint, whose sides may be far smaller than x."""
+    if type(constraint).__name__ not in ("Equality", "Inequality"):
+        return 0.0
+    try:
+        A = psi.reader.affine(constraint.expr).explicit(x.size)
+    except NotAffine:
+        return 0.0
+    return 64 * EPS * (abs(A) @ np.abs(x)).reshape(constraint.shape, order="F")
+
+
+def _relative(constraint: Any, rounding: Array | float = 0.0) -> float:
     sides = [np.asarray(dense(side.value)) for side in constraint.args]
     sizes = [np.abs(np.where(np.isfinite(side), side, 0.0)) for side in sides]
     if type(constraint).__name__ in ("Equality", "Inequality"):
         size = np.maximum(np.maximum(*sizes), 1.0)
     else:
         size = np.array(max(1.0, *map(largest, sizes)))
-    worst = np.max(_distance(constraint, sides) / size, initial=0.0)
+    worst = np.max((_distance(constraint, sides) - rounding) / size, initial=0.0)
     return float(worst) if worst == worst else np.inf
 
 

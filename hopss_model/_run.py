@@ -147,11 +147,13 @@ def _finished(model: Model, done: Run) -> Outcome:
     outcome.x = x = nudge_inside(model, start.psi, outcome.x)
     if start.forced:
         outcome.message += f"; the constraints force {start.forced} entries to the domain's edge"
-    if not start.psi.penalty.contains(x):
-        violation, name = worst_violation(start.psi, x)
-        if violation > _FEASIBLE and outcome.status in ("optimal", "no_minimizer"):
-            message = f"{name} is violated by {violation:.1e}"
-            return replace(outcome, status="inaccurate", message=message)
+    violation, name = (0.0, "") if start.psi.penalty.contains(x) else worst_violation(start.psi, x)
+    if violation > _FEASIBLE and outcome.status != "interrupted":
+        outcome.message = f"the best point misses {name} by {violation:.1e}"
+        outcome.status = "limit" if outcome.status == "limit" else "inaccurate"
+        if violation > 1e3 * max(_FEASIBLE, worst_violation(start.psi, start.point.x)[0]):
+            outcome.message += ", so this is the first feasible point"
+            outcome.x, outcome.value = start.point.x, problem.F(start.point)
     return outcome
 
 

@@ -23,7 +23,6 @@ from ..oracle import Oracle, Point
 from ..penalties import Minorant, Penalty, QuadraticModel
 
 _RESIDUAL = 16 * EPS  # the residual allowed, relative to the terms that it is summed from
-_SHIFT = 1e-13  # keeps the Newton system definite; refinement removes its effect
 _REFINEMENTS = 6
 _LARGEST_ALLOWANCE = 1e-7  # relative to the terms of F
 _NEGLIGIBLE = 1e-12  # the largest gap that cancellation inside Ax may excuse
@@ -47,6 +46,15 @@ class _Dual(NamedTuple):
     escaping: bool
 
 
+class _Rounding(NamedTuple):
+    """Three sources of error in the value, and the size of the terms in the gradient."""
+
+    summing: float
+    rows: float  # from rounding t = Ax + b
+    cancellation: float  # inside Ax
+    size: Array
+
+
 @dataclass(frozen=True)
 class _Duality:
     """Bounds from one point. A linear system balances the slope in `columns` (None: in all)."""
@@ -57,19 +65,20 @@ class _Duality:
     columns: Array | None
 
     @cached_property
-    def rounding(self) -> tuple[float, float, Array]:
-        """The value's own rounding, that from cancellation in Ax, and the gradient's terms."""
+    def rounding(self) -> _Rounding:
         oracle, x = self.oracle, self.point.x
-        rows, cancellation, size = oracle.rows.gather("rounding", x, self.columns)
-        simple = abs(oracle.linear @ x) + abs(oracle.constant) + oracle.ridge.value(x)
-        return float(rows + 4 * EPS * simple), cancellation, size + np.abs(oracle.linear)
+        terms, rows, cancellation, size = oracle.rows.gather("rounding", x, self.columns)
+        terms += abs(oracle.linear @ x) + abs(oracle.constant) + oracle.ridge.value(x)
+        return _Rounding(float(4 * EPS * terms), rows, cancellation, size + np.abs(oracle.linear))
 
-    def model(self, metric: Array) -> QuadraticModel:
+    def model(self, metric: Array, careful: bool = False) -> QuadraticModel:
         """f's Taylor model."""
         x, _, gradient = self.point
-        Q, height = self.oracle.curvature(x, self.columns), np.zeros(x.size)
+        route = self.oracle.route(self.columns, self.psi.pivots, careful)
+        Q, height = self.oracle.curvature(x, self.columns, route=route), np.zeros(x.size)
         height[slice(None) if self.columns is None else self.columns] = Q.diagonal()
-        shift = _SHIFT * np.where(height > 0, height, 1e-3 * metric)
+        # The shift keeps the system definite; refinement removes its effect.
+        shift = np.where(height > 0, Q.rounding * height, 1e-16 * metric)
         return QuadraticModel(x, gradient, Q, shift, metric, self.columns)
 
     def dual(self, steps: Sequence[Array]) -> _Dual:
@@ -86,7 +95,11 @@ class _Duality:
         return _Dual(simple + theta * (dual.slope - simple), gap, escaping > 0)
 
     def bound(self, dual: _Dual, minorant: Minorant) -> Bound:
-        point, mu, (own, cancellation, size) = self.point, self.oracle.ridge.mu, self.rounding
+        point, mu, (summing, rows, cancellation, size) = (
+            self.point,
+            self.oracle.ridge.mu,
+            self.rounding,
+        )
         noise: Array | float = 0.0
         if self.columns is None or self.columns.size:
             size = size + np.abs(dual.slope) + np.abs(point.gradient)
@@ -95,9 +108,9 @@ class _Duality:
         slope = dual.slope + mu * move
         lowest, residual = minorant.lowest(slope, mu, noise)
         value = point.value - dual.gap + float((dual.slope + slope) @ move) / 2 + lowest
-        own += 4 * EPS * abs(lowest)
+        own = summing + rows + 4 * EPS * abs(lowest)
         distance = np.abs(point.x) + np.abs(move)
-        allowance = own + cancellation + 2 * float(np.abs(residual) @ distance)
+        allowance = own + cancellation + minorant.charge + 2 * float(np.abs(residual) @ distance)
         # The allowance takes x* to be about as large as x, so it must not matter much.
         sound = allowance <= max(_LARGEST_ALLOWANCE * own / EPS, _NEGLIGIBLE)
         if not (sound and math.isfinite(value) and np.all(np.abs(residual) <= noise)):
@@ -112,14 +125,15 @@ def newton_bound(
     metric: Array,
     enough: float,
     hint: Minorant | None = None,
+    careful: bool = False,
 ) -> Bound:
     """The bound from u = φ' + φ''·Ad, where x + d minimises f's Taylor model plus ψ.
 
     Near the optimum, its gap equals the true error to leading order. The step is refined until the
-    bound reaches `enough` or stops improving.
+    bound reaches `enough` or stops improving. `careful` solves by QR.
     """
     duality = _Duality(oracle, psi, point, psi.working_set(point.x, point.gradient, metric))
-    model, value = duality.model(metric), point.value + psi.value(point.x)
+    model, value = duality.model(metric, careful), point.value + psi.value(point.x)
     steps: list[Array] = []
     best, previous = Bound(), math.inf
     for _ in range(_REFINEMENTS):
@@ -185,16 +199,20 @@ def zero_bound(oracle: Oracle, psi: Penalty, point: Point) -> Bound:
     if oracle.linear.any() or psi.least() == -math.inf or oracle.rows.gather("unbounded_below"):
         return Bound()
     excess = oracle.rows.gather("scaled_dual", point.x, [], 0.0)[0] + oracle.ridge.value(point.x)
-    allowance = _Duality(oracle, psi, point, _NO_COLUMNS).rounding[0]
+    rounding = _Duality(oracle, psi, point, _NO_COLUMNS).rounding
+    allowance = rounding.summing + rounding.rows
     return Bound(point.value - excess + psi.least() - allowance, allowance)
 
 
 def rounding_level(oracle: Oracle, psi: Penalty, point: Point) -> float:
     """The gap below which F at this point cannot be told from the optimum in floating point.
 
-    Cancellation inside Ax grows with x, so a far-off point could excuse any gap by it. It counts
-    only up to a negligible size.
+    Rounding in t grows with x and b, so that a far-off point could excuse any gap by it. It counts
+    only up to a negligible size, or where it is all that is left of F.
     """
-    own, cancellation, size = _Duality(oracle, psi, point, None).rounding
+    summing, rows, cancellation, size = _Duality(oracle, psi, point, None).rounding
     cancellation += 4 * EPS * float((size + np.abs(point.gradient)) @ np.abs(point.x))
-    return 4 * (own + 4 * EPS * abs(psi.value(point.x))) + min(4 * cancellation, _NEGLIGIBLE)
+    penalty = psi.value(point.x)
+    level = 4 * (summing + 4 * EPS * abs(penalty))
+    perfect = abs(point.value + penalty) <= level + 4 * rows
+    return level + max(min(4 * (rows + cancellation), _NEGLIGIBLE), 4 * rows * perfect)

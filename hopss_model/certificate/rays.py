@@ -119,10 +119,13 @@ def _examine(oracle: Oracle, psi: Penalty, d: Array, growth: float | None) -> Ra
     """The proof: F's slope at infinity along d is negative, or zero with rows still falling."""
     growth = psi.recession(d) if growth is None else growth
     slope, size, sinking, settling = oracle.rows.gather("tail", d)
-    slope += float(oracle.linear @ d) + growth
-    if not np.isfinite(slope) or oracle.ridge.mu[d != 0].any():
+    slope += float(oracle.linear @ d)
+    if not np.isfinite(slope + growth) or oracle.ridge.mu[d != 0].any():
         return None
     noise = RAY_NOISE * (size + float(np.abs(oracle.linear) @ np.abs(d)) + abs(growth))
+    if abs(slope) <= noise and growth > 0:
+        return None  # a penalty counts, however small it is beside the terms that cancel in f
+    slope += growth
     if slope < -1e3 * noise:
         return Ray(d, True, [])
     if slope <= noise and (sinking or settling):

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from .._base import EPS, Array, ModelError
 from ..oracle.linear_map import dense
+from .balance import balanced
 from .cones import Cone, Cones
 from .program import Program
 
@@ -55,7 +56,8 @@ class ConicForm:
         P = sp.csr_array(data.get("P", (width, width)))
         A = sp.csr_array(data["A"])[self._kept][:, self._order]
         P, q = P[self._order][:, self._order], data["c"][self._order]
-        self.program = Program((P + P.T) / 2, q, A, b[self._kept], Cones(tuple(cones)))
+        program = Program((P + P.T) / 2, q, A, b[self._kept], Cones(tuple(cones)))
+        self.program, self._unbalance = balanced(program)
 
     def value(self, x: Array) -> float:
         self.x.save_value(x)
@@ -81,7 +83,7 @@ class ConicForm:
     def duals(self, z: Array) -> dict[int, Any]:
         """The dual values by constraint id, in CVXPY's shapes and signs."""
         padded = np.zeros(self._kept.size)
-        padded[self._kept] = z[: self.program.b.size]
+        padded[self._kept] = self._unbalance @ z[: self.program.b.size]
         answer = SimpleNamespace(
             status="Solved", x=np.zeros(self._order.size), z=padded, obj_val=0.0
         )

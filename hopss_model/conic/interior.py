@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix, largest
+from .._base import Array, Matrix, SubproblemError, largest
 from .penalty import ConicPenalty
 
 _FLAT = 1e-9  # an interior point cannot tell a smaller depth from none
@@ -45,4 +45,9 @@ def deepest_point(psi: ConicPenalty, A: Matrix, b: Array, near: Array, metric: A
         sharp = program.solve(sizes, answer)
         if sharp.error <= _ROUNDING:
             depth, noise, x = sharp.y[-1], _ROUNDING, near + sharp.y[:n]
+    if depth < -noise:
+        plain = own.with_rows("nonneg", -A / reach[:, None], room / reach)
+        proofs = (solution.z[:-1] for solution in (answer, program.solve(sizes, answer)))
+        if not any(plain.is_refuted(z, sizes) for z in proofs):
+            raise SubproblemError("none lies near, and none could be ruled out")
     return Depth(x, int(np.sign(depth)) if abs(depth) > noise else 0, tight, answer.z)

@@ -12,7 +12,7 @@ from .._base import EPS, Array, Matrix, SubproblemError, largest
 from ..penalties import Minorant, Penalty, QuadraticModel
 from ..penalties.penalty import spread_metric
 from .form import ConicForm
-from .program import Program, Solution
+from .program import Infeasible, Program, Solution
 
 _TRUSTED = 1e-8  # no bound rests on a solve with a larger relative residual
 
@@ -31,8 +31,8 @@ class ConicMinorant(Minorant):
         self._noise = 16 * EPS * size[: psi.n] + 4 * solution.error * solution.unit / sizes
         value = psi.form.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
         # The auxiliary variables should have no slope; what they keep is charged to the bound.
-        charge = 2 * np.abs(slope[psi.n :]) @ np.abs(y[psi.n :]) + EPS * (size @ np.abs(y))
-        self._value = float(value - charge) if solution.error <= _TRUSTED else -math.inf
+        self.charge = 2 * np.abs(slope[psi.n :]) @ np.abs(y[psi.n :]) + EPS * (size @ np.abs(y))
+        self._value = float(value) if solution.error <= _TRUSTED else -math.inf
 
     def subgradient(self, wish: Array) -> Array:
         return self._g
@@ -84,8 +84,13 @@ class ConicPenalty(Penalty):
         root, program = np.sqrt(metric), self.form.program
         b, reach = program.b - self._A @ x, abs(self._A) @ (1 / root)
         binding = (reach > 0) & (~program.cones.rows_of("nonneg") | (b < 0))
-        length = max(np.linalg.norm(x * root), np.linalg.norm(gradient / root)) / math.sqrt(self.n)
-        return (max(length, largest(b[binding] / reach[binding])) or 1.0) / root
+        # One huge coordinate should not coarsen the others, so it gets its own size.
+        typical = np.median(np.abs(x * root)[x != 0]) if x.any() else 0.0
+        length = min(np.linalg.norm(x * root), 1e2 * typical)
+        length = max(length, np.linalg.norm(gradient / root)) / math.sqrt(self.n)
+        return np.maximum(
+            (max(length, largest(b[binding] / reach[binding])) or 1.0) / root, np.abs(x)
+        )
 
     def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> ConicMinorant:
         x = model.centre
@@ -117,7 +122,14 @@ class ConicPenalty(Penalty):
         if self.contains(x):
             return x
         program, sizes = self._with_model(program, model)
-        return self._clipped(x + program.solve(sizes).y[: self.n])
+        for stretch in (1.0, 1e5, 1e10):  # a nonlinear constraint can hide how far away it lies
+            try:
+                return self._clipped(x + program.solve(stretch * sizes).y[: self.n])
+            except Infeasible:
+                raise
+            except SubproblemError as error:
+                failure = error
+        raise failure
 
     def _with_model(self, program: Program, model: QuadraticModel) -> tuple[Program, Array]:
         """The program plus the model, and the sizes to expect of the step."""
@@ -154,16 +166,22 @@ class ConicPenalty(Penalty):
         sizes = largest(d * root) / root
         try:
             e = program.solve(sizes).y[: self.n]
-            if not own.cones.polyhedral:
-                # A curved cone lets a direction stray by the square root of the solve's error.
-                e[np.abs(e) <= 1e-5 * sizes] = 0.0
+            # A curved cone lets a direction stray by the square root of the solve's error.
+            e[np.abs(e) <= (1e-7 if own.cones.polyhedral else 1e-5) * sizes] = 0.0
             # ψ∞(e) itself: the cheapest auxiliary variables that go with e.
             fixed = replace(own, P=0 * P, b=np.zeros_like(own.b))
             fixed = fixed.with_rows("zero", curved, np.zeros(curved.shape[0]))
             answer = fixed.with_rows("zero", sp.eye_array(self.n), e).solve(sizes)
         except SubproblemError:
             return None
-        if answer.error > 1e-10:
+        # A coefficient too small for the solve to see still ends the ray: check row by row.
+        y = np.r_[e, answer.y[self.n :]]
+        excess = np.where(own.cones.rows_of("zero"), np.abs(own.A @ y), own.A @ y)
+        linear = own.cones.rows_of("zero") | own.cones.rows_of("nonneg")
+        checked = linear & (abs(self._A) @ np.abs(e) > 0)
+        if answer.error > 1e-10 or np.any(
+            (excess > 1e-11 * (self.magnitudes @ np.abs(y)))[checked]
+        ):
             return None
         growth = float(own.q @ answer.y)
         noise = 100 * max(answer.error, 1e-13) * answer.unit

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from .._base import Array, Matrix, SubproblemError, largest
 from ..oracle.factor import sparse_solver
 from .cones import Cone, Cones
+from .farkas import refutes
 
 POLISHED = 1e-13  # a relative residual at the level of rounding
 _GOOD = 1e-10  # no retry below this
@@ -87,6 +88,11 @@ class Program:
         unit = max(1.0, largest(best.z)) / cost
         return Solution(columns * best.y, best.s / rows, rows * best.z / cost, best.error, unit)
 
+    def is_refuted(self, z: Array, sizes: Array) -> bool:
+        """Whether these multipliers prove the constraints inconsistent."""
+        columns, rows, _ = self._scales(sizes)
+        return refutes(_scaled(self.A, rows, columns), rows * self.b, self.cones, z / rows)
+
     def _scales(self, sizes: Array) -> tuple[Array, Array, float]:
         """Scales that bring variables, rows and objective near 1."""
         A, label = abs(self.A).tocoo(), self.cones.label
@@ -126,7 +132,7 @@ class Program:
             answer = clarabel.DefaultSolver(P, self.q, A, self.b, cones, settings).solve()
             status = str(answer.status)
             y, s, z = (np.array(v, dtype=float) for v in (answer.x, answer.s, answer.z))
-            if "PrimalInfeasible" in status and self._refutes(z):
+            if "PrimalInfeasible" in status and refutes(self.A, self.b, self.cones, z):
                 raise Infeasible(z)
             if "Infeasible" in status or not np.isfinite(np.r_[y, s, z]).all():
                 continue
@@ -140,12 +146,6 @@ class Program:
         if best is None or best.error > _USABLE:
             raise SubproblemError(f"Clarabel did not solve a subproblem ({status})")
         return best
-
-    def _refutes(self, z: Array) -> bool:
-        """Whether z rules out every point up to a million times the expected size."""
-        margin = -float(self.b @ z)
-        clear = margin > 1e-11 * float(np.abs(self.b) @ np.abs(z))
-        return clear and 1e6 * largest(self.A.T @ z) <= margin
 
     def _residuals(self, y: Array, s: Array, z: Array) -> tuple[Array, Array]:
         return self.P @ y + self.q + self.A.T @ z, self.A @ y + s - self.b

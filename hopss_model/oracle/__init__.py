@@ -1,7 +1,7 @@
 """f over blocks of rows: value, gradient, curvature and higher derivatives."""
 
 from .block import Block
-from .curvature import Curvature, Dense, Diagonal, Operator, Sparse
+from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .data import Data
 from .linear_map import Band, LinearMap, Panel
 from .oracle import Oracle, Point, Ridge
@@ -14,6 +14,7 @@ __all__ = [
     "Data",
     "Dense",
     "Diagonal",
+    "Factored",
     "LinearMap",
     "Operator",
     "Oracle",

@@ -20,6 +20,7 @@ from .data import row_chunks
 from .linear_map import LinearMap, dense
 
 _ROW_COST = 400  # of an atom's value and slope, in BLAS multiplications
+_CLEAR = 1e4
 RAY_NOISE = 1e-11  # a row is still along a ray if it moves by less than this share of its terms
 
 Transformed = tuple[list["Block"], Array, float]  # blocks, a linear term and a constant
@@ -90,11 +91,13 @@ class Block:
         """The value and the slope at x + length·(end − x), from the row values at the two ends."""
         first, state = self._state(x), self._state(end)
         s = state.t - first.t
-        if length != 1:
+        if length < 1:
             state = self._state(x + length * (end - x), first.t + length * s)
-        slope = float(state.u @ s)
+        # Beyond the end, the rounding of the two ends is magnified, so those values are not kept.
+        value, u = self.loss.evaluate(first.t + length * s) if length > 1 else state[2:]
+        slope = float(u @ s)
         # Junk in a row of weight zero may have overflowed.
-        return state.value, float(np.nansum(state.u * s)) if math.isnan(slope) else slope
+        return value, float(np.nansum(u * s)) if math.isnan(slope) else slope
 
     # Curvature
 
@@ -117,6 +120,14 @@ class Block:
         self, x: Array, columns: Array | None, overshoots: Sequence[Array], sample: int | None
     ) -> Array:
         return _gram(self._restricted(columns), self._curvature(x, overshoots), sample)
+
+    def root(self, x: Array, columns: Array | None, overshoots: Sequence[Array]) -> list[Array]:
+        """R with RᵀR = the Hessian, by QR where the rows allow it."""
+        A, W = self._restricted(columns), self._curvature(x, overshoots)
+        if W.diagonal is not None and W.left is None:
+            return [A.triangular(W.diagonal)]
+        values, vectors = np.linalg.eigh(_gram(A, W))
+        return [(vectors * np.sqrt(np.maximum(values, 0))).T]
 
     def sparse_hessian(
         self, x: Array, columns: Array | None, overshoots: Sequence[Array]
@@ -194,10 +205,10 @@ class Block:
         """The Fenchel gap and the escaping rows of θu."""
         return self._dual(x, steps, theta)[1:]
 
-    def rounding(self, x: Array, columns: Array | None) -> tuple[float, float, Array]:
-        """The rounding error of the value: from t's own size, and from cancellation inside Ax.
+    def rounding(self, x: Array, columns: Array | None) -> tuple[float, float, float, Array]:
+        """The size of the value's terms, and its error from rounding t.
 
-        Also the size of the terms in each entry of the gradient. The last two cover `columns`.
+        Then, for `columns`, its error from cancellation in Ax, and the size of the gradient's terms.
         """
         _, t, _, u = self._state(x)
         W = self._curvature(x, ()).majorant()
@@ -208,13 +219,13 @@ class Block:
             second_order = 0.0 if self.rows_with_edge() else 8 * float((W * size * size).sum())
             return 4 * math.sqrt(float(np.square(u * size).sum())) + second_order
 
-        own = 4 * EPS * self.loss.magnitude(t) + error(np.abs(t) + np.abs(self.b))
+        own = self.loss.magnitude(t), error(np.abs(t) + np.abs(self.b))
         span, backward = slice(None) if columns is None else columns, np.zeros_like(x)
         if not x[span].size:
-            return own, 0.0, backward
+            return *own, 0.0, backward
         sizes = self.loss.gradient_size(t, u)
         forward, backward[span] = self._restricted(columns).absolute(x[span], sizes)
-        return own, error(forward), backward
+        return *own, error(forward), backward
 
     # Rays
 
@@ -234,7 +245,11 @@ class Block:
     def tail(
         self, d: Array
     ) -> tuple[float, float, list[tuple[Hashable, int]], list[tuple[Hashable, int]]]:
-        slope, size, sinking, settling = self.loss.tail(*self._along(d))
+        s, noise = self._along(d)
+        slope, size, sinking, settling = self.loss.tail(s, noise)
+        if sinking or settling:
+            # Only a row that moves far above its noise is evidence.
+            _, _, sinking, settling = self.loss.tail(s, _CLEAR * noise)
         return slope, size, [(self.name, sinking)][:sinking], [(self.name, settling)][:settling]
 
     def tail_slope(self, d: Array) -> Array:

@@ -10,11 +10,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import Array, Matrix
-from .factor import Solver, cholesky_solver, conjugate_gradients, sparse_solver
+from .factor import Solver, cholesky_solver, conjugate_gradients, sparse_solver, triangular_solver
+
+Lifter = Callable[[], tuple[Matrix, Matrix, Matrix]]
 
 
 class Curvature(ABC):
     direct: bool = True  # `solver` factorises, so it is accurate and cheap to call again
+    rounding: float = 1e-13  # the share of its diagonal that covers Q's rounding errors
 
     @abstractmethod
     def dot(self, v: Array) -> Array: ...
@@ -60,8 +63,11 @@ class Diagonal(Curvature):
 
 
 class Dense(Curvature):
-    def __init__(self, array: Array) -> None:
-        self.array = array
+    def __init__(self, array: Array, lifted: Lifter | None = None) -> None:
+        self.array, self._lifted = array, lifted
+
+    def lifted(self) -> tuple[Matrix, Matrix, Matrix]:
+        return self._lifted() if self._lifted else super().lifted()
 
     def dot(self, v: Array) -> Array:
         return self.array @ v
@@ -81,6 +87,23 @@ class Dense(Curvature):
         M = self.part(free)
         M.flat[:: free.size + 1] += shift
         return cholesky_solver(M)
+
+
+class Factored(Dense):
+    """Q = RᵀR. Working with R keeps the digits that forming Q loses to nearly collinear columns."""
+
+    rounding = 1e-19
+
+    def __init__(self, R: Array) -> None:
+        super().__init__(R.T @ R)
+        self.R = R
+
+    def dot(self, v: Array) -> Array:
+        return self.R.T @ (self.R @ v)
+
+    def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
+        stacked = np.vstack([self.R[:, free], np.diag(np.sqrt(shift))])
+        return triangular_solver(np.asfortranarray(np.linalg.qr(stacked, mode="r")))
 
 
 class Sparse(Curvature):
@@ -109,7 +132,7 @@ class Operator(Curvature):
         self,
         product: Solver,
         diagonal: Callable[[], Array],
-        lifted: Callable[[], tuple[Matrix, Matrix, Matrix]],
+        lifted: Lifter,
         part: Callable[[Array], Array],
         ridge: Array,
     ) -> None:

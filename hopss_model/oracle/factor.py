@@ -30,6 +30,11 @@ def cholesky_solver(M: Array) -> Solver:
                 break
         else:
             raise SubproblemError("the curvature is not positive definite")
+    return triangular_solver(U)
+
+
+def triangular_solver(U: Array) -> Solver:
+    """For UᵀU."""
     return lambda rhs: dtrsv(U, dtrsv(U, rhs, trans=1), overwrite_x=1)
 
 

@@ -217,6 +217,17 @@ class LinearMap:
                 np.add.at(G.ravel(), np.add.outer(n * span, span).ravel(), part.ravel())
         return G
 
+    def triangular(self, weights: Array) -> Array:
+        """The R of a QR factorisation of diag(√weights)·A, taken chunk by chunk."""
+        R = np.zeros((0, self.shape[1]))
+        for band in self.bands:
+            root = np.sqrt(weights[band.rows])
+            for chunk in row_chunks(band.height, self.shape[1], _GRAM_CHUNK):
+                Z = np.zeros((root[chunk].size, self.shape[1]))
+                np.add.at(Z.T, band.columns, band.dense_rows(chunk, root[chunk]).T)
+                R = np.linalg.qr(np.vstack([R, Z]), mode="r")
+        return R
+
     def explicit(self, rows: Array | None = None) -> Matrix:
         """A, or some of its rows, copied into one CSR matrix."""
         wanted = np.arange(self.shape[0]) if rows is None else rows

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike
 
 from .._base import Array, Matrix, ModelError
 from .block import same
-from .curvature import Curvature, Dense, Diagonal, Operator, Sparse
+from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .rows import Rows
 
 DENSE_LIMIT = 4000  # the most columns for which the default path forms a dense Hessian
+_PIVOTING_LIMIT = 1500
+_FLOAT32_ROUNDING = 1e-7
 _ENTRY_LIMIT = 2e8  # the most entries in any matrix of curvature
 
 
@@ -181,15 +183,24 @@ class Oracle:
         """A diagonal that scales as the Hessian's does; zero where f has no curvature."""
         return self.rows.gather("column_scales", x) + self.ridge.mu
 
-    def route(self, columns: Array | None = None) -> type[Curvature]:
-        """The cheapest exact form of the Hessian on these columns."""
+    def route(
+        self, columns: Array | None = None, pivoting: bool = False, careful: bool = False
+    ) -> type[Curvature]:
+        """The cheapest exact form of the Hessian on these columns, or the most accurate one.
+
+        Pivoting solves many ill-conditioned systems, which conjugate gradients do badly.
+        """
         costs, n = self.costs(columns), self.n if columns is None else columns.size
         if costs.pairs == costs.entries:
             return Diagonal
+        if careful and n <= min(costs.rows, _PIVOTING_LIMIT):
+            return Factored
         if n > 200 and costs.pairs < min(n * n / 10, 30 * costs.entries):
             return Sparse
         # A Hessian and its factor should cost no more than a few hundred products.
-        affordable = n <= 300 or costs.dense + n**3 < 6000 * costs.entries
+        affordable = (
+            n <= (_PIVOTING_LIMIT if pivoting else 300) or costs.dense + n**3 < 6000 * costs.entries
+        )
         return Dense if n <= DENSE_LIMIT and affordable else Operator
 
     def curvature(
@@ -225,7 +236,12 @@ class Oracle:
         if route is Dense:
             Q = self.rows.gather("hessian", *where, sample)
             Q.flat[:: mu.size + 1] += mu
-            return Dense(Q)
+            wide = 4 * self.costs(columns).entries < Q.size
+            dense = Dense(Q, lifted if wide else None)
+            dense.rounding = dense.rounding if sample is None else _FLOAT32_ROUNDING
+            return dense
+        if route is Factored:
+            return Factored(np.vstack([*self.rows.gather("root", *where), np.diag(np.sqrt(mu))]))
 
         def part(free: Array) -> Array:
             chosen = free if columns is None else columns[free]

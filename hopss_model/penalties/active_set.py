@@ -65,6 +65,7 @@ class ActiveSet:
             return model.centre + d, d, nu
         now = self._iterate(start, start - model.centre, nu)
         feasible, settled, first = self.E is None, False, None
+        opened = stuck = given_up = False
         while True:
             slope = now.gradient if self.E is None else now.gradient + self.E.T @ now.nu
             g = simple.subgradient(now.z, -slope)
@@ -78,14 +79,20 @@ class ActiveSet:
             if settled and not urge[kinks].any():
                 break
             # Without equalities any iterate is a fair answer, and on groups there is no exact end.
-            if self.E is None and (self.solves_left < 0 or (not settled and size < 1e-24 * first)):
+            if self.E is None and (self.solves_left <= 0 or (not settled and size < 1e-24 * first)):
                 break
-            face = self._face(now, urge, g, kinks)
+            if simple.groups and (urge[kinks].any() or stuck) and not opened:
+                now, opened, stuck = self._proximal_step(now), True, False
+                continue
+            face, opened = self._face(now, urge, g, kinks), False
             if not (face.free.any() or self._feasible(now)):
                 face.free = face.lower < face.upper
             after, whole = self._move(now, face)
             if after is now:
-                break
+                if not simple.groups or given_up:
+                    break
+                stuck = True
+            given_up = after is now
             now, feasible = after, True
             settled = whole and (model.Q.direct or self.E is not None) and not simple.groups
         return now.z, now.d, now.nu
@@ -98,6 +105,15 @@ class ActiveSet:
         model = self.model
         return _Iterate(z, d, model.gradient + model.Q.dot(d) + model.shift * d, nu)
 
+    def _proximal_step(self, now: _Iterate) -> _Iterate:
+        """Newton's method cannot lead a group out of zero; a scaled gradient step can."""
+        for stiffness in 4.0 ** np.arange(12):
+            h = stiffness * self.height
+            z = self.simple.minimizer(h * now.z - now.gradient, h)
+            if self._lowers(now, trial := self._iterate(z, now.d + (z - now.z), now.nu)):
+                return trial
+        return now
+
     def _face(self, now: _Iterate, urge: Array, g: Array, kinks: Array) -> _Face:
         simple, z = self.simple, now.z
         sign = np.sign(np.where(z == 0, -urge, z))
@@ -106,19 +122,12 @@ class ActiveSet:
         upper = np.where(signed < 0, np.minimum(simple.upper, 0.0), simple.upper)
         face = _Face(~kinks | (urge != 0), lower, upper, signed, z, z)
         if groups := simple.groups:
-            # A group that is leaving zero is modelled at the point that a gradient step gives.
-            members = groups.members
-            ahead = np.where(z == 0, -urge / self.height, z)
-            empty = (groups.norms(z) == 0)[groups.label]
-            length = np.where(
-                empty, groups.norms(ahead)[groups.label], groups.norms(z)[groups.label]
-            )
-            pointer = np.where(empty, -urge[members], z[members])
-            norms = np.sqrt(groups.sums(pointer**2))[groups.label]
-            face.direction, face.bend = np.zeros_like(z), np.zeros_like(z)
-            face.direction[members] = pointer / np.where(norms > 0, norms, 1.0)
-            face.bend[members] = groups.weights[groups.label] / np.where(length > 0, length, np.inf)
-            face.slope = g
+            norms = groups.norms(z)[groups.label]
+            safe = np.where(norms > 0, norms, np.inf)
+            face.direction, face.bend, face.slope = np.zeros_like(z), np.zeros_like(z), g
+            face.direction[groups.members] = z[groups.members] / safe
+            face.bend[groups.members] = groups.weights[groups.label] / safe
+            face.free[groups.members] = ~kinks[groups.members]
         return face
 
     def _move(self, now: _Iterate, face: _Face) -> tuple[_Iterate, bool]:
@@ -177,7 +186,7 @@ class ActiveSet:
                     break
                 passed //= 2
             now = trial
-            if length == 1 or (self.E is None and self.solves_left < 0):
+            if length == 1 or self.solves_left <= 0:
                 return now, length == 1
             free = free & ~blocked
             step, nu = self._newton(now, face, free)

@@ -34,6 +34,7 @@ class Minorant(ABC):
 
     z: Array
     d: Array  # finer than z − centre, which is rounded to z's size
+    charge: float = 0.0  # by which `lowest` may be too high
 
     @abstractmethod
     def subgradient(self, wish: Array) -> Array:
@@ -84,6 +85,14 @@ class Penalty(ABC):
     @abstractmethod
     def complete_metric(self, metric: Array) -> Array:
         """Fill the zeros of a diagonal metric with the scales that the constraints imply."""
+
+    @property
+    def pivots(self) -> bool:
+        """Whether `minimize` solves many linear systems with the same curvature."""
+        return False
+
+    def distrust_pivoting(self, distrust: bool) -> None:  # noqa: B027
+        """Prefer a slower and surer way to minimise, if there is one; or go back."""
 
     def contains(self, x: Array) -> bool:
         """Whether x is in dom ψ; False if that is not cheap to tell."""

@@ -104,6 +104,13 @@ class Structured(Penalty):
     def _general(self) -> Penalty:
         return self._build_general()
 
+    @property
+    def pivots(self) -> bool:
+        return not self.simple.vanishes and self._defeats < _MOST_DEFEATS
+
+    def distrust_pivoting(self, distrust: bool) -> None:
+        self._defeats = _MOST_DEFEATS if distrust and not self.simple.vanishes else 0
+
     def value(self, x: Array) -> float:
         return self.simple.value(x) + (self.smooth.value(x) if self.smooth else 0.0)
 
@@ -115,7 +122,8 @@ class Structured(Penalty):
         return self.smooth.ridge.mu if self.smooth else 0.0
 
     def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> Minorant:
-        if self._defeats >= _MOST_DEFEATS and model.columns is None:
+        closed = self.equalities is None and isinstance(model.Q, Diagonal)
+        if self._defeats >= _MOST_DEFEATS and model.columns is None and not closed:
             return self._general.minimize(model, hint)
         try:
             return self._minimize(model, hint)
@@ -174,7 +182,7 @@ class Structured(Penalty):
             return None
         chosen = ~self.simple.kinks(x)
         room = max(int(np.count_nonzero(chosen)), _NEWCOMERS)
-        if 2 * room > 0.7 * self.n:
+        if room > 0.7 * self.n:
             return None
         if self.smooth:
             gradient = gradient + self.smooth.gradient(x)
@@ -233,7 +241,9 @@ def _by_faces(
 ) -> tuple[Array, Array, Array]:
     """Pivot. With a diagonal model, turn to the multipliers unless pivoting ends at once."""
     start, solves = simple.clip(model.centre), 100 + model.centre.size // 4
-    if nu.size > _NEWCOMERS:
+    if E is None and model.accuracy and (simple.groups or not model.Q.direct):
+        solves = 10 if model.Q.direct else 3  # there is no exact end, and a new model is worth more
+    if nu.size > _NEWCOMERS or (nu.size and np.count_nonzero(start) > _SMALL):
         solves = 25  # each is dear, and degenerate faces are many: Clarabel is then quicker
     if isinstance(model.Q, Diagonal) and nu.size <= _FEW_EQUALITIES:
         with suppress(SubproblemError):

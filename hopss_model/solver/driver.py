@@ -87,7 +87,7 @@ class Driver:
                 return "optimal", ""
             if self.problem.out_of_time():
                 return "limit", "time_limit was reached"
-            if idle >= (2 if stalls else _MOST_IDLE_STEPS) or stalls >= _MOST_STALLS:
+            if idle >= (3 if stalls else _MOST_IDLE_STEPS) or stalls >= _MOST_STALLS:
                 reason = state.stall or "the value no longer falls"
                 return "inaccurate", f"stalled before the gap met tol: {reason}"
             if k >= ray_search or stalls:
@@ -114,7 +114,7 @@ class Driver:
             within = judge.gap <= judge.tol * abs(judge.value)
             status = "optimal"
             message = "the gap is " + ("within tol" if within else "at the rounding level of F")
-        bound = judge.bound.value
+        bound = min(judge.bound.value, judge.value - judge.bound.allowance)
         if self._by_radius > bound and not judge.satisfied:
             bound = self._by_radius
             message += "; the bound assumes that a minimiser lies within the radius"

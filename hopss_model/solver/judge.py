@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from functools import partial
 
 from .._base import EPS, Array
 from ..certificate import Bound, OnePass, Ray, find_ray, newton_bound, rounding_level, zero_bound
@@ -43,7 +44,8 @@ class Judge:
 
     @property
     def satisfied(self) -> bool:
-        return self.gap <= self.target < math.inf
+        # The allowance counts too, or rounding in the value could close the gap by luck.
+        return max(self.gap, self.bound.allowance) <= self.target < math.inf
 
     @property
     def promising(self) -> bool:
@@ -92,8 +94,11 @@ class Judge:
         self._take(cheap := self._one_pass.bound(self.best))
         if not self.satisfied and (cheap.value == -math.inf or thorough or self._overdue):
             enough = self.value - self.target
-            self._take(newton_bound(*at, self.problem.norm.diagonal, enough, self._hint))
-            self._examined = self.best
+            newton = partial(newton_bound, *at, self.problem.norm.diagonal, enough, self._hint)
+            self._take(newton())
+            if thorough and self.latest.value == -math.inf and not self.latest.escaping:
+                self._take(newton(careful=True))
+            self._examined = self.best if thorough else None
             if not self.satisfied:
                 self._take(zero_bound(*at))
                 self._floor = rounding_level(*at)

@@ -22,6 +22,7 @@ _FIRST_WEIGHT = 0.01  # B has about the size of the Hessian's diagonal
 _WARM_WEIGHT = 1e-4
 _LARGEST_CUT = 1e-3  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
 _MOST_STEPS = 40
+_MOST_SECANTS = 12
 _MOST_STIFFENINGS = 4
 _ACCURACY = 1e-2  # of the model's solution, where that is found iteratively
 _CG_ACCURACY = 0.1
@@ -32,7 +33,9 @@ class Auto:
 
     def __init__(self, problem: Composite, H: float | None) -> None:
         self.problem, self.H = problem, H
-        self.curvature = SecantCurvature(problem.oracle)
+        self.curvature = SecantCurvature(problem.oracle, problem.psi)
+        self._stalls = 0  # in a row
+        problem.psi.distrust_pivoting(False)
         self.weight = _FIRST_WEIGHT  # λ for the next step
         self._size = 0.0  # ‖G‖* of the last step
         if isinstance(earlier := problem.memory.lower, SecantCurvature):
@@ -44,7 +47,18 @@ class Auto:
 
     def __call__(self, y: Array, start: Point, H: float | None) -> Found:
         H = H or self.H
-        found, weight = self._descend(y, start, H)
+        if self._stalls == 2:
+            self.problem.psi.distrust_pivoting(True)
+        try:
+            found, weight = self._descend(y, start, H)
+        except Stalled as stall:
+            # If Clarabel failed, regularise more. If the test drowned in rounding, a better point
+            # is all that can be had, and plain Newton steps find it soonest.
+            self.weight *= 100 if isinstance(stall.__cause__, SubproblemError) else 1e-6
+            self._size, self._stalls = 0.0, self._stalls + 1
+            self.curvature.sharpen()
+            raise
+        self._stalls = 0
         if H is None:
             inner = found.pair.inner
             self.weight = weight / (300 if inner == 1 else 30 if inner <= 5 else 5)
@@ -58,8 +72,7 @@ class Auto:
             try:
                 step, line, weight = self._direction(y, z, weight, H)
             except SubproblemError as error:
-                self.weight *= 100
-                raise Stalled(z, str(error)) from None
+                raise Stalled(z, str(error)) from error
             was_exact, length, residual = self.curvature.exact, line.length(), math.inf
             after = line.point(length)
             if after.value == math.inf:
@@ -127,10 +140,10 @@ class Auto:
         problem, norm, columns = self.problem, self.problem.norm, self._columns
         Q = self.curvature.at(z.x, columns, overshoots)
         span = slice(None) if columns is None else columns
-        damping = self.curvature.damping * np.abs(Q.diagonal())
+        damping = Q.rounding * np.abs(Q.diagonal())
         accuracy = _ACCURACY if Q.direct else _CG_ACCURACY
         last: tuple[float, float] | None = None
-        for _ in range(40):
+        for _ in range(_MOST_SECANTS):
             total, shift = norm.added_to(Q, weight)
             shift[span] += damping
             gradient = z.gradient + weight * pull
@@ -141,7 +154,7 @@ class Auto:
                 # A needlessly small G would be lost in the rounding of the gradient.
                 weight, last = self._enough() / r, (0.0, 0.0)
                 continue
-            if H is None or not r:
+            if H is None or not r or problem.out_of_time():
                 break
             # Solve λ = H·r(λ)^(p−1) by secants in log λ, where the slope lies between 1 and p.
             here = math.log(weight), math.log(weight / H) - (problem.p - 1) * math.log(r)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._base import Array
 from ...oracle import Curvature, Dense, Oracle, Point
+from ...penalties import Penalty
 
 _ROWS_PER_COLUMN = 8  # in the first sample
 _LEAST_SAMPLE = 1000
@@ -15,8 +16,6 @@ _BUDGET, _WARM_BUDGET = 0.5, 4.0  # the steps that a first sample may cost
 _GROWTH = 3.0  # of the sample, when it and not the last move limits progress
 _MISFIT = 0.3  # of the curvature along a step, beyond which the Hessian is out of date
 _OVERHEAD = 2e7  # of one step, in BLAS multiplications
-_FLOAT32_DAMPING = 1e-7
-_FLOAT64_DAMPING = 1e-13
 
 
 class SecantCurvature:
@@ -26,10 +25,9 @@ class SecantCurvature:
     sample grows, up to the exact Hessian in float64. Sparse and implicit Hessians are always exact.
     """
 
-    def __init__(self, oracle: Oracle) -> None:
-        self.oracle = oracle
+    def __init__(self, oracle: Oracle, psi: Penalty) -> None:
+        self.oracle, self._psi, self.careful = oracle, psi, False
         self.exact = False  # the curvature last handed out is the Hessian at its point
-        self.damping = _FLOAT64_DAMPING  # the share of its diagonal that covers its rounding
         self._Q: Curvature | None = None
         self.columns: Array | None = None
         self._sample, self._budget, self._constant = 0.0, _BUDGET, False
@@ -46,18 +44,18 @@ class SecantCurvature:
     def _renewed(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
         costs, n = self.oracle.costs(columns), self.oracle.n if columns is None else columns.size
         step = self.oracle.costs().gradient + n**3 + _OVERHEAD
-        cheap = self.oracle.route(columns) is not Dense or costs.dense < step
+        route = self.oracle.route(columns, self._psi.pivots, self.careful)
+        cheap = route is not Dense or costs.dense < step
         affordable = self._budget * step / (costs.dense + 1) * costs.rows
         self._sample = max(
             self._sample, _ROWS_PER_COLUMN * n, _LEAST_SAMPLE, affordable * (not cheap)
         )
         self.exact = cheap or 1.5 * self._sample >= costs.rows
-        self.damping = _FLOAT64_DAMPING if self.exact else _FLOAT32_DAMPING
         share = 1.0 if self.exact else self._sample / costs.rows
         self._age, self._price = 0, 0.0 if cheap else share * costs.dense / step
         self._constant = self.exact and not costs.curved
         sample = None if self.exact else int(self._sample)
-        return self.oracle.curvature(x, columns, overshoots, sample)
+        return self.oracle.curvature(x, columns, overshoots, sample, route)
 
     def inherit(self, earlier: SecantCurvature) -> None:
         """Go on from the solve of a nearby problem, whose last Hessian is still a good one."""
@@ -66,10 +64,15 @@ class SecantCurvature:
             span = slice(None) if earlier.columns is None else earlier.columns
             change = (self.oracle.ridge.mu - earlier.oracle.ridge.mu)[span]
             self._Q, self.columns = Dense(earlier._Q.array + np.diag(change)), earlier.columns
-            self._age, self._price, self.damping = earlier._age, earlier._price, earlier.damping
+            self._age, self._price, self._Q.rounding = (
+                earlier._age,
+                earlier._price,
+                earlier._Q.rounding,
+            )
 
     def sharpen(self) -> None:
-        """Go to the exact Hessian for good."""
+        """Go to the exact Hessian for good; from there, to its QR factor."""
+        self.careful = self.careful or self.exact or self._sample == math.inf
         self._Q, self._sample = None, math.inf
 
     def learn(self, before: Point, after: Point) -> None:
