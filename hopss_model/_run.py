@@ -144,6 +144,10 @@ def _finished(model: Model, done: Run) -> Outcome:
         outcome.message = _explain(model, ray)
         if ray.unbounded:
             return replace(outcome, status="unbounded", value=-math.inf, bound=-math.inf)
+    stalled_at_zero = outcome.status == "inaccurate" and abs(outcome.value) <= outcome.floor
+    if stalled_at_zero and not ray and _never_negative(model):
+        outcome.status, outcome.bound = "optimal", min(0.0, outcome.value)
+        outcome.message = "the gap is at the rounding level of F, which by its form is not negative"
     outcome.x = x = nudge_inside(model, start.psi, outcome.x)
     if start.forced:
         outcome.message += f"; the constraints force {start.forced} entries to the domain's edge"
@@ -155,6 +159,11 @@ def _finished(model: Model, done: Run) -> Outcome:
             outcome.message += ", so this is the first feasible point"
             outcome.x, outcome.value = start.point.x, problem.F(start.point)
     return outcome
+
+
+def _never_negative(model: Model) -> bool:
+    """By CVXPY's rules of signs, which know this of a divergence, for instance."""
+    return all((model.sense * term).is_nonneg() for term in model._terms) and not model._rows
 
 
 def _explain(model: Model, ray: Ray) -> str:

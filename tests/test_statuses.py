@@ -135,3 +135,42 @@ def test_no_smooth_term_goes_to_clarabel_and_is_certified():
     assert result.status == "optimal" and "Clarabel" in result.message
     assert result.value == pytest.approx(5**0.5, rel=1e-10) and result.bound >= 5**0.5
     assert hm.solve(cp.Problem(cp.Minimize(x[0]), [x[0] <= x[1]])).status == "unbounded"
+
+
+@pytest.mark.parametrize("weight", [1e-3, 1e-6])
+@pytest.mark.parametrize("seed", [1, 4, 5])
+def test_a_flat_direction_beside_a_small_penalty_is_no_ray(seed, weight):
+    rng, effects, intercept = np.random.RandomState(seed), cp.Variable(5), cp.Variable()
+    group, offset = rng.randint(0, 5, 200), 2 * rng.randn(200) + 5
+    counts, t = rng.poisson(np.exp(offset - 4)) * (group != 2), effects[group] + intercept + offset
+    result = hm.solve(hm.Model(cp.sum(cp.exp(t)) - counts @ t, weight * cp.tv(effects)))
+    assert result.status == "optimal"
+    # The empty group's expected count balances the pull of its two neighbours.
+    assert np.exp(t.value[group == 2]).sum() == pytest.approx(2 * weight, abs=2e-4)
+
+
+def test_a_tiny_coefficient_still_ends_a_ray():
+    x = cp.Variable(3)
+    limits = [x[0] + x[1] + 1e-13 * x[2] <= 1, x[0] <= x[1] + 5]
+    result = hm.solve(cp.Problem(cp.Maximize(cp.sum(cp.sqrt(x))), limits))
+    assert result.status != "unbounded" and result.bound >= (2 + 1e13) ** 0.5 * (1 - 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("far", "least"),
+    [(lambda x: cp.log(x) >= 30, np.exp(30)), (lambda x: cp.inv_pos(x) <= 1e-7, 1e7)],
+)
+def test_a_distant_feasible_set_is_not_called_empty(far, least):
+    x = cp.Variable()
+    try:
+        result = hm.solve(cp.Problem(cp.Minimize(cp.square(x)), [far(x)]))
+    except cp.SolverError as error:
+        assert "no feasible point was found" in str(error)
+    else:
+        assert result.status != "infeasible" and result.bound <= least**2
+
+
+def test_growth_without_a_ray_gets_no_bound():
+    x = cp.Variable(3)
+    result = hm.solve(cp.Problem(cp.Maximize(cp.log(cp.sum(cp.sqrt(x))))))
+    assert result.status != "optimal" and result.bound == np.inf

@@ -18,7 +18,7 @@ class Atom(ABC):
     edge: float = -math.inf  # φ is smooth on t > edge
     slopes: tuple[float, float] = (-math.inf, math.inf)  # the limits of φ'; the ends of dom φ*
     reaches_slopes: bool = False  # φ' attains its finite limits, so φ ends in straight lines
-    has_pole: bool = False  # φ'' is unbounded inside the domain, so Newton's steps overshoot
+    peaked: bool = False  # φ'' falls off so fast away from 0 that Newton's steps overshoot
 
     @abstractmethod
     def derivative(self, t: Array, k: int) -> Array:
@@ -43,9 +43,9 @@ class Atom(ABC):
         """φ'' for use in a model: finite even where φ'' is not."""
         return self.derivative(t, 2)
 
-    def stiffening(self, t: Array, s: Array) -> Array:
-        """The factor on φ'' that keeps the Newton step s from overshooting the edge."""
-        return np.maximum(-s / ((1 - _KEPT_ROOM) * (t - self.edge)), 1.0)
+    def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
+        """More curvature in the rows that the Newton step s carries too far: here, over the edge."""
+        return curvature * np.maximum(-s / ((1 - _KEPT_ROOM) * (t - self.edge)), 1.0)
 
     def fenchel_gap(self, t: Array, u: Array) -> Array:
         """φ(t) + φ*(u) − tu ≥ 0."""

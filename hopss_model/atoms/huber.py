@@ -15,6 +15,7 @@ from .atom import Atom
 class Huber(Atom):
     M: float
     reaches_slopes = True
+    peaked = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "slopes", (-2 * self.M, 2 * self.M))
@@ -24,6 +25,10 @@ class Huber(Atom):
         if k < 2:
             return 2 * clipped if k else clipped * (2 * t - clipped)
         return 2.0 * (clipped == t) if k == 2 else np.zeros_like(t)
+
+    def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
+        # The chord from 0, for a row that the step carries from a tail across the middle.
+        return np.where(t * (t + s) < 0, 2 * self.M / np.maximum(np.abs(t), self.M), curvature)
 
     def conjugate(self, u: Array) -> Array:
         return u * u / 4

@@ -66,7 +66,7 @@ class Tail(NamedTuple):
 class Loss(ABC):
     size: int  # the number of rows
     quadratic: bool = False  # the curvature is constant
-    has_pole: bool = False  # the curvature is unbounded inside the domain
+    peaked: bool = False  # as for an atom
     coupling: float = 1.0  # entries of the Hessian in each row
     edge: float = -math.inf  # the loss is smooth where every row is above this
 

@@ -23,7 +23,7 @@ class AbsPower(Atom):
     q: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "has_pole", self.q < 2)
+        object.__setattr__(self, "peaked", self.q < 2)
 
     def derivative(self, t: Array, k: int) -> Array:
         factor = _falling(self.q, k)
@@ -39,9 +39,9 @@ class AbsPower(Atom):
         floor = 1e-12 * largest(t) or 1.0
         return self.derivative(np.where(np.abs(t) < floor, floor, t), 2)
 
-    def stiffening(self, t: Array, s: Array) -> Array:
+    def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
         # The chord from 0, which lands a row on 0 instead of far beyond it.
-        return np.where(t * (t + s) < 0, max(1 / (self.q - 1), 1.0), 1.0)
+        return curvature * np.where(t * (t + s) < 0, max(1 / (self.q - 1), 1.0), 1.0)
 
     def conjugate(self, u: Array) -> Array:
         return (self.q - 1) * (np.abs(u) / self.q) ** (self.q / (self.q - 1))

@@ -19,7 +19,7 @@ class Separable(Loss):
     def __init__(self, atom: Atom, weights: Array) -> None:
         self.atom, self.weights, self.size = atom, weights, weights.size
         self.quadratic, self.edge = isinstance(atom, Square), atom.edge
-        self.has_pole = atom.has_pole
+        self.peaked = atom.peaked
         self._common = float(weights[0]) if weights.min() == weights.max() else 0.0
         self._idle = None if weights.all() else weights == 0
 
@@ -41,10 +41,10 @@ class Separable(Loss):
 
     def curvature(self, t: Array, overshoots: Sequence[Array] = ()) -> RowForm:
         t = self._clean(t)
-        diagonal = self.weights * self.atom.curvature(t)
+        curvature = self.atom.curvature(t)
         for s in overshoots:
-            diagonal *= self.atom.stiffening(t, self._clean(s))
-        return RowForm(diagonal)
+            curvature = self.atom.stiffened(t, self._clean(s), curvature)
+        return RowForm(self.weights * curvature)
 
     def form(self, t: Array, s: Array, k: int) -> RowForm:
         derivative = self.atom.derivative(self._clean(t), k)

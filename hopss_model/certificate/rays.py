@@ -72,7 +72,7 @@ def _within_psi(
 ) -> Ray | None:
     """Let ψ bend the direction, keeping the tied rows still."""
     found = psi.recede(d, still, oracle.linear + oracle.rows.gather("tail_slope", d), metric)
-    if found is None or largest(found[0] * metric**0.5) <= 1e-6 * largest(d * metric**0.5):
+    if found is None:
         return None
     bent, growth = found
     scale = largest(bent)

@@ -166,6 +166,9 @@ class ConicPenalty(Penalty):
         sizes = largest(d * root) / root
         try:
             e = program.solve(sizes).y[: self.n]
+            if (kept := largest(e / sizes)) < 1e-4:
+                return None
+            e = e / kept
             # A curved cone lets a direction stray by the square root of the solve's error.
             e[np.abs(e) <= (1e-7 if own.cones.polyhedral else 1e-5) * sizes] = 0.0
             # ψ∞(e) itself: the cheapest auxiliary variables that go with e.

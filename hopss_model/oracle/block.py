@@ -110,8 +110,8 @@ class Block:
         curved = 0 if self.loss.quadratic else size
         return A.entries, pairs, dense_cost, A.pass_cost + _ROW_COST * size, height, curved
 
-    def poles(self) -> int:
-        return int(self.loss.has_pole)
+    def peaked(self) -> int:
+        return int(self.loss.peaked)
 
     def rows_with_edge(self) -> int:
         return self.loss.size if self.loss.edge > -math.inf else 0
@@ -154,8 +154,8 @@ class Block:
         if x is not None and weights.any():
             _, t, _, u = self._state(x)
             level = float(self._curvature(x, ()).majorant().sum())
-            if not 0 < level < math.inf:
-                # No curvature here, as in the tails of Huber's function: use a chord's.
+            if self.loss.peaked or not 0 < level < math.inf:
+                # No typical curvature here, as in the tails of Huber's function: use a chord's.
                 spread = np.abs(t[weights > 0]).mean()
                 level = float(np.abs(u).sum() / spread) if spread else 0.0
             level = level / weights.sum() or 1.0

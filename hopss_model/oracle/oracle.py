@@ -163,9 +163,9 @@ class Oracle:
         return bool(self.rows.gather("rows_with_edge"))
 
     @cached_property
-    def has_pole(self) -> bool:
-        """Whether the curvature is unbounded somewhere inside dom f."""
-        return bool(self.rows.gather("poles"))
+    def peaked(self) -> bool:
+        """Whether Newton's steps tend to overshoot, as on Huber's function or |t|^1.5."""
+        return bool(self.rows.gather("peaked"))
 
     @cached_property
     def _all_costs(self) -> Costs:

@@ -15,13 +15,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import EPS, Array, Matrix, SubproblemError
+from ..oracle import Diagonal
 from ..oracle.curvature import restricted_product
 from ..oracle.factor import Solver, cholesky_solver, conjugate_gradients
 from ..oracle.linear_map import dense
 from .kkt import solve_with_equalities
+from .multipliers import dual_newton
 from .penalty import QuadraticModel
 from .simple import Simple
 
+_FEW = 10
 _BOLD_SOLVES = 8
 
 
@@ -174,15 +177,18 @@ class ActiveSet:
             wall = np.where(step > 0, face.upper, face.lower)
             reach = np.divide(wall - now.z, step, out=np.full_like(step, np.inf), where=step != 0)
             ahead = np.sort(reach[reach < 1])
-            # Without equalities, it may pay to run past many obstacles at once.
-            passed = 0 if self.E is not None or not ahead.size or ahead[0] <= 0 else ahead.size // 2
+            # It may pay to run past many obstacles at once.
+            few = self.E is None or (self.residual.size <= _FEW and ahead.size > _FEW)
+            passed = ahead.size // 2 if few and ahead.size and ahead[0] > 0 else 0
             while True:
                 length = max(ahead[passed], 0.0) if ahead.size else 1.0
-                blocked = reach <= length
-                z = np.where(blocked, wall, np.clip(now.z + length * step, face.lower, face.upper))
-                d = np.where(blocked, z - self.model.centre, now.d + length * step)
-                trial = self._iterate(z, d, nu)
-                if not passed or self._lowers(now, trial):
+                blocked, move = reach <= length, length * step
+                z = np.where(blocked, wall, np.clip(now.z + move, face.lower, face.upper))
+                if passed and self.E is not None:
+                    z = self._onto_equalities(z, face, free & ~blocked)
+                    blocked, move = free & ((z == face.lower) | (z == face.upper)), z - now.z
+                trial = self._iterate(z, np.where(blocked, z - self.model.centre, now.d + move), nu)
+                if not passed or (self._feasible(trial) and self._lowers(now, trial)):
                     break
                 passed //= 2
             now = trial
@@ -191,6 +197,16 @@ class ActiveSet:
             free = free & ~blocked
             step, nu = self._newton(now, face, free)
         raise SubproblemError("pivoting found no face on which the equalities hold")
+
+    def _onto_equalities(self, z: Array, face: _Face, free: Array) -> Array:
+        """The nearest point of the face that meets them, or z if there is none."""
+        zeros, residual = np.zeros_like(z), self.residual - self.E @ (z - self.model.centre)
+        box = Simple(zeros, np.where(free, face.lower, z), np.where(free, face.upper, z))
+        nearest = QuadraticModel(z, zeros, Diagonal(zeros), self.height, self.height)
+        try:
+            return dual_newton(box, nearest, self.E, residual, 0 * residual)[0]
+        except SubproblemError:
+            return z
 
     def _feasible(self, now: _Iterate) -> bool:
         if self.E is None:

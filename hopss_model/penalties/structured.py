@@ -240,10 +240,10 @@ def _by_faces(
     simple: Simple, model: QuadraticModel, E: Matrix, residual: Array, nu: Array
 ) -> tuple[Array, Array, Array]:
     """Pivot. With a diagonal model, turn to the multipliers unless pivoting ends at once."""
-    start, solves = simple.clip(model.centre), 100 + model.centre.size // 4
+    start, solves = simple.clip(model.centre), 100 + model.centre.size // 4 * (E is None)
     if E is None and model.accuracy and (simple.groups or not model.Q.direct):
         solves = 10 if model.Q.direct else 3  # there is no exact end, and a new model is worth more
-    if nu.size > _NEWCOMERS or (nu.size and np.count_nonzero(start) > _SMALL):
+    if nu.size > _NEWCOMERS:
         solves = 25  # each is dear, and degenerate faces are many: Clarabel is then quicker
     if isinstance(model.Q, Diagonal) and nu.size <= _FEW_EQUALITIES:
         with suppress(SubproblemError):

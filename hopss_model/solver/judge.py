@@ -118,7 +118,7 @@ class Judge:
         """At a stall, accept a tiny bracket around 0: no gap can be small relative to that."""
         if abs(self.value) <= self.gap:
             scale = abs(self._start_value) + self.problem.norm.dual(self._start.gradient) ** 2
-            self._floor = max(8 * self._floor, min(1e-11 * scale, 1e-10))
+            self._floor = max(self._floor, min(1e-11 * scale, 1e-10))
 
     def polish(self) -> None:
         """Move to the certificate's Newton point if it is better: it has twice the digits."""

@@ -107,6 +107,26 @@ def test_an_outlier_row_does_not_freeze_its_column():
     assert result.value == pytest.approx(2 * np.log(1.5) + np.log(3), rel=1e-8)
 
 
+@pytest.mark.parametrize("span", [86_400, 3600, 60])
+def test_a_timestamp_beside_an_intercept(span):
+    rng, values = np.random.default_rng(0), []
+    seconds, noise = np.round(span * rng.random(400)), rng.logistic(size=400)
+    y = np.sign(3 * (seconds / span - 0.5) + noise)
+    for column in (seconds / span, 1.7e9 + seconds):
+        w = cp.Variable(2)
+        loss = cp.sum(cp.logistic(-cp.multiply(y, np.column_stack([np.ones(400), column]) @ w)))
+        result = hm.solve(hm.Model(loss))
+        assert result.status == "optimal" and result.value == pytest.approx(loss.value, rel=1e-8)
+        values.append(result.value)
+    assert values[1] == pytest.approx(values[0], rel=1e-8)
+
+
+def test_a_value_lost_in_the_rounding_of_its_data_is_not_optimal():
+    rng, b = np.random.default_rng(0), cp.Variable()
+    result = hm.solve(hm.Model(cp.sum_squares(b - (1e11 + rng.normal(size=200)))))
+    assert result.status == "inaccurate" or result.gap <= 1e-8 * result.value
+
+
 def test_a_start_at_which_exp_overflows():
     x = cp.Variable()
     result = hm.solve(hm.Model(cp.exp(x + 2000) - 3 * x))

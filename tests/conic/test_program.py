@@ -53,6 +53,15 @@ def test_polish_reaches_rounding_at_any_scale(scale):
     assert x.value == pytest.approx(scale * np.array([3, 4, 12]) / 13, rel=1e-11)
 
 
+@pytest.mark.parametrize("scale", [1e-7, 1e4, 1e9])
+def test_a_bounded_sum_of_squares_at_any_scale(scale):
+    x, target = cp.Variable(3), scale * np.array([3.0, 4.0, 12.0])
+    budget = cp.sum_squares(x) <= scale**2
+    result = hm.solve(cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [budget]))
+    assert result.status == "optimal" and result.value / scale**2 == pytest.approx(144, rel=1e-8)
+    assert budget.dual_value == pytest.approx(12, rel=1e-6)
+
+
 def spy_on_clarabel(monkeypatch, spoil=lambda count: False):
     """Record each program's matrices; a spoiled solve ends in a numerical error."""
     real, calls = clarabel.DefaultSolver, []

@@ -84,3 +84,15 @@ def test_fit_has_exact_zeros_and_needs_no_clarabel(kind, monkeypatch):
     assert result.value == pytest.approx(right, rel=1e-8)
     assert result.bound <= right + 1e-9
     assert small.any() and np.array_equal(result.x == 0, small)
+
+
+def test_a_group_of_badly_scaled_columns_leaves_zero():
+    rng, w = np.random.default_rng(0), cp.Variable(3)
+    X, y = rng.normal(size=(100, 3)) * [1, 1e3, 1e-3], rng.normal(size=100)
+    weight = np.linalg.norm(X.T @ y)
+    assert (
+        hm.solve(hm.Model(cp.sum_squares(X @ w - y), weight * cp.norm(w)), tol=1e-12).status
+        == "optimal"
+    )
+    pull = -2 * X.T @ (X @ w.value - y)
+    assert pull == pytest.approx(weight * w.value / np.linalg.norm(w.value), abs=1e-5 * weight)

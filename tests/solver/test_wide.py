@@ -52,3 +52,15 @@ def test_wide_fits_agree_with_clarabel(psi, loss):
     right = problem.solve(solver="CLARABEL", max_step_fraction=0.8)
     assert result.status == "optimal"
     assert result.value == pytest.approx(right, rel=1e-6)
+
+
+@pytest.mark.parametrize("loss", [cp.square, lambda r: cp.huber(r, 0.1)], ids=["square", "huber"])
+@pytest.mark.parametrize("weight", [0.5, 1e-3])
+def test_a_lasso_that_nearly_interpolates(loss, weight):
+    rng, w, b = np.random.default_rng(0), cp.Variable(600), cp.Variable()
+    X = rng.normal(size=(40, 600))
+    residual = X @ w + b - (100 + X[:, :5].sum(axis=1) + rng.normal(size=40))
+    problem = cp.Problem(cp.Minimize(cp.sum(loss(residual)) + weight * cp.norm1(w)))
+    result = hm.solve(problem)
+    assert result.status == "optimal" and np.count_nonzero(w.value) <= 40
+    assert result.value == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-5)

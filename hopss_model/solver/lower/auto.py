@@ -122,7 +122,7 @@ class Auto:
             if line.leaves_domain:
                 stiffen = problem.oracle.has_edge and len(overshoots) < _MOST_STIFFENINGS
             else:
-                stiffen = problem.oracle.has_pole and line.too_long and not overshoots
+                stiffen = problem.oracle.peaked and line.too_long and not overshoots
             if not stiffen:
                 return step, line, weight
             overshoots = [*overshoots, step.d]
