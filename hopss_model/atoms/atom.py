@@ -44,7 +44,7 @@ class Atom(ABC):
         return self.derivative(t, 2)
 
     def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
-        """More curvature in the rows that the Newton step s carries too far: here, over the edge."""
+        """More curvature in the rows that the Newton step s carries too far: over the edge."""
         return curvature * np.maximum(-s / ((1 - _KEPT_ROOM) * (t - self.edge)), 1.0)
 
     def fenchel_gap(self, t: Array, u: Array) -> Array:

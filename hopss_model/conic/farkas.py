@@ -29,6 +29,6 @@ def refutes(A: Matrix, b: Array, cones: Cones, z: Array) -> bool:
         clean = np.where(lost | small | (block <= noise * largest(z)), 0.0, z)
         balanced = np.all(np.abs(A.T @ clean) <= 1e-8 * (abs(A).T @ np.abs(clean)))
         margin = -float(b @ clean)
-        if balanced and margin > max(1e-11 * np.abs(b) @ np.abs(clean), -float(b @ z) / 2):
+        if balanced and margin > max(1e-11 * float(np.abs(b) @ np.abs(clean)), -float(b @ z) / 2):
             return True
     return False

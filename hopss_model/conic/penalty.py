@@ -54,6 +54,7 @@ class ConicPenalty(Penalty):
         self._values: dict[bytes, float] = {}
         self._inside: Array | None = None
         self._A = form.program.A[:, : self.n]
+        self._reach = abs(self._A)
 
     def value(self, x: Array) -> float:
         # CVXPY is slow to evaluate, and the solver asks about the same few points.
@@ -82,15 +83,14 @@ class ConicPenalty(Penalty):
     def sizes(self, x: Array, gradient: Array, metric: Array) -> Array:
         """How large each coordinate of a step from x may be expected to be."""
         root, program = np.sqrt(metric), self.form.program
-        b, reach = program.b - self._A @ x, abs(self._A) @ (1 / root)
+        b, reach = program.b - self._A @ x, self._reach @ (1 / root)
         binding = (reach > 0) & (~program.cones.rows_of("nonneg") | (b < 0))
         # One huge coordinate should not coarsen the others, so it gets its own size.
-        typical = np.median(np.abs(x * root)[x != 0]) if x.any() else 0.0
-        length = min(np.linalg.norm(x * root), 1e2 * typical)
-        length = max(length, np.linalg.norm(gradient / root)) / math.sqrt(self.n)
-        return np.maximum(
-            (max(length, largest(b[binding] / reach[binding])) or 1.0) / root, np.abs(x)
-        )
+        typical = float(np.median(np.abs(x * root)[x != 0])) if x.any() else 0.0
+        length = min(float(np.linalg.norm(x * root)), 1e2 * typical)
+        length = max(length, float(np.linalg.norm(gradient / root))) / math.sqrt(self.n)
+        length = max(length, largest(b[binding] / reach[binding])) or 1.0
+        return np.maximum(length / root, np.abs(x))
 
     def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> ConicMinorant:
         x = model.centre
@@ -181,7 +181,7 @@ class ConicPenalty(Penalty):
         y = np.r_[e, answer.y[self.n :]]
         excess = np.where(own.cones.rows_of("zero"), np.abs(own.A @ y), own.A @ y)
         linear = own.cones.rows_of("zero") | own.cones.rows_of("nonneg")
-        checked = linear & (abs(self._A) @ np.abs(e) > 0)
+        checked = linear & (self._reach @ np.abs(e) > 0)
         if answer.error > 1e-10 or np.any(
             (excess > 1e-11 * (self.magnitudes @ np.abs(y)))[checked]
         ):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import clarabel
@@ -10,11 +11,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._base import Array, Matrix, SubproblemError, largest
-from ..oracle.factor import sparse_solver
+from ..oracle.factor import lu_solver, sparse_solver
 from .cones import Cone, Cones
 from .farkas import refutes
 
 POLISHED = 1e-13  # a relative residual at the level of rounding
+_DENSE = 250
+_PROXIMAL = 1e-12  # in the polish, for degenerate solutions
 _GOOD = 1e-10  # no retry below this
 _USABLE = 1e-6
 _RETRIES: tuple[dict[str, float], ...] = (
@@ -147,8 +150,15 @@ class Program:
             raise SubproblemError(f"Clarabel did not solve a subproblem ({status})")
         return best
 
+    @cached_property
+    def _dense(self) -> tuple[Array, Array] | None:
+        """For a small program, whose time would go to the overhead of sparse matrices."""
+        small = self.q.size < _DENSE and self.b.size < 2 * _DENSE
+        return (self.P.toarray(), self.A.toarray()) if small else None
+
     def _residuals(self, y: Array, s: Array, z: Array) -> tuple[Array, Array]:
-        return self.P @ y + self.q + self.A.T @ z, self.A @ y + s - self.b
+        P, A = self._dense or (self.P, self.A)
+        return P @ y + self.q + A.T @ z, A @ y + s - self.b
 
     def _error(self, y: Array, s: Array, z: Array) -> float:
         dual, primal = self._residuals(y, s, z)
@@ -187,10 +197,15 @@ class Program:
         # A row that is strictly inside its cone only follows the others.
         label, n = self.cones.label, dual.size
         binding = np.flatnonzero(np.bincount(label, J.diagonal() < 1)[label])
-        A, J = self.A[binding], J[binding][:, binding]
-        K = sp.bmat([[self.P, A.T @ J - A.T], [A, J]], "csc")
-        K += 1e-12 * sp.eye_array(K.shape[0], format="csc")  # for degenerate solutions
-        move = sparse_solver(K, 1e-3)(-np.concatenate([dual, primal[binding]]))
+        rhs, size = -np.concatenate([dual, primal[binding]]), n + binding.size
+        if self._dense and size < _DENSE:
+            P, A, J = self._dense[0], self._dense[1][binding], J.toarray()[np.ix_(binding, binding)]
+            K = np.block([[P, A.T @ J - A.T], [A, J]])
+            move = lu_solver(K + _PROXIMAL * np.eye(size))(rhs)
+        else:
+            A, J = self.A[binding], J[binding][:, binding]
+            K = sp.bmat([[self.P, A.T @ J - A.T], [A, J]], "csc")
+            move = sparse_solver(K + _PROXIMAL * sp.eye_array(size, format="csc"), 1e-3)(rhs)
         dw = -primal - self.A @ move[:n]
         dw[binding] = move[n:]
         return move[:n], dw

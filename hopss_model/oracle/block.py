@@ -208,7 +208,7 @@ class Block:
     def rounding(self, x: Array, columns: Array | None) -> tuple[float, float, float, Array]:
         """The size of the value's terms, and its error from rounding t.
 
-        Then, for `columns`, its error from cancellation in Ax, and the size of the gradient's terms.
+        Then, for `columns`, its error from cancellation in Ax, and the gradient's terms' size.
         """
         _, t, _, u = self._state(x)
         W = self._curvature(x, ()).majorant()

@@ -219,7 +219,7 @@ class LinearMap:
 
     def triangular(self, weights: Array) -> Array:
         """The R of a QR factorisation of diag(√weights)·A, taken chunk by chunk."""
-        R = np.zeros((0, self.shape[1]))
+        R: Any = np.zeros((0, self.shape[1]))
         for band in self.bands:
             root = np.sqrt(weights[band.rows])
             for chunk in row_chunks(band.height, self.shape[1], _GRAM_CHUNK):

@@ -90,8 +90,8 @@ class Driver:
             if idle >= (3 if stalls else _MOST_IDLE_STEPS) or stalls >= _MOST_STALLS:
                 reason = state.stall or "the value no longer falls"
                 return "inaccurate", f"stalled before the gap met tol: {reason}"
-            if k >= ray_search or stalls:
-                ray_search, self._ray = k + max(k // 2, 3), judge.ray()
+            if k >= ray_search or stalls or judge.racing:
+                ray_search, self._ray = max(k + k // 2, ray_search), judge.ray()
                 if self._ray:
                     return "inaccurate", "there is no minimiser"
         return "limit", f"max_iter = {options.step_limit} steps were taken; raise it to go on"

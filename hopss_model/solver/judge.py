@@ -25,6 +25,7 @@ class Judge:
         # An optimum of exactly 0 has no relative gap: F has vanished once it is this small.
         self._vanished, self._floor = min(EPS**1.5 * abs(self.value), 1e-12), 0.0
         self._error, self._optimism = math.inf, 1.0  # an estimate of F − F*, and how low it runs
+        self.racing, self._length = False, math.inf  # each step is far longer than the last
         self._linear_gap: float | None = None
         self._hint: Minorant | None = None
         self._examined: Point | None = None
@@ -73,7 +74,12 @@ class Judge:
         if segment := state.segment:
             found = segment.found[0]
             # On a parabola, a proximal step that gains `drop` leaves this much.
-            work = found.size * self.problem.norm(found.pair.T - found.pair.y)
+            length = self.problem.norm(found.pair.T - found.pair.y)
+            work, self.racing, self._length = (
+                found.size * length,
+                length > 10 * self._length,
+                length,
+            )
             self._error = work * work / (4 * max(drop - work, work / 100)) if work else 0.0
             self._hint, self._linear_gap = found.minorant, self._one_pass.linear_gap(self.best)
             self._wish(self._error * self._optimism)
