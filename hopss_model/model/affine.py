@@ -54,12 +54,14 @@ def _whole(M: Matrix, columns: Array) -> Term:
 def _compact(triplets: Sequence[tuple[Array, Array, Array]], height: int) -> Term:
     """One term for all these entries, dense if they fill their columns."""
     i, j, entries = map(np.concatenate, zip(*triplets, strict=True))
+    if j.size and j.min() == j.max() and 4 * j.size >= height:  # an intercept
+        return _whole(np.bincount(i, entries, height)[:, None], j[:1])
     if 20 * j.size < j.max(initial=0):
         columns, j = np.unique(j, return_inverse=True)
     else:
         used = np.bincount(j) > 0
         columns, j = np.flatnonzero(used), (np.cumsum(used) - 1)[j]
-    if 4 * entries.size >= height * columns.size and (columns.size == 1 or entries.size > height):
+    if 4 * entries.size >= height * columns.size and entries.size > height:
         M = np.bincount(i * columns.size + j, entries, height * columns.size).reshape(height, -1)
         return _whole(M, columns)
     return _whole(sp.csr_array((entries, (i, j)), shape=(height, columns.size)), columns)

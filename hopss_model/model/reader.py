@@ -82,6 +82,8 @@ class Reader:
 
     def _sources(self, node: cp.Expression) -> Array:
         """For each entry of a gather, its place among the arguments' entries laid end to end."""
+        if len(node.args) == 1 and node.args[0].size == 1:
+            return np.zeros(node.size, int)
         starts = np.cumsum([0] + [arg.size for arg in node.args[:-1]])
         indices = [self._index(node.args[0].shape)]
         indices += [
