@@ -12,6 +12,8 @@ from .atom import Atom
 from .loss import Dual, Loss, RowForm, Tail
 from .power import Square
 
+_CHUNK = 2**16  # rows whose temporaries stay in cache
+
 
 class Separable(Loss):
     """Rows of weight zero are idle: whatever they hold never reaches the atom."""
@@ -30,11 +32,14 @@ class Separable(Loss):
         t = self._clean(t)
         if self.atom.edge > -math.inf and not t.min() > self.atom.edge:
             return math.inf, t
-        value, slope = self.atom.value_and_slope(t)
-        # NumPy's sum is pairwise; a dot product would lose digits on long data.
-        if self._common:
-            return self._common * float(value.sum()), self._common * slope
-        return float((self.weights * value).sum()), self.weights * slope
+        total, gradient = 0.0, np.empty(self.size)
+        for start in range(0, self.size, _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            (value, slope), weights = self.atom.value_and_slope(t[rows]), self.weights[rows]
+            # NumPy's sum is pairwise; a dot product would lose digits on long data.
+            total += self._common * value.sum() if self._common else (weights * value).sum()
+            np.multiply(self._common or weights, slope, out=gradient[rows])
+        return float(total), gradient
 
     def magnitude(self, t: Array) -> float:
         return float((self.weights * np.abs(self.atom.derivative(self._clean(t), 0))).sum())

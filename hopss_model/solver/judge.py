@@ -51,8 +51,8 @@ class Judge:
     @property
     def promising(self) -> bool:
         """Whether a bound computed now is likely to end the run."""
-        if self._linear_gap is not None and not self._overdue:
-            return self._linear_gap <= self.target
+        if (self._linear_gap or 0.0) > self.target and not self._overdue:
+            return False
         reach = max(self.target, self._vanished, 1e3 * EPS * abs(self.best.value))
         return self._error * self._optimism <= reach
 
@@ -87,10 +87,9 @@ class Judge:
 
     def _wish(self, gap: float) -> None:
         """Tell the lower level how much further ‖G‖* has to fall."""
-        if self._linear_gap:
-            self.problem.wish.cut = 0.3 * self.target / self._linear_gap
-        elif gap:
-            self.problem.wish.cut = 0.3 * math.sqrt(self.target / gap)
+        cuts = [math.sqrt(self.target / gap)] if gap else []
+        cuts += [self.target / self._linear_gap] if self._linear_gap else []
+        self.problem.wish.cut = 0.3 * min(cuts, default=0.0)
 
     def tighten(self, thorough: bool) -> None:
         """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise."""

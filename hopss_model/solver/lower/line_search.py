@@ -51,7 +51,7 @@ class Line:
     def length(self) -> float:
         """1 if the model's own step is good, a better length if not, and 0 if there is none."""
         change, slope = self._full
-        noise = 100 * EPS * (abs(self._psi) + abs(self._first))
+        noise = 100 * EPS * (abs(self._psi) + 100 * abs(self._first))
         if abs(self.slope) <= noise or self.slope > 0:
             return float(change <= 10 * noise + 1e-12 * abs(self.z.value))
         if self.too_long:
