@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..._base import Array, SubproblemError
+from ..._base import EPS, Array, SubproblemError
 from ...oracle import Point
 from ...penalties import Minorant, QuadraticModel
 from ..problem import Composite, Found, Pair, Stalled
@@ -56,7 +56,7 @@ class Auto:
             # is all that can be had, and plain Newton steps find it soonest.
             self.weight *= 100 if isinstance(stall.__cause__, SubproblemError) else 1e-6
             self._size, self._stalls = 0.0, self._stalls + 1
-            self.curvature.sharpen()
+            self.curvature.sharpen(careful=True)
             raise
         self._stalls = 0
         if H is None:
@@ -73,6 +73,8 @@ class Auto:
                 step, line, weight = self._direction(y, z, weight, H)
             except SubproblemError as error:
                 raise Stalled(z, str(error)) from error
+            if abs(line.slope) < EPS**2 * abs(z.value) and not self._stalls:
+                raise Stalled(z, "the step is lost in rounding")
             was_exact, length, residual = self.curvature.exact, line.length(), math.inf
             after = line.point(length)
             if after.value == math.inf:

@@ -70,9 +70,9 @@ class SecantCurvature:
                 earlier._Q.rounding,
             )
 
-    def sharpen(self) -> None:
-        """Go to the exact Hessian for good; from there, to its QR factor."""
-        self.careful = self.careful or self.exact or self._sample == math.inf
+    def sharpen(self, careful: bool = False) -> None:
+        """Go to the exact Hessian for good; if `careful`, to its QR factor."""
+        self.careful = self.careful or careful
         self._Q, self._sample = None, math.inf
 
     def learn(self, before: Point, after: Point) -> None:
