@@ -62,12 +62,8 @@ class Diagonal(Curvature):
         return lambda rhs: rhs / entries
 
 
-class Dense(Curvature):
-    def __init__(self, array: Array, lifted: Lifter | None = None) -> None:
-        self.array, self._lifted = array, lifted
-
-    def lifted(self) -> tuple[Matrix, Matrix, Matrix]:
-        return self._lifted() if self._lifted else super().lifted()
+class _Stored(Curvature):
+    array: Matrix
 
     def dot(self, v: Array) -> Array:
         return self.array @ v
@@ -77,6 +73,14 @@ class Dense(Curvature):
 
     def matrix(self) -> Matrix:
         return self.array
+
+
+class Dense(_Stored):
+    def __init__(self, array: Array, lifted: Lifter | None = None) -> None:
+        self.array, self._lifted = array, lifted
+
+    def lifted(self) -> tuple[Matrix, Matrix, Matrix]:
+        return self._lifted() if self._lifted else super().lifted()
 
     def part(self, free: Array) -> Matrix:
         if free.size == len(self.array):
@@ -106,18 +110,9 @@ class Factored(Dense):
         return triangular_solver(np.asfortranarray(np.linalg.qr(stacked, mode="r")))
 
 
-class Sparse(Curvature):
+class Sparse(_Stored):
     def __init__(self, array: Matrix) -> None:
         self.array = sp.csr_array(array)
-
-    def dot(self, v: Array) -> Array:
-        return self.array @ v
-
-    def diagonal(self) -> Array:
-        return self.array.diagonal()
-
-    def matrix(self) -> Matrix:
-        return self.array
 
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
         return sparse_solver(self.part(free) + sp.diags_array(shift), pivoting=0.0)

@@ -67,38 +67,38 @@ class ActiveSet:
             d = model.Q.solver(everything, model.shift, model.accuracy)(-model.gradient)
             return model.centre + d, d, nu
         now = self._iterate(start, start - model.centre, nu)
-        feasible, settled, first = self.E is None, False, None
-        opened = stuck = given_up = False
+        feasible, settled, stuck, first = self.E is None, False, False, None
         while True:
-            slope = now.gradient if self.E is None else now.gradient + self.E.T @ now.nu
-            g = simple.subgradient(now.z, -slope)
-            urge = slope + g
-            urge[np.abs(urge) <= self._noise(now, g)] = 0.0
+            urge, g, kinks = self._forces(now)
             size = float(urge @ (urge / model.metric))
             first = size if first is None else first
-            kinks = simple.kinks(now.z)
-            if feasible and size <= model.accuracy**2 * first:
-                break
-            if settled and not urge[kinks].any():
+            if (feasible and size <= model.accuracy**2 * first) or (
+                settled and not urge[kinks].any()
+            ):
                 break
             # Without equalities any iterate is a fair answer, and on groups there is no exact end.
             if self.E is None and (self.solves_left <= 0 or (not settled and size < 1e-24 * first)):
                 break
-            if simple.groups and (urge[kinks].any() or stuck) and not opened:
-                now, opened, stuck = self._proximal_step(now), True, False
-                continue
-            face, opened = self._face(now, urge, g, kinks), False
+            if simple.groups and (stuck or urge[kinks].any()):
+                now = self._proximal_step(now)
+                urge, g, kinks = self._forces(now)
+            face = self._face(now, urge, g, kinks)
             if not (face.free.any() or self._feasible(now)):
                 face.free = face.lower < face.upper
             after, whole = self._move(now, face)
-            if after is now:
-                if not simple.groups or given_up:
-                    break
-                stuck = True
-            given_up = after is now
-            now, feasible = after, True
+            if after is now and (stuck or not simple.groups):
+                break
+            now, feasible, stuck = after, True, after is now
             settled = whole and (model.Q.direct or self.E is not None) and not simple.groups
         return now.z, now.d, now.nu
+
+    def _forces(self, now: _Iterate) -> tuple[Array, Array, Array]:
+        """The least subgradient of the whole, the simple part's share in it, and the kinks."""
+        slope = now.gradient if self.E is None else now.gradient + self.E.T @ now.nu
+        g = self.simple.subgradient(now.z, -slope)
+        urge = slope + g
+        urge[np.abs(urge) <= self._noise(now, g)] = 0.0
+        return urge, g, self.simple.kinks(now.z)
 
     def _noise(self, now: _Iterate, g: Array) -> Array:
         size = np.abs(self.model.gradient) + np.abs(g) + self.height * np.abs(now.d)

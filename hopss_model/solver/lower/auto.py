@@ -73,7 +73,7 @@ class Auto:
                 step, line, weight = self._direction(y, z, weight, H)
             except SubproblemError as error:
                 raise Stalled(z, str(error)) from error
-            if abs(line.slope) < EPS**2 * abs(z.value) and not self._stalls:
+            if abs(line.slope) <= (1e4 * EPS) ** 2 * abs(z.value) and not self._stalls:
                 raise Stalled(z, "the step is lost in rounding")
             was_exact, length, residual = self.curvature.exact, line.length(), math.inf
             after = line.point(length)
