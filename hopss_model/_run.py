@@ -119,14 +119,18 @@ def _at_infinity(start: Start, found: Outcome, options: Options, began: float) -
     if inner.ray and inner.ray.unbounded:
         return replace(found, ray=inner.ray)
     x, value, bound = found.x, found.value, max(found.bound, inner.bound)
-    near = _NEAR_INFIMUM * min(
-        max(1.0, abs(inner.value)), abs(start.point.value) + abs(inner.value)
-    )
+    # Where nothing is left but rounding, that solve may drift; then only its bound is of use.
+    settled = inner.status in ("optimal", "no_minimizer")
+    base, infimum = (inner.x, inner.value) if settled else (found.x, bound)
+    near = _NEAR_INFIMUM * min(max(1.0, abs(infimum)), abs(start.point.value) + abs(infimum))
     for length in np.r_[0.0, 2.0 ** np.arange(-30, 200)]:
-        if value - inner.value <= near:
+        if not value - infimum > near:
             break
-        trial = inner.x + length * ray.direction
-        if (lower := start.oracle.value(trial) + psi.value(trial)) < value:
+        trial = base + length * ray.direction
+        lower = start.oracle.value(trial) + psi.value(trial)
+        if lower < bound - near:
+            break  # so far out that F is lost in rounding
+        if lower < value:
             x, value = trial, lower
     reached = value - bound <= 1e-6 * max(1.0, abs(value))
     status = "no_minimizer" if reached else "limit" if inner.status == "limit" else "inaccurate"

@@ -3,7 +3,25 @@ from random_models import judge
 
 # Each of these once stalled or gave a false answer: entropies pressed against their edge, optima
 # of exactly zero, rays through a general psi, and solver noise taken for a slope.
-ONCE_WRONG = [56, 174, 193, 228, 363, 693, 725, 819, 865, 869, 919, 995, 1040, 1327, 2555, 2565]
+ONCE_WRONG = [
+    56,
+    174,
+    193,
+    228,
+    363,
+    693,
+    725,
+    819,
+    865,
+    869,
+    919,
+    995,
+    1040,
+    1327,
+    2555,
+    2565,
+    6457,
+]
 
 
 @pytest.mark.parametrize("seed", [*range(100, 160), *ONCE_WRONG])
