@@ -118,10 +118,9 @@ class ConicPenalty(Penalty):
         return np.clip(x, self.lower, self.upper)
 
     def project(self, model: QuadraticModel) -> Array:
-        x, program = model.centre, self.domain(model.centre)
-        if self.contains(x):
+        if self.contains(x := model.centre):
             return x
-        program, sizes = self._with_model(program, model)
+        program, sizes = self._with_model(self.domain(x), model)
         for stretch in (1.0, 1e5, 1e10):  # a nonlinear constraint can hide how far away it lies
             try:
                 return self._clipped(x + program.solve(stretch * sizes).y[: self.n])
@@ -179,12 +178,10 @@ class ConicPenalty(Penalty):
             return None
         # A coefficient too small for the solve to see still ends the ray: check row by row.
         y = np.r_[e, answer.y[self.n :]]
-        excess = np.where(own.cones.rows_of("zero"), np.abs(own.A @ y), own.A @ y)
-        linear = own.cones.rows_of("zero") | own.cones.rows_of("nonneg")
-        checked = linear & (self._reach @ np.abs(e) > 0)
-        if answer.error > 1e-10 or np.any(
-            (excess > 1e-11 * (self.magnitudes @ np.abs(y)))[checked]
-        ):
+        rows, equal = own.A @ y, own.cones.rows_of("zero")
+        checked = (equal | own.cones.rows_of("nonneg")) & (self._reach @ np.abs(e) > 0)
+        broken = np.where(equal, np.abs(rows), rows) > 1e-11 * (self.magnitudes @ np.abs(y))
+        if answer.error > 1e-10 or broken[checked].any():
             return None
         growth = float(own.q @ answer.y)
         noise = 100 * max(answer.error, 1e-13) * answer.unit

@@ -18,7 +18,8 @@ from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
 from .simple import Simple
 
 _SMALL = 200  # with fewer coordinates, a working set saves nothing
-_FEW_EQUALITIES = 1000
+_FEW_EQUALITIES = 30  # with more, there are no working sets and pivoting gives up sooner
+_MOST_MULTIPLIERS = 1000  # for Newton's method on the dual, whose Hessian is dense
 _MOST_DEFEATS = 2  # of pivoting, before every subproblem goes to Clarabel
 _NEWCOMERS = 30  # the least number of violators that may join a working set
 
@@ -189,7 +190,7 @@ class Structured(Penalty):
         if self.equalities:
             # The multipliers that best balance the coordinates that are already free.
             E, root = self.equalities.E, np.sqrt(metric[chosen])
-            if E.shape[0] > _NEWCOMERS or np.count_nonzero(chosen) < E.shape[0]:
+            if E.shape[0] > _FEW_EQUALITIES or np.count_nonzero(chosen) < E.shape[0]:
                 return None
             force = (gradient + np.sign(x) * self.simple.l1)[chosen] / root
             gradient = gradient - E.T @ np.linalg.lstsq((dense(E[:, chosen]) / root).T, force)[0]
@@ -243,9 +244,9 @@ def _by_faces(
     start, solves = simple.clip(model.centre), 100 + model.centre.size // 4 * (E is None)
     if E is None and model.accuracy and (simple.groups or not model.Q.direct):
         solves = 10 if model.Q.direct else 3  # there is no exact end, and a new model is worth more
-    if nu.size > _NEWCOMERS:
+    if nu.size > _FEW_EQUALITIES:
         solves = 25  # each is dear, and degenerate faces are many: Clarabel is then quicker
-    if isinstance(model.Q, Diagonal) and nu.size <= _FEW_EQUALITIES:
+    if isinstance(model.Q, Diagonal) and nu.size <= _MOST_MULTIPLIERS:
         with suppress(SubproblemError):
             return ActiveSet(simple, model, E, residual, 4).solve(start, nu)
         start, nu = dual_newton(simple, model, E, residual, nu)
