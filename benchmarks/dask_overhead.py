@@ -32,13 +32,13 @@ def measure(chunks, passes):
     local = hm.Model(loss(fit.X, fit.y), cp.norm1(w))
     here, there = (1e3 * seconds_a_pass(model, passes) for model in (local, spread))
     rows, calls = spread.oracle.rows, []
-    gather = rows.gather
-    rows.gather = lambda method, *rest: calls.append(method) or gather(method, *rest)
+    add_up = rows.sum
+    rows.sum = lambda function, *rest: calls.append(function.__name__) or add_up(function, *rest)
     results = hm.solve(spread), hm.solve(local)
     require_optimal(*results)
     print(
         f"| {chunks} | {here:.1f} | {there:.1f} | {there - here:.1f} "
-        f"| {len(calls)} | {calls.count('hessian')} |",
+        f"| {len(calls)} | {calls.count('as_dense')} |",
         flush=True,
     )
     return [result.value for result in results]

@@ -2,14 +2,14 @@
 
 import cvxpy as _cvxpy
 
-from ._base import ModelError
-from ._certify import Certificate, certify
-from ._reference import reference
-from ._result import Result
-from ._solve import path, solve
-from ._solve import solve_method as _solve_method
-from ._sprox import sprox
-from ._verify import acceptable, verify
+from .api.certify import Certificate, certify
+from .api.reference import reference
+from .api.result import Result
+from .api.solve import path, solve
+from .api.solve import solve_method as _solve_method
+from .api.sprox import sprox
+from .api.verify import acceptable, verify
+from .base import ModelError
 from .model import Model
 from .theory import Check, Report
 

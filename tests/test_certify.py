@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import hopss_model as hm
-from hopss_model import _certify
+from hopss_model.api import certify as api
 
 
 def classes(rows=200, columns=5):
@@ -192,9 +192,9 @@ def test_a_perfect_fit():
 
 def test_a_solve_that_is_cut_short_proves_nothing(monkeypatch):
     problem, w, F, best = logistic_fit()
-    run = _certify.run
+    run = api.run
     monkeypatch.setattr(
-        _certify,
+        api,
         "run",
         lambda model, options, *rest: run(model, replace(options, max_iter=0), *rest),
     )
@@ -223,7 +223,7 @@ def test_the_reference_is_shown_beside_the_bound():
 def test_a_bad_reference_changes_nothing(monkeypatch, status, shift):
     problem, w, F, best = logistic_fit()
     bad = replace(hm.reference(problem), status=status, value=F(best) + shift)
-    monkeypatch.setattr(_certify, "conic_reference", lambda _: bad)
+    monkeypatch.setattr(api, "conic_reference", lambda _: bad)
     found = hm.certify(problem, {w: best}, reference=True)
     assert found.verdict == "optimal" and "stands on its own bound" in found.message
     assert found.bound == hm.certify(problem, {w: best}).bound

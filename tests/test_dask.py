@@ -139,7 +139,7 @@ def test_rows_of_weight_zero_keep_their_domain(monkeypatch):
 
     result = hm.solve(hm.Model.from_chunks(loss, da.from_array(X, 2), y))
     assert result.value == pytest.approx(6 - 6 * np.log(2), rel=1e-8)
-    monkeypatch.setattr("hopss_model.model.chunks._DOMAIN_ENTRIES", 1)
+    monkeypatch.setattr("hopss_model.model.read.chunks._DOMAIN_ENTRIES", 1)
     with pytest.raises(hm.ModelError, match="too many to collect"):
         hm.Model.from_chunks(loss, da.from_array(X, 2), y)
 
@@ -157,7 +157,7 @@ def test_separated_classes():
 def test_wide_data_with_a_general_psi_sends_no_rows(monkeypatch):
     (X, y), w = generated(12, 310), cp.Variable(310)
     model = hm.Model.from_chunks(logistic(w), da.from_array(X, (6, 310)), y, cp.tv(w))
-    monkeypatch.setattr("hopss_model.oracle.Block.factors", None)
+    monkeypatch.setattr("hopss_model.oracle.rows.factors", None)
     assert model.oracle.route().__name__ == "Operator"
     assert_solved(model, logistic(w)(X, y), cp.tv(w))
     monkeypatch.setattr("hopss_model.oracle.chunks.DENSE_LIMIT", 100)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hopss_model as hm
+from hopss_model.model import source_of
 from hopss_model.penalties import Structured
 
 random = np.random.default_rng(0)
@@ -63,7 +64,7 @@ def test_duals_match_clarabel(name, route):
     theirs.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     model = hm.Model.from_problem(ours)
     closed = name in CLOSED and route != "conic"
-    assert isinstance(model._split().psi.penalty, Structured) == closed
+    assert isinstance(source_of(model).read().psi.penalty, Structured) == closed
     assert hm.solve(model, tol=1e-11).status == "optimal"
     expected = [d for c in theirs.constraints for d in listed(c.dual_value)]
     found = [d for c in ours.constraints for d in listed(c.dual_value)]

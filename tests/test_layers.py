@@ -10,25 +10,23 @@ import pytest
 import hopss_model
 
 ROOT = Path(hopss_model.__file__).parent
-SHARED = ("_base", "_format")
 LAYERS = (
-    "shared",
+    "base",
+    "kernels",
     "atoms",
     "oracle",
     "penalties",
-    "certificate",
+    "proof",
     "solver",
     "conic",
     "model",
-    "_result",
+    "routes",
     "theory",
+    "api",
+    "__init__.py",
 )
-
-
-def rank(name):
-    name = name.removesuffix(".py")
-    name = "shared" if name in SHARED else name
-    return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+FILES = sorted(ROOT.rglob("*.py"))
+rank = LAYERS.index
 
 
 def imports(path):
@@ -42,7 +40,7 @@ def imports(path):
             yield from ([*base, alias.name] for alias in node.names)
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.rglob("*.py")), ids=lambda p: str(p.relative_to(ROOT)))
+@pytest.mark.parametrize("path", FILES, ids=lambda p: str(p.relative_to(ROOT)))
 def test_imports_point_down(path):
     own = rank(path.relative_to(ROOT).parts[0])
     for parts in imports(path):

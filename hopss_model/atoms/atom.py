@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._base import Array
+from ..base import Array
 
 _KEPT_ROOM = 0.01  # a stiffened row keeps about this share of its distance from the edge
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import lambertw
 
-from .._base import TINY, Array
+from ..base import TINY, Array
 from .atom import Atom
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array
+from ..base import Array
 from .atom import Atom
 
 

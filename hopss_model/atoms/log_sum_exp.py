@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import TINY, Array, Matrix
+from ..base import TINY, Array, Matrix
 from .loss import Dual, Loss, RowForm, Tail
 
 

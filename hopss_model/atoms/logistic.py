@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from .._base import TINY, Array
+from ..base import TINY, Array
 from .atom import Atom
 
 _STRAIGHT = 700.0  # beyond this, φ(t) = t to every digit

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix
 
 
 @dataclass(frozen=True)

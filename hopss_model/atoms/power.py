@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array, largest
+from ..base import Array, largest
 from .atom import Atom
 
 

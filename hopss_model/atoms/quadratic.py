@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix
 from .loss import Dual, Loss, RowForm, Tail
 
 

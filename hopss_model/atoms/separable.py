@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._base import Array
+from ..base import Array
 from .atom import Atom
 from .loss import Dual, Loss, RowForm, Tail
 from .power import Square

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix
 from .program import Program
 
 

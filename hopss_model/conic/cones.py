@@ -10,7 +10,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix
 from .projections import project_exp, project_power, project_psd, project_soc
 
 _JACOBIAN_LIMIT = 1e6

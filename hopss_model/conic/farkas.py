@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._base import Array, Matrix, largest
+from ..base import Array, Matrix, largest
 from .cones import Cones
 
 

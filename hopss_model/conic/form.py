@@ -12,8 +12,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import EPS, Array, ModelError
-from ..oracle.linear_map import dense
+from ..base import EPS, Array, ModelError, dense
 from .balance import balanced
 from .cones import Cone, Cones
 from .program import Program

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix, SubproblemError, largest
+from ..base import Array, Matrix, SubproblemError, largest
 from .penalty import ConicPenalty
 
 _FLAT = 1e-9  # an interior point cannot tell a smaller depth from none

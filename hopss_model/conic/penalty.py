@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import EPS, Array, Matrix, SubproblemError, largest
+from ..base import EPS, Array, Matrix, SubproblemError, largest
 from ..penalties import Minorant, Penalty, QuadraticModel
 from ..penalties.penalty import spread_metric
 from .form import ConicForm

@@ -10,7 +10,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix, SubproblemError, largest
+from ..base import Array, Matrix, SubproblemError, largest
 from ..oracle.factor import lu_solver, sparse_solver
 from .cones import Cone, Cones
 from .farkas import refutes

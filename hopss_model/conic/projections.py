@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base import Array
+from ..base import Array
 
 _STEEPEST = 300.0  # of x/y on the exponential cone; beyond it, e^(x/y) is lost in rounding
 

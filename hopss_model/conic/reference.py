@@ -11,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._base import EPS, Array
+from ..base import EPS, Array
 
 _SURE = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
 _TIGHT = _SURE | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)

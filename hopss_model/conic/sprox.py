@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix, SubproblemError
+from ..base import Array, Matrix, SubproblemError
 from ..oracle import Point
 from ..solver.lower.exact import EXACT, polish
 from ..solver.lower.newton import Minimizer

@@ -1,5 +1,7 @@
 """From CVXPY's expression trees to an oracle for f and a ψ."""
 
-from .model import Model, as_model
+from .model import Model, problem_of, source_of
+from .reading import Reading
+from .source import Source
 
-__all__ = ["Model", "as_model"]
+__all__ = ["Model", "Reading", "Source", "problem_of", "source_of"]

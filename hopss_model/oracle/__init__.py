@@ -4,7 +4,7 @@ from .block import Block
 from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .data import Data
 from .linear_map import Band, LinearMap, Panel
-from .oracle import Oracle, Point, Ridge
+from .oracle import Folding, Oracle, Point, Ridge
 from .rows import Rows
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "Dense",
     "Diagonal",
     "Factored",
+    "Folding",
     "LinearMap",
     "Operator",
     "Oracle",

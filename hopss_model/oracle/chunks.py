@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Concatenate
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix, ModelError, import_extra
 from ..atoms import RowForm
-from .block import Block, EdgeRows
-from .oracle import DENSE_LIMIT, Costs
-from .rows import Rows, total
+from ..base import Array, Matrix, ModelError, import_extra
+from . import hessian
+from .block import Block
+from .domain import EdgeRows, edge_rows
+from .hessian import Where
+from .oracle import DENSE_LIMIT
+from .rows import Answer, Arguments, Rows, total
 
 _FAN_IN = 16  # answers that one task adds
 
@@ -38,16 +41,20 @@ class ChunkedRows(Rows):
         self._scheduler = scheduler or dask.base.get_scheduler(collections=chunks)
         self._chunks = dask.persist(*chunks, scheduler=self._scheduler)
 
-    def gather(self, method: str, *arguments: Any) -> Any:
-        if method == "factors":
-            return self._factors(*arguments)
-        combine = partial(_deepest, *arguments) if method == "edge_rows" else total
-        return self._reduce(partial(_answer, method, arguments), combine)
+    def sum(
+        self,
+        function: Callable[Concatenate[Block, Arguments], Answer],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Answer:
+        return self._reduce(partial(_answer, function, arguments, keywords), total)
 
-    def transform(self, method: str, *arguments: Any) -> tuple[Rows, Array, float]:
-        rows = ChunkedRows(self._map(partial(_transformed, method, arguments)), self._scheduler)
-        linear, constant = rows.rest()
-        return rows, linear, constant
+    def transform(self, function: Callable[[Block], list[Block]]) -> Rows:
+        return ChunkedRows(self._map(partial(_transformed, function)), self._scheduler)
+
+    def edge_rows(self, x: Array, count: int) -> list[EdgeRows]:
+        answer = partial(_answer, edge_rows, (x, count), {})
+        return self._reduce(answer, partial(_deepest, x, count))
 
     def rest(self) -> Any:
         """The sum of what the chunks leave over. This waits for them, and raises their errors."""
@@ -65,35 +72,32 @@ class ChunkedRows(Rows):
             if len(level) == 1:
                 return level[0].compute(scheduler=self._scheduler, optimize_graph=False)
 
-    def _factors(
-        self, x: Array, columns: Array | None, overshoots: Sequence[Array]
-    ) -> list[tuple[Matrix, RowForm]]:
+    def factors(self, where: Where) -> list[tuple[Matrix, RowForm]]:
         """AᵀWA multiplied out on the workers, since its factors are the data."""
-        n, where = x.size if columns is None else columns.size, (x, columns, overshoots)
+        n = where.x.size if where.columns is None else where.columns.size
         if n <= DENSE_LIMIT:
-            hessian = sp.csr_array(self.gather("hessian", *where, None))
-        elif Costs(*self.gather("costs", columns)).pairs <= DENSE_LIMIT**2:
-            hessian = self.gather("sparse_hessian", *where)
+            product = sp.csr_array(self.sum(hessian.as_dense, where))
+        elif self.sum(hessian.costs, where.columns).pairs <= DENSE_LIMIT**2:
+            product = self.sum(hessian.as_sparse, where)
         else:
             raise ModelError(
                 f"this psi or norm needs the Hessian as a matrix, and with {n} columns that is too "
                 "large to collect from the chunks; use a psi with closed forms (l1, ridge, groups, "
                 "boxes, linear equalities), or solve in memory"
             )
-        return [(sp.eye_array(n, format="csr"), RowForm(matrix=hessian))]
+        return [(sp.eye_array(n, format="csr"), RowForm(matrix=product))]
 
 
 def _task(function: Callable[[Any], Any]) -> Any:
     return import_extra("dask", "dask").delayed(function, pure=False)
 
 
-def _answer(method: str, arguments: tuple[Any, ...], chunk: Chunk) -> Any:
-    return chunk.rows.gather(method, *arguments)
+def _answer(function: Any, arguments: tuple[Any, ...], keywords: Any, chunk: Chunk) -> Any:
+    return chunk.rows.sum(function, *arguments, **keywords)
 
 
-def _transformed(method: str, arguments: tuple[Any, ...], chunk: Chunk) -> Chunk:
-    rows, linear, constant = chunk.rows.transform(method, *arguments)
-    return Chunk(rows.blocks, (linear, constant))
+def _transformed(function: Callable[[Block], list[Block]], chunk: Chunk) -> Chunk:
+    return Chunk(chunk.rows.transform(function).blocks, None)
 
 
 def _rest(chunk: Chunk) -> Any:
@@ -109,8 +113,4 @@ def _deepest(x: Array, count: int, answers: Sequence[list[EdgeRows]]) -> list[Ed
     kept = np.zeros(room.size, bool)
     kept[np.argsort(room, kind="stable")[:count]] = True
     masks = np.split(kept, np.cumsum([rows.b.size for rows in parts[:-1]]))
-    return [
-        EdgeRows(rows.block, rows.at[mask], rows.A[mask], rows.b[mask])
-        for rows, mask in zip(parts, masks, strict=True)
-        if mask.any()
-    ]
+    return [rows.some(mask) for rows, mask in zip(parts, masks, strict=True) if mask.any()]

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix
 from .factor import Solver, cholesky_solver, conjugate_gradients, sparse_solver, triangular_solver
 
 Lifter = Callable[[], tuple[Matrix, Matrix, Matrix]]

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix
 
 CHUNK = 2**17  # entries in a slice of rows that stays in cache
 _NARROW, _SMALL = 16, 2**18

@@ -10,7 +10,7 @@ from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf
 from scipy.sparse.linalg import splu
 
-from .._base import EPS, Array, Matrix, SubproblemError
+from ..base import EPS, Array, Matrix, SubproblemError
 
 Solver = Callable[[Array], Array]
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix, dense
 from .data import Data, row_chunks
 
 _SPARSE_COST = 150  # a sparse multiplication costs about as much as this many in BLAS
@@ -41,10 +41,6 @@ def as_slice(index: Array) -> Any:
     if index.size and index[-1] - index[0] == index.size - 1 and (index[1:] > index[:-1]).all():
         return slice(int(index[0]), int(index[-1]) + 1)
     return index
-
-
-def dense(M: Matrix) -> Array:
-    return M.toarray() if sp.issparse(M) else M
 
 
 class Band:
@@ -152,6 +148,13 @@ class LinearMap:
         t = np.zeros(self.shape[0])
         for band in self.bands:
             t[band.rows] = band.dot(x)
+        return t
+
+    def affine(self, x: Array, b: Array | float) -> Array:
+        """Ax + b."""
+        t = self.dot(x)
+        if not isinstance(b, float) or b:
+            t += b
         return t
 
     def tdot(self, u: Array) -> Array:

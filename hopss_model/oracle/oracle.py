@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .._base import Array, Matrix, ModelError
-from .block import same
+from ..base import Array, Matrix, ModelError
+from . import domain, hessian, higher
+from .block import Block, same
 from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
+from .hessian import Costs, Where
 from .rows import Rows
 
 DENSE_LIMIT = 4000  # the most columns for which the default path forms a dense Hessian
@@ -52,22 +54,24 @@ class Ridge:
         return Ridge(mu, self.centre + share * apart), float(self.mu * share @ apart**2) / 2
 
 
-class Costs(NamedTuple):
-    """The shape of the Hessian on some columns, from which a route is chosen."""
+class Folding(NamedTuple):
+    """Bounds on the rounding of sums over data that were folded into c and into the constant."""
 
-    entries: float  # of the data
-    pairs: float  # at least the entries of the Hessian
-    dense: float  # BLAS multiplications in a dense Hessian
-    gradient: float  # the cost of a gradient, in the same units
-    rows: int
-    curved: int  # rows whose curvature changes with x
+    linear: Array | float = 0.0
+    constant: float = 0.0
+
+
+EXACT = Folding()
 
 
 class Oracle:
     """The smooth part f of a model. A point is one flat array."""
 
-    def __init__(self, rows: Rows, linear: Array, constant: float, ridge: Ridge) -> None:
+    def __init__(
+        self, rows: Rows, linear: Array, constant: float, ridge: Ridge, folding: Folding = EXACT
+    ) -> None:
         self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
+        self.folding = folding
         self.n, self._has_linear, self._has_ridge = linear.size, linear.any(), ridge.mu.any()
         self._last: Point | None = None
         self._last_costs: tuple[Array, Costs] | None = None
@@ -93,7 +97,7 @@ class Oracle:
     def at(self, x: Array) -> Point:
         if (last := self._last) is not None and same(last.x, x):
             return last._replace(x=x)
-        value, gradient = self.rows.gather("evaluate", x)
+        value, gradient = self.rows.sum(Block.evaluate, x)
         value, simple = self._with_simple(x, value)
         gradient = gradient if simple is None else gradient + simple
         point = Point(x, value if math.isfinite(value + gradient.sum()) else math.inf, gradient)
@@ -102,7 +106,7 @@ class Oracle:
 
     def along(self, x: Array, end: Array, length: float) -> tuple[float, float]:
         """f and its slope at x + length·(end − x). Only a new `end` costs a pass over the data."""
-        value, slope = self.rows.gather("along", x, end, length)
+        value, slope = self.rows.sum(Block.along, x, end, length)
         value, simple = self._with_simple(end if length == 1 else x + length * (end - x), value)
         slope += 0.0 if simple is None else float(simple @ (end - x))
         return (value, slope) if math.isfinite(value + slope) else (math.inf, math.inf)
@@ -110,7 +114,7 @@ class Oracle:
     def value(self, x: ArrayLike) -> float:
         """f(x); infinite outside the interior of the domain."""
         x = self._point(x)
-        value = self._with_simple(x, self.rows.gather("value", x))[0]
+        value = self._with_simple(x, self.rows.sum(Block.value, x))[0]
         return value if math.isfinite(value) else math.inf
 
     def gradient(self, x: ArrayLike) -> Array:
@@ -131,12 +135,12 @@ class Oracle:
         """The vector Dᵏf(x)[h]^(k−1), row by row."""
         if k == 1:
             return self.gradient(x)
-        return self.rows.gather("contraction", x, h, k) + (self.ridge.mu * h if k == 2 else 0.0)
+        return self.rows.sum(higher.contraction, x, h, k) + (self.ridge.mu * h if k == 2 else 0.0)
 
     def form(self, x: Array, h: Array, k: int) -> Array:
         """The dense matrix Dᵏf(x)[h]^(k−2), row by row."""
         _refuse_beyond_limit(float(self.n) ** 2)
-        return self.rows.gather("form", x, h, k) + (np.diag(self.ridge.mu) if k == 2 else 0.0)
+        return self.rows.sum(higher.form, x, h, k) + (np.diag(self.ridge.mu) if k == 2 else 0.0)
 
     def bound(self, k: int, norm: Array | None = None) -> float:
         """An upper bound on M_k(f) in the norm B (a vector if diagonal; by default I)."""
@@ -146,10 +150,11 @@ class Oracle:
         _refuse_beyond_limit(float(self.n) ** 2)
         B = np.ones(self.n) if norm is None else np.asarray(norm, dtype=float)
         whiten = B**-0.5 if B.ndim == 1 else np.linalg.inv(np.linalg.cholesky(B)).T
-        terms = self.rows.gather("bound", _order(k, 1), whiten)
+        terms = self.rows.sum(higher.bound, _order(k, 1), whiten)
         whiten = np.diag(whiten) if B.ndim == 1 and k < 3 else whiten
         if k == 1:
-            terms.append(("the linear term", float(np.linalg.norm(self.linear @ whiten))))
+            linear = self.linear + self.rows.sum(higher.tilt_gradient)
+            terms.append(("the linear term", float(np.linalg.norm(linear @ whiten))))
         if k < 3 and self.ridge.mu.any():
             top = float(np.linalg.norm(np.sqrt(self.ridge.mu)[:, None] * whiten, 2)) ** 2
             terms.append(("the ridge term", top if k == 2 else math.inf))
@@ -160,28 +165,28 @@ class Oracle:
     @cached_property
     def has_edge(self) -> bool:
         """Whether dom f is less than the whole space."""
-        return bool(self.rows.gather("rows_with_edge"))
+        return bool(self.rows.sum(domain.rows_with_edge))
 
     @cached_property
     def peaked(self) -> bool:
         """Whether Newton's steps tend to overshoot, as on Huber's function or |t|^1.5."""
-        return bool(self.rows.gather("peaked"))
+        return bool(self.rows.sum(hessian.peaked))
 
     @cached_property
     def _all_costs(self) -> Costs:
-        return Costs(*self.rows.gather("costs", None))
+        return self.rows.sum(hessian.costs, None)
 
     def costs(self, columns: Array | None = None) -> Costs:
         if columns is None:
             return self._all_costs
         known = self._last_costs
         if known is None or known[0] is not columns:
-            known = self._last_costs = columns, Costs(*self.rows.gather("costs", columns))
+            known = self._last_costs = columns, self.rows.sum(hessian.costs, columns)
         return known[1]
 
     def column_scales(self, x: Array | None) -> Array:
         """A diagonal that scales as the Hessian's does; zero where f has no curvature."""
-        return self.rows.gather("column_scales", x) + self.ridge.mu
+        return self.rows.sum(hessian.column_scales, x) + self.ridge.mu
 
     def route(
         self, columns: Array | None = None, pivoting: bool = False, careful: bool = False
@@ -215,33 +220,34 @@ class Oracle:
 
         Rows that the steps `overshoots` carry too far are stiffened.
         """
-        route, where = route or self.route(columns), (x, columns, tuple(overshoots))
+        route = route or self.route(columns)
+        where = Where(x, columns, tuple(overshoots))
         mu = self.ridge.mu if columns is None else self.ridge.mu[columns]
 
         def diagonal() -> Array:
-            return self.rows.gather("diagonal", *where) + mu
+            return self.rows.sum(hessian.diagonal, where) + mu
 
         def product(v: Array) -> Array:
-            return self.rows.gather("product", *where, v) + mu * v
+            return self.rows.sum(hessian.product, where, v) + mu * v
 
         def lifted() -> tuple[Matrix, Matrix, Matrix]:
-            maps, forms = zip(*self.rows.gather("factors", *where), strict=True)
+            maps, forms = zip(*self.rows.factors(where), strict=True)
             _refuse_beyond_limit(sum(W.entries() for W in forms))
             return sp.diags_array(mu), sp.vstack(maps), sp.block_diag([W.explicit() for W in forms])
 
         if route is Diagonal:
             return Diagonal(diagonal())
         if route is Sparse:
-            return Sparse(self.rows.gather("sparse_hessian", *where) + sp.diags_array(mu))
+            return Sparse(self.rows.sum(hessian.as_sparse, where) + sp.diags_array(mu))
         if route is Dense:
-            Q = self.rows.gather("hessian", *where, sample)
+            Q = self.rows.sum(hessian.as_dense, where, sample)
             Q.flat[:: mu.size + 1] += mu
             wide = 4 * self.costs(columns).entries < Q.size
             dense = Dense(Q, lifted if wide else None)
             dense.rounding = dense.rounding if sample is None else _FLOAT32_ROUNDING
             return dense
         if route is Factored:
-            return Factored(np.vstack([*self.rows.gather("root", *where), np.diag(np.sqrt(mu))]))
+            return Factored(np.vstack([*self.rows.sum(hessian.root, where), np.diag(np.sqrt(mu))]))
 
         def part(free: Array) -> Array:
             chosen = free if columns is None else columns[free]
@@ -249,11 +255,15 @@ class Oracle:
 
         return Operator(product, diagonal, lifted, part, mu)
 
-    def transformed(self, method: str, argument: Any) -> Oracle:
-        rows, linear, constant = self.rows.transform(method, argument)
-        total = self.linear + linear
-        total[np.abs(total) <= 1e-13 * np.abs(linear)] = 0.0
-        return Oracle(rows, total, self.constant + constant, self.ridge)
+    def transformed(self, function: Callable[[Block], list[Block]], added: float = 0.0) -> Oracle:
+        """With each block replaced by those that the function makes of it, plus a constant."""
+        rows = self.rows.transform(function)
+        return Oracle(rows, self.linear, self.constant + added, self.ridge, self.folding)
+
+    def with_rows_at_edge(self, rows: Mapping[Hashable, Array]) -> Oracle:
+        """With these rows, by block, replaced by their value at the edge of the domain."""
+        value = self.rows.sum(domain.value_at_edge, rows)
+        return self.transformed(partial(domain.without_rows, rows), value)
 
 
 def _order(k: int, least: int) -> int:

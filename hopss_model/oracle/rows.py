@@ -2,37 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
-from .._base import Array
+from ..atoms import RowForm
+from ..base import Array, Matrix
 from .block import Block
+from .domain import EdgeRows, edge_rows
+from .hessian import Where, factors
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 
 def add(a: Any, b: Any) -> Any:
-    """Add two blocks' answers: numbers and arrays add, lists join, tuples go entry by entry."""
-    return tuple(map(add, a, b)) if isinstance(a, tuple) else a + b
+    """Add two blocks' answers: numbers and arrays add, lists join, records go field by field."""
+    return type(a)(*map(add, a, b)) if isinstance(a, tuple) else a + b
 
 
-def total(answers: Iterable[Any]) -> Any:
+def total(answers: Iterable[Answer]) -> Answer:
     return reduce(add, answers)
 
 
 class Rows:
-    """Blocks in this process's memory. A subclass that overrides both methods can move them."""
+    """Blocks in this process's memory. A subclass that overrides every method can move them."""
 
     def __init__(self, blocks: list[Block]) -> None:
         self.blocks = blocks
 
-    def gather(self, method: str, *arguments: Any) -> Any:
-        """Call a method of `Block` on every block, and add the answers."""
+    def sum(
+        self,
+        function: Callable[Concatenate[Block, Arguments], Answer],
+        *arguments: Arguments.args,
+        **keywords: Arguments.kwargs,
+    ) -> Answer:
+        """Call a function on every block, and add the answers."""
         with np.errstate(all="ignore"):
-            return total(getattr(block, method)(*arguments) for block in self.blocks)
+            return total(function(block, *arguments, **keywords) for block in self.blocks)
 
-    def transform(self, method: str, *arguments: Any) -> tuple[Rows, Array, float]:
-        """Call a method that turns a block into blocks, a linear term and a constant."""
-        blocks, linear, constant = self.gather(method, *arguments)
-        return Rows(blocks), linear, constant
+    def transform(self, function: Callable[[Block], list[Block]]) -> Rows:
+        """Each block replaced by those that the function makes of it."""
+        return Rows(self.sum(function))
+
+    def edge_rows(self, x: Array, count: int) -> list[EdgeRows]:
+        """The rows that are deepest outside the domain at x, about `count` of them."""
+        return self.sum(edge_rows, x, count)
+
+    def factors(self, where: Where) -> list[tuple[Matrix, RowForm]]:
+        """Pairs A and W whose products AᵀWA add up to the Hessian."""
+        return self.sum(factors, where)

@@ -14,11 +14,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import EPS, Array, Matrix, SubproblemError
+from ..base import EPS, Array, Matrix, SubproblemError, dense
 from ..oracle import Diagonal
 from ..oracle.curvature import restricted_product
 from ..oracle.factor import Solver, cholesky_solver, conjugate_gradients
-from ..oracle.linear_map import dense
 from .kkt import solve_with_equalities
 from .multipliers import dual_newton
 from .penalty import QuadraticModel

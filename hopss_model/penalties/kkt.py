@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from .._base import EPS, Array, Matrix, largest
+from ..base import EPS, Array, Matrix, dense, largest
 from ..oracle import Diagonal
 from ..oracle.curvature import restricted_product
 from ..oracle.factor import Solver, cholesky_solver, lu_solver, sparse_solver
-from ..oracle.linear_map import dense
 from .penalty import QuadraticModel
 
 _DENSE = 300

@@ -11,9 +11,8 @@ import bisect
 
 import numpy as np
 
-from .._base import EPS, Array, Matrix, SubproblemError
+from ..base import EPS, Array, Matrix, SubproblemError, dense
 from ..oracle.factor import cholesky_solver
-from ..oracle.linear_map import dense
 from .penalty import QuadraticModel
 from .simple import Simple
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base import Array, Matrix
+from ..base import Array, Matrix
 from ..oracle import Curvature
 
 

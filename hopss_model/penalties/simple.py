@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import EPS, Array
+from ..base import EPS, Array
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._base import EPS, Array, Matrix, SubproblemError, largest
+from ..base import EPS, Array, Matrix, SubproblemError, dense, largest
 from ..oracle import Diagonal, Ridge
-from ..oracle.linear_map import dense
 from .active_set import ActiveSet
 from .multipliers import dual_newton
 from .penalty import Minorant, Penalty, QuadraticModel, spread_metric

@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from .._base import Array, SubproblemError
+from ..base import Array, SubproblemError
 from ..oracle import Point
 from .estimating import EstimatingSequence
 from .problem import Composite, Stalled

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._base import EPS, Array, SubproblemError
+from ..base import EPS, Array, SubproblemError
 from ..penalties import Minorant, QuadraticModel
 from .problem import Composite
 from .segment import Segment

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._base import Array, ModelError
+from ..base import Array, ModelError, dense
 from ..oracle import Curvature, Dense, Diagonal
-from ..oracle.linear_map import dense
 
 
 class Norm:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
-from .._base import ModelError
+from ..base import ModelError
 
 
 class UnknownOption(ModelError, TypeError):

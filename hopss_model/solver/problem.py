@@ -7,7 +7,7 @@ import time
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from .._base import Array
+from ..base import Array
 from ..oracle import Oracle, Point
 from ..penalties import Minorant, Penalty
 from .norm import Norm

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._base import Array
+from ..base import Array
 from ..oracle import Point
 from .problem import Composite, Found, Lower, Stalled
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
-from .._base import SubproblemError
+from ..base import SubproblemError
 
 if TYPE_CHECKING:
     from .replay import Replay

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import EPS, Array, SubproblemError
+from ..base import EPS, Array, SubproblemError
 from ..conic.sprox import whitener
 from ..solver.lower import bregman, tensor
 from ..solver.lower.bregman import MU, L

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
-from .._base import SubproblemError
-from ..conic.judge import subgradient_error
+from ..base import SubproblemError
+from ..conic.questions import subgradient_error
 from .check import Check, Instance, NotApplicable, statement
 from .replay import Measure, Replay, SeenPair
 

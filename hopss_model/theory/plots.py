@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base import import_extra
+from ..base import import_extra
 
 _CASES = {1: ("τ = 0", "tab:blue"), 2: ("τ = 1", "tab:green"), 3: ("0 < τ < 1", "tab:orange")}
 

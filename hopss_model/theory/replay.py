@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._base import EPS, Array, ModelError
+from ..base import EPS, Array, ModelError
 from ..conic.penalty import ConicPenalty
 from ..conic.reference import Reference
 from ..conic.sprox import Conic

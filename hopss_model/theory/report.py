@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._format import Record
+from ..base.record import Record
 from ..conic.reference import Reference
 from . import lower, pairs, rates, sequence, steps
 from .check import Check, NotApplicable, Undecidable

@@ -6,8 +6,8 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 
-from .._base import SubproblemError
-from ..conic.judge import is_bounded, least_estimate, least_linear
+from ..base import SubproblemError
+from ..conic.questions import is_bounded, least_estimate, least_linear
 from .check import Instance, NotApplicable, Undecidable, statement
 from .replay import Move, Replay
 from .steps import EQUAL

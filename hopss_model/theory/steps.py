@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base import EPS
+from ..base import EPS
 from ..conic.sprox import exact_sprox
 from ..solver.lower.exact import EXACT
 from ..solver.lower.smooth import Pull

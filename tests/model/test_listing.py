@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hopss_model as hm
-from hopss_model.model.names import describe
+from hopss_model.model.read.describe import describe
 
 X, Y = np.ones((50, 3)), np.ones(50)
 w, b = cp.Variable(3, name="w"), cp.Variable(name="b", nonneg=True)

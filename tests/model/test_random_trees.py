@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import hopss_model as hm
+from hopss_model.model import source_of
 
 SHAPES = [(), (1,), (3,), (4,), (3, 1), (1, 4), (3, 4), (3, 3), (4, 2)]
 
@@ -147,12 +148,12 @@ def test_split_has_cvxpys_value_and_gradient(seed):
     objective, rough = trees.objective()
     problem = cp.Problem(cp.Minimize(objective) if seed % 3 else cp.Maximize(-objective))
     model = hm.Model.from_problem(problem)
-    (oracle, _, _), psi = model._split()
+    oracle, psi = model.oracle, source_of(model).read().psi
     assert [v.id for v in model.variables] == [v.id for v in problem.variables()]
     assert len(psi.terms.nodes) == rough
 
     def cvxpys_value(x):
-        for variable, value in model._layout.unpack(x).items():
+        for variable, value in source_of(model).layout.unpack(x).items():
             variable.value = value
         return float(objective.value)
 

@@ -12,7 +12,8 @@ from scipy.special import expit, softmax
 
 import hopss_model as hm
 from hopss_model.atoms import Logistic, PosPower, Square
-from hopss_model.model.affine import Term
+from hopss_model.model import source_of
+from hopss_model.model.read.affine import Term
 from hopss_model.penalties import Structured
 
 N, D = 40, 4
@@ -103,7 +104,7 @@ STORES = {
 def check(loss, ridge=cp.sum_squares, shape=(D,)):
     w = cp.Variable(shape)
     model = hm.Model.from_problem(cp.Problem(cp.Minimize(loss(w) + ridge(w) / 2)))
-    (oracle, _, _), psi = model._split()
+    oracle, psi = model.oracle, source_of(model).read().psi
     [block] = oracle.rows.blocks
     assert block.loss.atom == Logistic()
     assert np.count_nonzero(block.loss.weights) == N
@@ -210,7 +211,7 @@ def test_work_on_scalar_terms_grows_linearly(monkeypatch):
 def test_scalar_penalties_and_constraints_need_no_clarabel():
     c, w = np.linspace(-3, 3, 200), cp.Variable(200)
     model = hm.Model(cp.sum_squares(w - c) / 2, sum(map(cp.abs, w)), [e <= 1 for e in w])
-    assert isinstance(model._split().psi.penalty, Structured)
+    assert isinstance(source_of(model).read().psi.penalty, Structured)
     hm.solve(model, tol=1e-14)
     np.testing.assert_allclose(w.value, np.minimum(c - np.clip(c, -1, 1), 1), atol=1e-6)
 

@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 import hopss_model as hm
+from hopss_model.model import source_of
 from hopss_model.oracle import Dense, Diagonal, Operator, Sparse
 from hopss_model.penalties import QuadraticModel, Structured
 
@@ -52,7 +53,7 @@ def curvature(form, rng):
 @pytest.mark.parametrize("kind", KINDS)
 def test_subproblem_agrees_with_the_conic_route(kind, form):
     x = cp.Variable(N)
-    psi = hm.Model(cp.sum(cp.exp(x)), *KINDS[kind](x))._split().psi
+    psi = source_of(hm.Model(cp.sum(cp.exp(x)), *KINDS[kind](x))).read().psi
     assert isinstance(psi.penalty, Structured)
     for seed in range(3):
         rng, ones = np.random.default_rng(seed), np.ones(N)

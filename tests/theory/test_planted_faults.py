@@ -10,10 +10,10 @@ import pytest
 from theory.fits import chain, logistic
 
 import hopss_model as hm
-from hopss_model import _methods
-from hopss_model._verify import record
+from hopss_model.api.verify import record
 from hopss_model.oracle import Oracle
 from hopss_model.penalties import StructuredMinorant
+from hopss_model.routes import algorithm
 from hopss_model.solver.estimating import EstimatingSequence
 from hopss_model.solver.problem import Composite
 from hopss_model.solver.segment import Segment, inexact_search
@@ -75,7 +75,7 @@ def skipped_search(name, patch):
     def first_case(problem, lower, x, v):
         return Segment.of_one(lower(x.x, x, None), 0.0, 1)
 
-    patch.setattr(_methods, "inexact_search", first_case)
+    patch.setattr(algorithm, "inexact_search", first_case)
     return fresh(name)
 
 
@@ -83,7 +83,7 @@ def skipped_bisection(name, patch):
     def two_ends(problem, lower, x, v):
         return inexact_search(replace(problem, beta=-1e30), lower, x, v)
 
-    patch.setattr(_methods, "inexact_search", two_ends)
+    patch.setattr(algorithm, "inexact_search", two_ends)
     return fresh(name)
 
 

@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from ..._base import EPS, Array, SubproblemError
+from ...base import EPS, Array, SubproblemError
 from ...oracle import Point
 from ...penalties import Minorant, QuadraticModel
 from ..problem import Composite, Found, Pair, Stalled

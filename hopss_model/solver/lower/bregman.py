@@ -6,7 +6,7 @@ import math
 from dataclasses import replace
 from itertools import count
 
-from ..._base import EPS, Array, SubproblemError
+from ...base import EPS, Array, SubproblemError
 from ...oracle import Point
 from ..problem import Composite, Found, Stalled
 from .level import ROUNDING, LevelPair

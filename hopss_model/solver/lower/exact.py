@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._base import Array
+from ...base import Array
 from ...oracle import Point
 from ..problem import Composite, Pair, Stalled
 from ..segment import Segment

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ..._base import Array, SubproblemError
+from ...base import Array, SubproblemError
 from ...oracle import Point
 from ..problem import Composite, Found, Pair, Stalled
 from .newton import minimize

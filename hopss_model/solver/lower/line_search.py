@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from ..._base import EPS, Array
+from ...base import EPS, Array
 from ...oracle import Point
 from ..problem import Composite
 

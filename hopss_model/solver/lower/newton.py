@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base import EPS, Array, SubproblemError
+from ...base import EPS, Array, SubproblemError
 from ...oracle import Dense, Point
 from ...penalties import Minorant, QuadraticModel
 from ..problem import Composite

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._base import Array
+from ...base import Array
 from ...oracle import Curvature, Dense, Oracle, Point
 from ...penalties import Penalty
 

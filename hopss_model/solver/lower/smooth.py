@@ -8,9 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ..._base import Array
+from ...base import Array, dense
 from ...oracle import Oracle, Point
-from ...oracle.linear_map import dense
 from ..norm import Norm
 
 

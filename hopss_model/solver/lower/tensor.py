@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..._base import SubproblemError
+from ...base import SubproblemError
 from ...oracle import Point
 from ..problem import Composite, Found
 from .level import LevelPair

@@ -1,0 +1,1 @@
+"""The entry points, their results, and what CVXPY calls and gets back."""

@@ -1,0 +1,36 @@
+"""`reference`: the whole problem as Clarabel solves it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+
+from ..base import ModelError
+from ..conic.reference import Reference, solve_tightly
+from ..model import Model, Reading, source_of
+
+
+def reference(problem: cp.Problem | Model) -> Reference:
+    """Solve with CVXPY and Clarabel alone, tightly and with retries. The variables are untouched.
+
+    `.status` is "optimal", "inaccurate", "infeasible", "unbounded" or "failed". `.value` is in the
+    problem's own sense, `.accuracy` estimates its error, and `.x` is flat, or None.
+    """
+    reading = source_of(problem).read()
+    return solve_tightly(*conic_problem(reading)).times(reading.sense)
+
+
+def conic_problem(reading: Reading) -> tuple[cp.Variable, cp.Expression, list[Any]]:
+    """A stand-in for the flat point, the user's F on it, to be minimised, and the constraints."""
+    if reading.terms is None:
+        raise ModelError(
+            "a model from chunks has no CVXPY form of f, so Clarabel cannot solve it; "
+            "build a model in memory from some of the rows"
+        )
+    # CVXPY imposes the atoms' domains itself, so nothing here rests on our reading of f.
+    psi = replace(reading.psi, domains=[])
+    x, views = psi.stand_in
+    F = reading.sense * cp.sum([cp.sum(term.tree_copy(views)) for term in reading.terms])
+    return x, F, [constraint for constraint, _ in psi.named_constraints]

@@ -1,0 +1,68 @@
+"""`sprox`: the paper's operator, on its own."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base import ModelError, SubproblemError
+from ..conic.sprox import Sprox, exact_sprox
+from ..model import Model, source_of
+from ..routes.start import NoFeasiblePoint, find_start
+from ..solver.lower.exact import EXACT
+from ..solver.lower.smooth import Pull
+from ..solver.norm import Norm
+from ..solver.options import Options, is_positive
+from ..solver.problem import Composite
+from .points import flat_point
+from .reference import conic_problem
+
+
+def sprox(
+    model: cp.Problem | Model,
+    xbar: ArrayLike,
+    ubar: ArrayLike,
+    *,
+    p: int,
+    H: float,
+    norm: Any = None,
+) -> Sprox:
+    """Minimise F(x) + H‖x − x̄ − τū‖^(p+1)/(p+1) over x and 0 ≤ τ ≤ 1.
+
+    Gives `.x`, `.tau`, the subgradient `.g` of ψ at x, the minimum `.value`, and the `.residual`
+    and relative `.accuracy` of the optimality conditions. The variables are untouched.
+    """
+    reading = source_of(model).read()
+    oracle, psi = reading.f.oracle, reading.psi
+    B = checked_constants(p, H, norm, oracle.n)
+    y, u = flat_point(xbar, oracle.n, "xbar"), flat_point(ubar, oracle.n, "ubar")
+    conic = conic_problem(reading) if reading.terms else None
+    with np.errstate(all="ignore"):
+        try:
+            start = find_start(oracle, psi, y)
+            problem = Composite(start.oracle, start.psi.penalty, B, int(p), 0.0)
+            answer = exact_sprox(problem, conic, Pull(B, int(p), float(H), y, u), start.point)
+        except NoFeasiblePoint as proof:
+            raise ModelError(str(proof)) from None
+        except SubproblemError as error:
+            raise cp.SolverError(str(error)) from None
+    # Where the segment meets a minimiser of F the pull vanishes, and only rounding is left.
+    rounding = 1e-12 * (B.dual(start.point.gradient) + B.dual(answer.g))
+    if answer.accuracy > EXACT and answer.residual > rounding:
+        message = f"the optimality conditions hold only to {answer.accuracy:.1e}"
+        warnings.warn(f"Solution may be inaccurate. {message}", stacklevel=2)
+    return answer
+
+
+def checked_constants(p: int, H: float, norm: Any, n: int) -> Norm:
+    """Refuse a bad p or H, and read the norm."""
+    Options(p=p)
+    if not is_positive(H):
+        raise ModelError(f"H must be a positive number, not {H!r}")
+    if isinstance(norm, str) and norm == "auto":
+        raise ModelError('the norm "auto" belongs to a run; pass that run\'s result.norm')
+    return Norm.from_option(norm, n)

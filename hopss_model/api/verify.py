@@ -1,0 +1,76 @@
+"""`verify` and `acceptable`: the paper's statements, checked on a run or on one pair."""
+
+from __future__ import annotations
+
+import time
+from numbers import Real
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..base import ModelError
+from ..conic.reference import Reference, solve_tightly
+from ..model import Model, source_of
+from ..routes.algorithm import Watched
+from ..routes.run import run
+from ..solver.options import Options
+from ..solver.problem import Composite, Pair
+from ..theory import Check, Report
+from ..theory.pairs import check_pair
+from ..theory.replay import Measure, Replay
+from ..theory.report import report_on
+from .points import flat_point, starting_guess
+from .reference import conic_problem
+from .solve import result_of
+from .sprox import checked_constants
+
+
+def verify(problem: cp.Problem | Model, **options: Any) -> Report:
+    """Run the solver with these options, and check every statement of the paper on that run.
+
+    The variables are untouched. Clarabel solves the whole problem too, so keep it of modest size.
+    """
+    return report_on(record(problem, **options))
+
+
+def record(problem: cp.Problem | Model, **options: Any) -> Replay:
+    """The run and the reference, ready for the checks."""
+    settings = Watched(**{**vars(Options.from_keywords(options)), "trace": True})
+    reading = source_of(problem).read()
+    done = run(reading, settings, starting_guess(reading.layout, settings), time.perf_counter())
+    if done.outcome.status == "interrupted":
+        raise KeyboardInterrupt
+    if done.start is None or done.problem is None:
+        raise ModelError(f"there is no run to verify: {done.outcome.message}")
+    conic = conic_problem(reading) if reading.terms else None
+    reference = Reference("failed", message="f has no CVXPY form")
+    reference = solve_tightly(*conic) if conic else reference
+    result, psi = result_of(reading, done), done.start.psi.conic
+    return Replay(
+        done.problem, psi, settings, reading.sense, result, settings.log, reference, conic
+    )
+
+
+def acceptable(
+    model: cp.Problem | Model,
+    y: ArrayLike,
+    T: ArrayLike,
+    g: ArrayLike,
+    *,
+    p: int,
+    H: float,
+    beta: float,
+    norm: Any = None,
+) -> Check:
+    """Whether g ∈ ∂ψ(T) and ‖∇f(T) + g + H‖T − y‖^(p−1)·B(T − y)‖* ≤ β‖∇f(T) + g‖*."""
+    reading = source_of(model).read()
+    oracle, psi = reading.f.oracle, reading.psi
+    B = checked_constants(p, H, norm, oracle.n)
+    if not (isinstance(beta, Real) and 0 <= beta < 1):
+        raise ModelError(f"beta must be at least 0 and below 1, not {beta!r}")
+    y, T, g = (flat_point(x, oracle.n, name) for x, name in zip((y, T, g), "yTg", strict=True))
+    measure = Measure(Composite(oracle, psi.penalty, B, int(p), float(beta)), psi.conic)
+    with np.errstate(all="ignore"):
+        return check_pair(measure, measure.pair(Pair(y, T, g, float(H))))

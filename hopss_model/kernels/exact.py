@@ -1,0 +1,104 @@
+"""Sums of products in extended precision, from float64 operations that make no error.
+
+A product is split into its rounded value and the exact remainder (Dekker, 1971). A sum is cut into
+slices on ever finer grids, each of which adds up exactly (Rump, Ogita and Oishi, 2008). So a result
+is right to its last digit however much cancels, and a sum that is zero comes out as zero. Numbers
+beyond 10³⁰⁰ give NaN, and underflow is left aside.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import EPS, Array, Matrix
+from .ball import Ball, summing_error
+
+_SPLITTER = 2.0**27 + 1
+_MOST_SLICES = 50  # enough for the whole range of float64
+
+
+def two_sum(a: Any, b: Any) -> tuple[Array, Array]:
+    """a + b, rounded, and what the rounding lost."""
+    total = a + b
+    part = total - a
+    return total, (a - (total - part)) + (b - part)
+
+
+def _halves(a: Any) -> tuple[Array, Array]:
+    scaled = _SPLITTER * a
+    high = scaled - (scaled - a)
+    return high, a - high
+
+
+def two_product(a: Any, b: Any) -> tuple[Array, Array]:
+    """a·b, rounded, and what the rounding lost."""
+    product = a * b
+    a_high, a_low = _halves(a)
+    b_high, b_low = _halves(b)
+    lost = ((a_high * b_high - product) + a_high * b_low + a_low * b_high) + a_low * b_low
+    return product, lost
+
+
+@dataclass(frozen=True, slots=True)
+class Wide:
+    """high + low ± radius, entry by entry: about twice the digits of a float."""
+
+    high: Array
+    low: Array
+    radius: Array
+
+    @staticmethod
+    def of(values: Array, radius: Array | float = 0.0) -> Wide:
+        zeros = np.zeros_like(values)
+        return Wide(values, zeros, zeros + radius)
+
+    def __add__(self, other: Wide) -> Wide:
+        high, carry = two_sum(self.high, other.high)
+        low, lost = two_sum(self.low, other.low)
+        low, more = two_sum(low, carry)
+        radius = self.radius + other.radius + np.abs(lost) + np.abs(more)
+        return Wide(high, low, radius * (1 + 4 * EPS))
+
+    def __getitem__(self, index: Any) -> Wide:
+        return Wide(self.high[index], self.low[index], self.radius[index])
+
+    def rounded(self) -> Ball:
+        mid, lost = two_sum(self.high, self.low)
+        return Ball(mid, (np.abs(lost) + self.radius) * (1 + 2 * EPS))
+
+
+def exact_sums(index: Array, terms: Array, size: int) -> Wide:
+    """For each k < size, the sum of the terms whose index is k."""
+    total, grid = np.zeros(size), np.full(size, np.inf)
+    counts, left = np.bincount(index, minlength=size), _sums(index, np.abs(terms), size)
+    for _ in range(_MOST_SLICES):
+        # A power of two above twice all that is to be added: every partial sum is then exact.
+        grid = np.minimum(grid, np.ldexp(2.0, np.frexp(np.abs(total) + left)[1]))
+        shift = grid[index]
+        slices = (shift + terms) - shift
+        total += _sums(index, slices, size)
+        terms = terms - slices
+        left = _sums(index, np.abs(terms), size)
+        if not np.any(counts * left > np.abs(total)):
+            break
+    return Wide(total, _sums(index, terms, size), summing_error(counts) * left)
+
+
+def _sums(index: Array, terms: Array, size: int) -> Array:
+    return np.bincount(index, terms, size).astype(float, copy=False)
+
+
+def exact_product(M: Matrix, v: Array, offset: Array | None = None) -> Wide:
+    """M·v + offset, for a dense or sparse M."""
+    M = sp.coo_array(M)
+    used = v[M.col] != 0
+    rows, size = M.row[used], M.shape[0]
+    index, terms = [rows, rows], [*two_product(M.data[used], v[M.col[used]])]
+    if offset is not None:
+        index.append(np.arange(size))
+        terms.append(offset)
+    return exact_sums(np.concatenate(index), np.concatenate(terms), size)

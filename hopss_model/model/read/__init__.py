@@ -1,0 +1,1 @@
+"""From CVXPY's expression trees to rows and ψ."""

@@ -1,0 +1,90 @@
+"""Where each variable lives in the flat point x."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import Array, ModelError
+
+
+class Layout:
+    """Variables in order, each in column-major order; a complex one's imaginary parts follow."""
+
+    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+        self.variables, self.start, self.n = list(variables), {}, 0
+        for variable in variables:
+            self.start[variable.id] = self.n
+            self.n += variable.size * (1 + variable.is_complex())
+
+    def span(self, variable: cp.Variable, part: int = 0) -> slice:
+        start = self.start[variable.id] + part * variable.size
+        return slice(start, start + variable.size)
+
+    def columns(self, variable: cp.Variable, part: int = 0) -> Array:
+        span = self.span(variable, part)
+        return np.arange(span.start, span.stop)
+
+    def unpack(self, x: Array) -> dict[cp.Variable, Array]:
+        values = {}
+        for variable in self.variables:
+            value = x[self.span(variable)].copy()
+            if variable.is_complex():
+                value = value + 1j * x[self.span(variable, 1)]
+            values[variable] = value.reshape(variable.shape, order="F")
+        return values
+
+    def pack(self, values: Mapping[cp.Variable, Any], default: float | None = None) -> Array:
+        """The flat point. A variable without a value gets `default`, or is an error."""
+        for key in values:
+            if not (isinstance(key, cp.Variable) and key.id in self.start):
+                raise ModelError(f"{key} is not a variable of this problem")
+        x, given = np.zeros(self.n), {variable.id: value for variable, value in values.items()}
+        for variable in self.variables:
+            value = given.get(variable.id)
+            if value is None and default is None:
+                raise ModelError(f"the variable {variable.name()} has no value")
+            entries = _entries(
+                variable, np.full(variable.shape, default) if value is None else value
+            )
+            x[self.span(variable)] = entries.real
+            if variable.is_complex():
+                x[self.span(variable, 1)] = entries.imag
+        return x
+
+    def present(self) -> dict[cp.Variable, Any]:
+        """The values that the variables hold now."""
+        return {v: v.value if v.sparse_idx is None else v.value_sparse for v in self.variables}
+
+    def name_entries(self, d: Array, most: int = 4) -> str:
+        """The largest entries of d by name, as in "w[2] +1, b -0.5"."""
+        starts = np.array(list(self.start.values()))
+        order = np.argsort(-np.abs(d), kind="stable")[: min(most, np.count_nonzero(d))]
+        names = []
+        for j in order:
+            variable = self.variables[int(np.searchsorted(starts, j, side="right")) - 1]
+            at = (j - self.start[variable.id]) % variable.size
+            index = np.unravel_index(at, variable.shape, order="F") if variable.shape else ()
+            suffix = f"[{', '.join(map(str, index))}]" if index else ""
+            names.append(f"{variable.name()}{suffix} {d[j]:+.3g}")
+        return ", ".join(names) + (", ..." if np.count_nonzero(d) > most else "")
+
+
+def _entries(variable: cp.Variable, value: Any) -> Array:
+    name = variable.name()
+    try:
+        array = np.asarray(value.toarray() if sp.issparse(value) else value)
+        array = array.astype(complex if np.iscomplexobj(array) else float)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"the value of {name} is not an array of numbers") from error
+    if array.shape != variable.shape and not array.size == variable.size == 1:
+        raise ModelError(f"the value of {name} has shape {array.shape}, not {variable.shape}")
+    if np.iscomplexobj(array) and not variable.is_complex():
+        raise ModelError(f"the value of {name} is complex, and the variable is real")
+    if not np.isfinite(array).all():
+        raise ModelError(f"the value of {name} holds NaN or infinity")
+    return array.ravel(order="F")

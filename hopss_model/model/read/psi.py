@@ -1,0 +1,222 @@
+"""ψ as the user wrote it, and the penalty that solves with it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine import wraps
+
+from ...base import Array, ModelError
+from ...conic.form import ConicForm
+from ...conic.penalty import ConicMinorant, ConicPenalty
+from ...oracle import Ridge
+from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
+from .describe import describe
+from .linear_constraints import Limits, attribute_rows
+from .reader import NotAffine, Reader, Summands
+from .refusals import check_limits
+from .rules import is_norm, match
+from .smooth import Domain, ridge_of
+from .tree import copied, not_convex, within_recursion_limit
+
+
+@dataclass(frozen=True)
+class Psi:
+    """Terms, constraints, variables' attributes, and the parts of dom f that ψ enforces."""
+
+    reader: Reader
+    terms: Summands
+    constraints: list[Any]
+    domains: list[Domain]
+
+    def __post_init__(self) -> None:
+        for constraint in self.constraints:
+            check_limits(constraint)
+        for node, w in self.terms.nodes:
+            if not np.isfinite(w).all():
+                raise ModelError(f"the term {describe(node)} has a NaN or infinite weight")
+            if not (node.is_convex() or node.is_concave()):
+                raise not_convex(node, "it does not follow CVXPY's DCP rules")
+            if (w.max() > 0 and not node.is_convex()) or (w.min() < 0 and not node.is_concave()):
+                raise not_convex(node, "its weight has the wrong sign")
+
+    def with_domains(self, domains: list[Domain]) -> Psi:
+        return replace(self, domains=self.domains + domains)
+
+    @cached_property
+    def linear_rows(self) -> list[Domain]:
+        """The attributes and the domains."""
+        layout = self.reader.layout
+        return self.domains + [
+            Domain(rows, equal, f"the attributes of {variable.name()}")
+            for variable in layout.variables
+            for rows, equal in attribute_rows(layout, variable)
+        ]
+
+    @property
+    def restricted_variables(self) -> list[cp.Variable]:
+        layout = self.reader.layout
+        return [v for v in layout.variables if _definite(v) or attribute_rows(layout, v)]
+
+    @cached_property
+    def limits(self) -> Limits:
+        limits = Limits(self.reader.layout)
+        for constraint in self.constraints:
+            limits.add_constraint(self.reader, constraint)
+        for rows, equal, _ in self.linear_rows:
+            limits.add_equality(rows) if equal else limits.add_inequality(rows, nonneg=True)
+        definite = any(_definite(variable) for variable in self.reader.layout.variables)
+        limits.complete &= not definite and bool(np.all(limits.lower <= limits.upper))
+        return limits
+
+    @cached_property
+    @within_recursion_limit()
+    def penalty(self) -> Penalty:
+        return self._structured() or self.conic
+
+    def duals(self, minorant: Minorant, slope: Array) -> dict[int, Any]:
+        """The user's dual values by constraint id."""
+        if isinstance(minorant, StructuredMinorant):
+            return self.limits.duals(minorant, slope)
+        assert isinstance(minorant, ConicMinorant)
+        return minorant.form.duals(minorant.solution.z)
+
+    # Without Clarabel
+
+    def _structured(self) -> Structured | None:
+        limits, n = self.limits, self.reader.layout.n
+        if not limits.complete:
+            return None
+        l1, ridge, constant = np.zeros(n), Ridge(np.zeros(n), np.zeros(n)), self.terms.constant
+        grouped: list[tuple[Array, Array, Array]] = []
+        for node, w in self.terms.nodes:
+            if (norms := self._norms(node, w)) is not None:
+                columns, label, weights = norms
+                if np.bincount(label).max(initial=0) > 1:
+                    grouped.append(norms)
+                else:
+                    np.add.at(l1, columns, weights[label])
+            elif (found := match(self.reader, node, w)) and (square := ridge_of(found, n)):
+                if found.linear is not None or found.constant:
+                    return None
+                ridge, merged = ridge.merged(square[0])
+                constant += square[1] + merged
+            else:
+                return None
+        groups, equalities = _joined(grouped), limits.equalities()
+        if groups:
+            members = groups.members
+            boxed = np.isfinite(limits.lower[members]) | np.isfinite(limits.upper[members])
+            if equalities or boxed.any() or np.unique(members).size < members.size:
+                return None
+        smooth = Smooth(ridge, self.terms.linear, constant)
+        needed = constant or ridge.mu.any() or self.terms.linear.any()
+        simple = Simple(l1, limits.lower, limits.upper, groups)
+        return Structured(simple, equalities, smooth if needed else None, lambda: self.conic)
+
+    def _norms(self, node: cp.Expression, w: Array) -> tuple[Array, Array, Array] | None:
+        """The node as Σ weights[k]·‖x[columns with label k]‖₂, if it is that."""
+        name = type(node).__name__
+        if name not in ("abs", "norm1") and not is_norm(node, 2):
+            return None
+        try:
+            argument = self.reader.affine(node.args[0])
+        except NotAffine:
+            return None
+        if argument.offset.any() or not (selection := argument.selection(self.reader.layout.n)):
+            return None
+        columns, scale = selection[0], np.abs(selection[1])
+        label = np.arange(scale.size) if name == "abs" else self.reader.destinations(node)
+        if name in ("abs", "norm1"):
+            return columns, np.arange(scale.size), w[label] * scale
+        common = np.zeros(w.size)
+        np.maximum.at(common, label, scale)
+        used = (scale > 0) & (w[label] > 0)
+        if np.any(scale[used] != common[label[used]]):
+            return None
+        kept, label = np.unique(label[used], return_inverse=True)
+        return columns[used], label, (w * common)[kept]
+
+    # With Clarabel
+
+    @cached_property
+    def stand_in(self) -> tuple[cp.Variable, dict[int, cp.Expression]]:
+        """One plain variable x, and for `tree_copy` the view of x that replaces each variable."""
+        layout = self.reader.layout
+        x = cp.Variable(layout.n)
+
+        def view(variable: cp.Variable) -> cp.Expression:
+            entries = x[layout.span(variable)]
+            if variable.is_complex():
+                entries = entries + 1j * x[layout.span(variable, 1)]
+            shaped = cp.reshape(entries, variable.shape, order="F")
+            # The wrappers keep what the DCP rules know from the attributes.
+            for holds, wrap in _WRAPS:
+                shaped = wrap(shaped) if holds(variable) else shaped
+            return shaped
+
+        return x, {id(variable): view(variable) for variable in layout.variables}
+
+    @cached_property
+    def copied_terms(self) -> list[tuple[cp.Expression, Array]]:
+        copies = dict(self.stand_in[1])
+        return [(copied(node, copies), w) for node, w in self.terms.nodes]
+
+    @cached_property
+    @within_recursion_limit()
+    def named_constraints(self) -> list[tuple[Any, Any]]:
+        """Every constraint of ψ on the stand-in, with the user's constraint or a name for it."""
+        return list(self._constraints())
+
+    def _constraints(self) -> Iterator[tuple[Any, Any]]:
+        x, views = self.stand_in
+        copies = dict(views)
+        yield from ((copied(constraint, copies), constraint) for constraint in self.constraints)
+        for rows, equal, name in self.linear_rows:
+            left = rows.explicit(x.size) @ x
+            yield left == -rows.offset if equal else left >= -rows.offset, name
+        for variable in filter(_definite, self.reader.layout.variables):
+            view = views[id(variable)]
+            name = f"the attributes of {variable.name()}"
+            yield view >> 0 if variable.attributes["PSD"] else view << 0, name
+
+    @cached_property
+    @within_recursion_limit()
+    def conic(self) -> ConicPenalty:
+        x = self.stand_in[0]
+        parts = [self.terms.linear @ x + self.terms.constant]
+        for node, w in self.copied_terms:
+            uniform = (w == w[0]).all()
+            parts.append(w[0] * cp.sum(node) if uniform else w @ cp.vec(node, order="F"))
+        constraints = [constraint for constraint, _ in self.named_constraints]
+        lower, upper = self.limits.lower, self.limits.upper
+        form = ConicForm(x, cp.sum(parts), constraints)
+        return ConicPenalty(form, np.minimum(lower, upper), upper)
+
+
+_WRAPS = (
+    (lambda v: v.is_nonneg(), wraps.nonneg_wrap),
+    (lambda v: v.is_nonpos(), wraps.nonpos_wrap),
+    (lambda v: v.attributes["symmetric"] or v.attributes["diag"], wraps.symmetric_wrap),
+    (lambda v: v.attributes["hermitian"], wraps.hermitian_wrap),
+    (lambda v: v.attributes["PSD"], wraps.psd_wrap),
+    (lambda v: v.attributes["NSD"], lambda e: -wraps.psd_wrap(-e)),
+)
+
+
+def _definite(variable: cp.Variable) -> bool:
+    return bool(variable.attributes["PSD"] or variable.attributes["NSD"])
+
+
+def _joined(parts: list[tuple[Array, Array, Array]]) -> Groups | None:
+    if not parts:
+        return None
+    members, labels, weights = zip(*parts, strict=True)
+    starts = np.cumsum([0, *map(len, weights)])
+    labels = tuple(label + start for label, start in zip(labels, starts, strict=False))
+    return Groups(*map(np.concatenate, (members, labels, weights)))

@@ -1,0 +1,298 @@
+"""Two walks over the linear operators of a tree: up, to an affine map, and down, with weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.wraps import Wrap
+
+from ...base import Array, Matrix, ModelError, dense
+from ...oracle import Data
+from .affine import Affine
+from .describe import POWERS, describe
+from .layout import Layout
+from .tree import flat, is_finite, leaves, value_of
+
+# Operators that only move entries around. Applied to indices, they tell where each one goes.
+_GATHERS = {
+    *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to"),
+    *("Hstack", "Vstack", "Concatenate", "conj"),
+}
+
+
+class NotAffine(Exception):
+    """The expression is not a real affine function of the variables."""
+
+
+class Summands(NamedTuple):
+    """An expression as ⟨linear, x⟩ + constant + Σ ⟨weights, node⟩ over its non-affine nodes."""
+
+    linear: Array
+    constant: float
+    nodes: list[tuple[cp.Expression, Array]]
+
+
+class Reader:
+    """Reads trees at the Parameters' present values. `data` lasts from one reading to the next."""
+
+    def __init__(self, layout: Layout, data: dict[tuple[int, bool], Data], real: bool) -> None:
+        self.layout, self._data, self._real = layout, data, real
+        self._affine: dict[int, tuple[cp.Expression, Affine]] = {}
+        self._indices: dict[tuple[int, ...], Array] = {}
+        self._jacobians: dict[int, tuple[list[Matrix], Array] | None] = {}
+
+    def _kind(self, node: cp.Expression) -> str:
+        name = type(node).__name__
+        if node.is_constant():
+            return "constant"
+        if not self._real and any(part.is_complex() for part in (node, *node.args)):
+            return "other"
+        if isinstance(node, cp.Variable):
+            return "variable"
+        if name in _GATHERS or isinstance(node, Wrap) or (name in POWERS and node.p.value == 1):
+            return "gather"
+        if name in ("AddExpression", "NegExpression", "Sum"):
+            return name
+        if name in ("multiply", "MulExpression", "DivExpression"):
+            left, right = node.args
+            if not (right.is_constant() or (left.is_constant() and name != "DivExpression")):
+                return "other"
+            if name != "MulExpression" or not (left.ndim and right.ndim):
+                return "scale"
+            if max(left.ndim, right.ndim) <= 2:
+                return "product"
+        return "linear" if isinstance(node, AffAtom) and self._jacobian(node) else "other"
+
+    # What each operator does to flat entries
+
+    def _index(self, shape: tuple[int, ...]) -> Array:
+        if shape not in self._indices:
+            self._indices[shape] = np.arange(int(np.prod(shape))).reshape(shape, order="F")
+        return self._indices[shape]
+
+    def broadcast(self, shape: tuple[int, ...], to: tuple[int, ...]) -> Array:
+        """For each entry of the shape `to`, the entry of `shape` that is broadcast to it."""
+        return np.broadcast_to(self._index(shape), to).ravel(order="F")
+
+    def _sources(self, node: cp.Expression) -> Array:
+        """For each entry of a gather, its place among the arguments' entries laid end to end."""
+        if len(node.args) == 1 and node.args[0].size == 1:
+            return np.zeros(node.size, int)
+        starts = np.cumsum([0] + [arg.size for arg in node.args[:-1]])
+        indices = [self._index(node.args[0].shape)]
+        indices += [
+            self._index(a.shape) + s for a, s in zip(node.args[1:], starts[1:], strict=True)
+        ]
+        return np.asarray(node.numeric(indices)).ravel(order="F").astype(int, copy=False)
+
+    def destinations(self, node: cp.Expression) -> Array:
+        """For each entry of a reduction's argument, the entry of the result that it goes to."""
+        shape, axis = node.args[0].shape, getattr(node, "axis", None)
+        axes = range(len(shape)) if axis is None else np.atleast_1d(axis) % len(shape)
+        return self.broadcast(tuple(1 if k in axes else m for k, m in enumerate(shape)), shape)
+
+    def _factor(self, node: cp.Expression) -> tuple[cp.Expression, Array]:
+        left, right = node.args
+        operand, constant = (left, right) if right.is_constant() else (right, left)
+        factor = flat(constant, node.shape)
+        factor = 1 / factor if type(node).__name__ == "DivExpression" else factor
+        if not is_finite(factor):
+            raise ModelError(f"{describe(node)} divides by zero or has an infinite factor")
+        return operand, factor
+
+    def _product(self, node: cp.Expression) -> tuple[cp.Expression, Data, bool]:
+        """The operand and C of C @ operand, or of (operand @ Cᵀ), which is told by the flag."""
+        left, right = node.args
+        flipped = right.is_constant()
+        operand, constant = (left, right) if flipped else (right, left)
+        if (data := self._data.get((id(constant), flipped))) is None:
+            C = value_of(constant)
+            if constant.args and type(constant).__name__ != "transpose" and not is_finite(C):
+                raise ModelError(f"{describe(node)} has a matrix with infinite entries")
+            C = C.astype(float, copy=False) if sp.issparse(C) else np.asarray(C, dtype=float)
+            data = Data(C.reshape(1, -1) if C.ndim == 1 else C.T if flipped else C)
+            if not any(isinstance(leaf, cp.Parameter) for leaf in leaves([constant])):
+                self._data[id(constant), flipped] = data
+        return operand, data, flipped
+
+    def _jacobian(self, node: cp.Expression) -> tuple[list[Matrix], Array] | None:
+        if id(node) not in self._jacobians:
+            try:
+                self._jacobians[id(node)] = _differentiated(node)
+            except (KeyError, IndexError, ValueError, TypeError, NotImplementedError):
+                self._jacobians[id(node)] = None
+        return self._jacobians[id(node)]
+
+    # Up
+
+    def affine(self, node: cp.Expression, shape: tuple[int, ...] | None = None) -> Affine:
+        """The node as an affine map, broadcast to `shape`. Raises NotAffine."""
+        if id(node) not in self._affine:
+            for inner, kind in self._children_first(node, self._affine):
+                self._affine[id(inner)] = (inner, self._build(inner, kind))
+        affine = self._affine[id(node)][1]
+        if shape is None or shape == node.shape:
+            return affine
+        return affine.gathered(self.broadcast(node.shape, shape))
+
+    def _children_first(self, root: cp.Expression, known: Any) -> list[tuple[cp.Expression, str]]:
+        """Without recursion, and each shared node once."""
+        order, seen = [], set()
+        stack: list[tuple[cp.Expression, str | None]] = [(root, None)]
+        while stack:
+            node, kind = stack.pop()
+            if kind is not None:
+                order.append((node, kind))
+            elif id(node) not in seen and id(node) not in known:
+                seen.add(id(node))
+                stack.append((node, kind := self._kind(node)))
+                if kind not in ("constant", "other"):
+                    operands = (arg for arg in node.args[::-1] if not arg.is_constant())
+                    stack += [(arg, None) for arg in operands]
+        return order
+
+    def _build(self, node: cp.Expression, kind: str) -> Affine:
+        if kind == "other" or (not self._real and node.is_complex()):
+            raise NotAffine
+        if kind == "constant":
+            return Affine([], flat(node, node.shape))
+        if kind == "variable":
+            return Affine.of_columns(self.layout.columns(node))
+        if kind == "AddExpression":
+            return Affine.sum([self.affine(arg, node.shape) for arg in node.args])
+        if kind == "NegExpression":
+            return self.affine(node.args[0]).scaled(np.full(node.size, -1.0))
+        if kind == "gather":
+            parts = [self.affine(arg) for arg in node.args]
+            return (Affine.stack(parts) if parts[1:] else parts[0]).gathered(self._sources(node))
+        if kind == "scale":
+            operand, factor = self._factor(node)
+            return self.affine(operand, node.shape).scaled(factor)
+        if kind == "Sum":
+            to = self.destinations(node)
+            L = sp.csr_array((np.ones(to.size), (to, np.arange(to.size))), (node.size, to.size))
+            return self.affine(node.args[0]).premultiplied(L)
+        if kind == "product":
+            operand, data, flipped = self._product(node)
+            (height, width), inner = data.shape, self.affine(operand)
+            count = operand.size // width
+            if not flipped or count == 1:
+                return inner.left_product(data, count)
+            product = inner.gathered(self._index((count, width)).ravel()).left_product(data, count)
+            return product.gathered(self._index((height, count)).ravel())
+        matrices, offset = self._jacobians[id(node)]  # type: ignore[misc]
+        operands = (arg for arg in node.args if not arg.is_constant())
+        parts = [self.affine(a).premultiplied(J) for a, J in zip(operands, matrices, strict=True)]
+        return Affine.sum([*parts, Affine([], offset)])
+
+    # Down
+
+    def summands(self, root: cp.Expression, sign: float = 1.0) -> Summands:
+        """Push the weight of a scalar expression down to its variables and non-affine nodes."""
+        linear, constant, nodes = np.zeros(self.layout.n), 0.0, []
+        weights = {id(root): np.full(root.size, float(sign))}
+        for node, kind in reversed(self._children_first(root, ())):
+            w = weights.pop(id(node))
+            if kind == "constant":
+                constant += float(w @ flat(np.real(value_of(node)), node.shape))
+            elif kind == "variable":
+                linear[self.layout.span(node)] += w
+            elif kind == "other":
+                nodes.append((node, w))
+            else:
+                for arg, at, share in self._pull_back(node, kind, w):
+                    if arg.is_constant():
+                        values = flat(arg, arg.shape)
+                        constant += float((share * (values if at is None else values[at])).sum())
+                    elif at is None:
+                        weights[id(arg)] = share + weights.get(id(arg), 0.0)
+                    else:
+                        if id(arg) not in weights:
+                            weights[id(arg)] = np.zeros(arg.size)
+                        np.add.at(weights[id(arg)], at, share)
+        return Summands(linear, constant, nodes[::-1])
+
+    def through_scaling(
+        self, node: cp.Expression, w: Array, q: float
+    ) -> tuple[cp.Expression, Array]:
+        """The operand g and weights v with ⟨w, |node|^q⟩ = ⟨v, |g|^q⟩. Raises NotAffine."""
+        kind = self._kind(node)
+        if kind == "NegExpression":
+            return node.args[0], w
+        if kind == "gather" and len(node.args) == 1:
+            return node.args[0], np.bincount(self._sources(node), w, node.args[0].size)
+        if kind != "scale":
+            raise NotAffine
+        operand, factor = self._factor(node)
+        at = self.broadcast(operand.shape, node.shape)
+        return operand, np.bincount(at, w * np.abs(factor) ** q, operand.size)
+
+    def _pull_back(
+        self, node: cp.Expression, kind: str, w: Array
+    ) -> Iterator[tuple[cp.Expression, Array | None, Array]]:
+        """(argument, its entries or None for all of them, their weights)."""
+
+        def spread(arg: cp.Expression) -> Array | None:
+            return None if arg.shape == node.shape else self.broadcast(arg.shape, node.shape)
+
+        if kind == "AddExpression":
+            yield from ((arg, spread(arg), w) for arg in node.args)
+        elif kind == "NegExpression":
+            yield node.args[0], None, -w
+        elif kind == "gather" and len(node.args) == 1:
+            yield node.args[0], self._sources(node), w
+        elif kind == "gather":
+            sizes = [arg.size for arg in node.args]
+            shares = np.split(
+                np.bincount(self._sources(node), w, sum(sizes)), np.cumsum(sizes)[:-1]
+            )
+            yield from ((a, None, s) for a, s in zip(node.args, shares, strict=True) if a.size)
+        elif kind == "scale":
+            operand, factor = self._factor(node)
+            yield operand, spread(operand), w * factor
+        elif kind == "Sum":
+            arg = node.args[0]
+            yield arg, None, np.full(arg.size, w[0]) if w.size == 1 else w[self.destinations(node)]
+        elif kind == "product":
+            operand, data, flipped = self._product(node)
+            order: Any = "C" if flipped else "F"
+            W = w if w.size == data.shape[0] else w.reshape((data.shape[0], -1), order=order)
+            yield operand, None, data.tdot(W).ravel(order=order)
+        else:
+            matrices, offset = self._jacobians[id(node)]  # type: ignore[misc]
+            operands = (arg for arg in node.args if not arg.is_constant())
+            yield from ((arg, None, J.T @ w) for arg, J in zip(operands, matrices, strict=True))
+            yield cp.Constant(offset), None, w
+
+
+def _differentiated(node: cp.Expression) -> tuple[list[Matrix], Array] | None:
+    """Any other affine operator's matrices and offset, from CVXPY's derivative of a small copy."""
+    args = [
+        cp.Constant(value_of(a)) if a.is_constant() else cp.Variable(a.shape) for a in node.args
+    ]
+    fresh, copy = [arg for arg in args if isinstance(arg, cp.Variable)], node.copy(args)
+    if not copy.is_affine():
+        return None
+    for variable in fresh:
+        variable.value = np.zeros(variable.shape)
+    grad, offset = copy.grad, _entries(copy)
+    matrices = [
+        sp.csr_array((grad[v] if sp.issparse(grad[v]) else np.atleast_2d(grad[v])).T) for v in fresh
+    ]
+    # Some of CVXPY's derivatives are wrong, so they are held against its value at one point.
+    predicted, size, random = offset, np.abs(offset), np.random.default_rng(0)
+    for variable, J in zip(fresh, matrices, strict=True):
+        probe = 1 + random.random(variable.size)
+        variable.value = probe.reshape(variable.shape, order="F")
+        predicted, size = predicted + J @ probe, size + abs(J) @ probe
+    agrees = np.all(np.abs(predicted - _entries(copy)) <= 1e-10 * size.max())
+    return (matrices, offset) if agrees else None
+
+
+def _entries(expression: cp.Expression) -> Array:
+    return np.ravel(dense(expression.value), order="F")

@@ -1,0 +1,141 @@
+"""Matched terms gathered into an oracle."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from ... import atoms
+from ...base import Array, ModelError
+from ...oracle import Block, LinearMap, Oracle, Ridge, Rows
+from .affine import Affine
+from .describe import Label
+from .rules import Match
+from .tree import is_finite
+
+
+class Domain(NamedTuple):
+    """rows ≥ 0, or rows = 0: a part of an atom's domain that ψ must enforce."""
+
+    rows: Affine
+    equal: bool
+    name: Hashable
+
+
+class Smooth(NamedTuple):
+    """f, and what it leaves to ψ."""
+
+    oracle: Oracle
+    labels: Sequence[Any]
+    domains: list[Domain]
+
+
+def ridge_of(found: Match, n: int) -> tuple[Ridge, float] | None:
+    """A sum of squares of single coordinates, as a ridge and a constant."""
+    selection = found.argument.selection(n) if isinstance(found.kind, atoms.Square) else None
+    if selection is None:
+        return None
+    (columns, scale), w, offset = selection, found.weights, found.argument.offset
+    mu = np.bincount(columns, 2 * w * scale * scale, n)
+    if not offset.any():
+        return Ridge(mu, np.zeros(n)), 0.0
+    centre = -np.bincount(columns, 2 * w * scale * offset, n) / np.where(mu > 0, mu, 1.0)
+    return Ridge(mu, centre), float(w @ np.where(w > 0, scale * centre[columns] + offset, 0) ** 2)
+
+
+class SmoothPart:
+    """The matched terms, merged, as the pieces of f and the domains that are left to ψ."""
+
+    def __init__(self, matches: list[tuple[cp.Expression, Match]], linear: Array, constant: float):
+        n = linear.size
+        self.linear, self.constant, self.ridge = linear, constant, Ridge(np.zeros(n), np.zeros(n))
+        self.blocks: list[Block] = []
+        self.domains: list[Domain] = []
+        self.labels: list[Label] = []
+        for label, found in _merged(matches):
+            if not (is_finite(found.weights) and is_finite(found.argument.offset)):
+                raise ModelError(f"the term {label} has a weight or offset that is NaN or infinite")
+            self.labels.append(label)
+            self._add(label, found)
+        if not self.blocks:
+            idle = atoms.Separable(atoms.Square(), np.zeros(1))
+            self.blocks.append(Block(idle, LinearMap((1, n), []), 0.0, "no rows"))
+
+    def oracle(self) -> Oracle:
+        return Oracle(Rows(self.blocks), self.linear, self.constant, self.ridge)
+
+    def _add(self, label: Label, found: Match) -> None:
+        n, argument, kind = self.linear.size, found.argument, found.kind
+        self.constant += found.constant
+        if found.linear is not None:
+            self.linear = self.linear + argument.linear_map(n).tdot(found.linear)
+            self.constant += float(found.linear @ argument.offset)
+        self._add_domains(label, found)
+        if not found.weights.any():
+            return
+        if ridge := ridge_of(found, n):
+            self.ridge, merged = (
+                self.ridge.merged(ridge[0]) if self.ridge.mu.any() else (ridge[0], 0)
+            )
+            self.constant += ridge[1] + merged
+            return
+        loss: atoms.Loss
+        if isinstance(kind, atoms.Atom):
+            loss = atoms.Separable(kind, found.weights)
+        elif isinstance(kind, int):
+            loss = atoms.LogSumExp(found.weights, kind)
+            argument = argument.gathered(np.arange(argument.size).reshape(-1, kind).T.ravel())
+        else:
+            loss = atoms.QuadraticForm(kind)
+        offset = argument.offset if argument.offset.any() else 0.0
+        self.blocks.append(Block(loss, argument.linear_map(n), offset, label))
+
+    def _add_domains(self, label: Label, found: Match) -> None:
+        argument, edge = found.argument, getattr(found.kind, "edge", -math.inf)
+        if found.nonneg:
+            self.domains.append(Domain(argument, False, label))
+        if found.zero is not None and found.zero.any():
+            self.domains.append(Domain(argument.gathered(np.flatnonzero(found.zero)), True, label))
+        if edge > -math.inf and not found.weights.all():
+            # A row of weight zero drops out of the sum, and still keeps its domain.
+            idle = argument.gathered(np.flatnonzero(found.weights == 0))
+            self.domains.append(Domain(Affine(idle.terms, idle.offset - edge), False, label))
+
+
+def _merged(matches: list[tuple[cp.Expression, Match]]) -> Iterator[tuple[Label, Match]]:
+    kinds: dict[Hashable, list[tuple[cp.Expression, Match]]] = {}
+    for node, found in matches:
+        small = isinstance(found.kind, atoms.Atom | int) and found.argument.small
+        alone = (
+            isinstance(found.kind, atoms.Square) and found.argument.entries == found.argument.size
+        )
+        key = (found.kind, found.nonneg, alone) if small else id(node)
+        kinds.setdefault(key, []).append((node, found))
+    for group in kinds.values():
+        nodes, parts = zip(*group, strict=True)
+        found = _stacked(parts) if parts[1:] else parts[0]
+        rows = found.weights.size if isinstance(found.kind, int) else found.argument.size
+        yield Label(nodes[0], parts[0].written, len(group), rows), found
+
+
+def _stacked(parts: tuple[Match, ...]) -> Match:
+    def joined(name: str, dtype: type) -> Array | None:
+        arrays = [getattr(part, name) for part in parts]
+        if all(array is None for array in arrays):
+            return None
+        blanks: list[Array] = [np.zeros(part.argument.size, dtype) for part in parts]
+        return np.concatenate([b if a is None else a for a, b in zip(arrays, blanks, strict=True)])
+
+    return Match(
+        parts[0].kind,
+        Affine.stack([part.argument for part in parts]),
+        np.concatenate([part.weights for part in parts]),
+        joined("linear", float),
+        sum(part.constant for part in parts),
+        parts[0].nonneg,
+        joined("zero", bool),
+    )

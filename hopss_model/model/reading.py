@@ -1,0 +1,22 @@
+"""A model at its Parameters' present values: all that the rest of the library knows of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+
+from .read.layout import Layout
+from .read.psi import Psi
+from .read.smooth import Smooth
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """f + ψ is minimised. It is the user's objective times `sense`."""
+
+    f: Smooth
+    psi: Psi
+    layout: Layout
+    sense: int
+    terms: list[cp.Expression] | None  # the objective as written; None if f is in chunks

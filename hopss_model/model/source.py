@@ -1,0 +1,137 @@
+"""The user's expressions, checked once and read afresh whenever a Parameter has changed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..base import Array, ModelError, dense
+from ..oracle import Data
+from .read.describe import describe
+from .read.layout import Layout
+from .read.psi import Psi
+from .read.reader import Reader, Summands
+from .read.refusals import check_constraints, check_values, check_variables
+from .read.rules import Match, match
+from .read.smooth import Smooth, SmoothPart
+from .read.tree import leaves, within_recursion_limit
+from .reading import Reading
+
+_COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared with a copy
+
+
+class Source:
+    """Without `psi`, the split is automatic. If `rows` builds f, `f` only names its leaves."""
+
+    def __init__(
+        self,
+        f: cp.Expression,
+        psi: cp.Expression | None,
+        constraints: Sequence[Any],
+        sense: int = 1,
+        rows: Callable[[Layout], Smooth] | None = None,
+    ) -> None:
+        self._f, self._psi, self._rows, self.sense = f, psi, rows, sense
+        self._terms = [f] if psi is None else [f, psi]
+        self._data: dict[tuple[int, bool], Data] = {}
+        self.memory: Any = None  # what the last solve leaves for the next
+        if isinstance(constraints, cp.Expression) or not isinstance(constraints, Iterable):
+            raise ModelError("constraints must be a list of CVXPY constraints")
+        with within_recursion_limit():
+            # A constraint that is listed twice has one dual value.
+            self.constraints = constraints = list({id(c): c for c in constraints}.values())
+            check_constraints(constraints)
+            found = leaves(self._terms + constraints)
+            self.variables: list[cp.Variable] = [v for v in found if isinstance(v, cp.Variable)]
+            check_variables(self.variables)
+            self.layout = Layout(self.variables)
+            self.parameters = [leaf for leaf in found if isinstance(leaf, cp.Parameter)]
+            self._real = not any(leaf.is_complex() for leaf in found)
+            constants = [leaf for leaf in found if isinstance(leaf, cp.Constant)]
+            check_values(constants, self._terms, constraints)
+        self._read: tuple[list[Any], Reading] | None = None
+        self._smooth: tuple[list[Any], Smooth] | None = None
+
+    @classmethod
+    def of_problem(cls, problem: cp.Problem) -> Source:
+        if not isinstance(problem, cp.Problem):
+            raise ModelError(f"expected a cvxpy.Problem or a Model, not {type(problem).__name__}")
+        sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
+        return cls(problem.objective.args[0], None, problem.constraints, sense)
+
+    def unset(self) -> list[str]:
+        """The names of the Parameters that have no value."""
+        return [parameter.name() for parameter in self.parameters if parameter.value is None]
+
+    def read(self) -> Reading:
+        """The model at its Parameters' present values."""
+        values = [_snapshot(parameter) for parameter in self.parameters]
+        if self._read is None or not _same(values, self._read[0]):
+            with within_recursion_limit(), np.errstate(all="ignore"):
+                check_values(self.parameters, self._terms, self.constraints)
+                self._read = (values, self._read_trees())
+        return self._read[1]
+
+    def _read_trees(self) -> Reading:
+        reader, n = Reader(self.layout, self._data, self._real), self.layout.n
+        smooth = (
+            Summands(np.zeros(n), 0.0, []) if self._rows else reader.summands(self._f, self.sense)
+        )
+        rest = Summands(np.zeros(n), 0.0, []) if self._psi is None else reader.summands(self._psi)
+        for part in (smooth, rest):
+            if not (np.isfinite(part.linear).all() and np.isfinite(part.constant)):
+                raise ModelError("a linear or constant term of the objective is NaN or infinite")
+        matches: list[tuple[cp.Expression, Match]] = []
+        for node, w in smooth.nodes:
+            if found := match(reader, node, w):
+                matches.append((node, found))
+            elif self._psi is None:
+                rest.nodes.append((node, w))
+            else:
+                raise ModelError(
+                    f"the term {describe(node)} of f is not a smooth atom of an affine "
+                    "expression; put it in psi"
+                )
+        f = self._build_smooth(matches, smooth)
+        terms, implied = [], []
+        for node, w in rest.nodes:
+            if type(node).__name__ == "indicator" and w[0] >= 0:
+                implied += node.args
+            else:
+                terms.append((node, w))
+        check_constraints(implied)
+        psi = Psi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
+        return Reading(f, psi, self.layout, self.sense, None if self._rows else self._terms)
+
+    def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Smooth:
+        """f is kept while only ψ's Parameters change."""
+        nodes = [self._f] if self._rows else [node for node, _ in matches]
+        used = leaves(nodes) if self.parameters else []
+        key: list[Any] = [_snapshot(leaf) for leaf in used if isinstance(leaf, cp.Parameter)]
+        key += [sums.linear, sums.constant, [id(node) for node in nodes]]
+        key += [found.written for _, found in matches]
+        if self._smooth is None or not _same(key, self._smooth[0]):
+            if self._rows:
+                self._smooth = (key, self._rows(self.layout))
+            else:
+                part = SmoothPart(matches, sums.linear, sums.constant)
+                self._smooth = (key, Smooth(part.oracle(), part.labels, part.domains))
+        return self._smooth[1]
+
+
+def _snapshot(parameter: cp.Parameter) -> Array | None:
+    """A copy of the value, and its address, since a reading may refer to the array itself."""
+    value = parameter.value
+    if value is None or parameter.size > _COMPARED:
+        return None
+    return np.append(dense(value), id(value) * (parameter.size > 1))
+
+
+def _same(these: list[Any], those: list[Any]) -> bool:
+    pairs = zip(these, those, strict=False)
+    return len(these) == len(those) and all(
+        a is not None and np.array_equal(a, b) for a, b in pairs
+    )
