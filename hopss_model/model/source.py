@@ -17,7 +17,7 @@ from .read.reader import Reader, Summands
 from .read.refusals import check_constraints, check_values, check_variables
 from .read.rules import Match, match
 from .read.smooth import Smooth, SmoothPart
-from .read.tree import leaves, within_recursion_limit
+from .read.tree import leaves, stored_value, within_recursion_limit
 from .reading import Reading
 
 _COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared with a copy
@@ -64,7 +64,7 @@ class Source:
 
     def unset(self) -> list[str]:
         """The names of the Parameters that have no value."""
-        return [parameter.name() for parameter in self.parameters if parameter.value is None]
+        return [leaf.name() for leaf in self.parameters if stored_value(leaf) is None]
 
     def read(self) -> Reading:
         """The model at its Parameters' present values."""
@@ -124,10 +124,10 @@ class Source:
 
 def _snapshot(parameter: cp.Parameter) -> Array | None:
     """A copy of the value, and its address, since a reading may refer to the array itself."""
-    value = parameter.value
+    value = stored_value(parameter)
     if value is None or parameter.size > _COMPARED:
         return None
-    return np.append(dense(value), id(value) * (parameter.size > 1))
+    return np.append(dense(value), float(id(value)) * (parameter.size > 1))
 
 
 def _same(these: list[Any], those: list[Any]) -> bool:

@@ -2,27 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine import wraps
 
 from ...base import Array, ModelError
 from ...conic.form import ConicForm
 from ...conic.penalty import ConicMinorant, ConicPenalty
 from ...oracle import Ridge
 from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
+from .copies import copied, with_attributes
 from .describe import describe
 from .linear_constraints import Limits, attribute_rows
 from .reader import NotAffine, Reader, Summands
 from .refusals import check_limits
 from .rules import is_norm, match
 from .smooth import Domain, ridge_of
-from .tree import copied, not_convex, within_recursion_limit
+from .tree import not_convex, within_recursion_limit
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,9 @@ class Psi:
         if isinstance(minorant, StructuredMinorant):
             return self.limits.duals(minorant, slope)
         assert isinstance(minorant, ConicMinorant)
-        return minorant.form.duals(minorant.solution.z)
+        found = minorant.form.duals(minorant.solution.z)
+        own = self.named_constraints[: len(self.constraints)]
+        return {constraint.id: found[copy.id] for copy, constraint in own if copy.id in found}
 
     # Without Clarabel
 
@@ -146,7 +148,7 @@ class Psi:
 
     @cached_property
     def stand_in(self) -> tuple[cp.Variable, dict[int, cp.Expression]]:
-        """One plain variable x, and for `tree_copy` the view of x that replaces each variable."""
+        """One plain variable x, and for `copied` the view of x that replaces each variable."""
         layout = self.reader.layout
         x = cp.Variable(layout.n)
 
@@ -154,18 +156,20 @@ class Psi:
             entries = x[layout.span(variable)]
             if variable.is_complex():
                 entries = entries + 1j * x[layout.span(variable, 1)]
-            shaped = cp.reshape(entries, variable.shape, order="F")
-            # The wrappers keep what the DCP rules know from the attributes.
-            for holds, wrap in _WRAPS:
-                shaped = wrap(shaped) if holds(variable) else shaped
-            return shaped
+            return with_attributes(cp.reshape(entries, variable.shape, order="F"), variable)
 
         return x, {id(variable): view(variable) for variable in layout.variables}
 
+    @within_recursion_limit()
+    def on_stand_in(self, nodes: Iterable[Any]) -> list[Any]:
+        """Copies of the user's expressions or constraints, in terms of the stand-in."""
+        copies = dict(self.stand_in[1])
+        return [copied(node, copies) for node in nodes]
+
     @cached_property
     def copied_terms(self) -> list[tuple[cp.Expression, Array]]:
-        copies = dict(self.stand_in[1])
-        return [(copied(node, copies), w) for node, w in self.terms.nodes]
+        copies = self.on_stand_in(node for node, _ in self.terms.nodes)
+        return [(copy, w) for copy, (_, w) in zip(copies, self.terms.nodes, strict=True)]
 
     @cached_property
     @within_recursion_limit()
@@ -175,8 +179,7 @@ class Psi:
 
     def _constraints(self) -> Iterator[tuple[Any, Any]]:
         x, views = self.stand_in
-        copies = dict(views)
-        yield from ((copied(constraint, copies), constraint) for constraint in self.constraints)
+        yield from zip(self.on_stand_in(self.constraints), self.constraints, strict=True)
         for rows, equal, name in self.linear_rows:
             left = rows.explicit(x.size) @ x
             yield left == -rows.offset if equal else left >= -rows.offset, name
@@ -197,16 +200,6 @@ class Psi:
         lower, upper = self.limits.lower, self.limits.upper
         form = ConicForm(x, cp.sum(parts), constraints)
         return ConicPenalty(form, np.minimum(lower, upper), upper)
-
-
-_WRAPS = (
-    (lambda v: v.is_nonneg(), wraps.nonneg_wrap),
-    (lambda v: v.is_nonpos(), wraps.nonpos_wrap),
-    (lambda v: v.attributes["symmetric"] or v.attributes["diag"], wraps.symmetric_wrap),
-    (lambda v: v.attributes["hermitian"], wraps.hermitian_wrap),
-    (lambda v: v.attributes["PSD"], wraps.psd_wrap),
-    (lambda v: v.attributes["NSD"], lambda e: -wraps.psd_wrap(-e)),
-)
 
 
 def _definite(variable: cp.Variable) -> bool:

@@ -14,15 +14,17 @@ from cvxpy.atoms.affine.wraps import Wrap
 from ...base import Array, Matrix, ModelError, dense
 from ...oracle import Data
 from .affine import Affine
+from .copies import rebuilt
 from .describe import POWERS, describe
 from .layout import Layout
-from .tree import flat, is_finite, leaves, value_of
+from .tree import applied, flat, is_finite, leaves, value_of
 
 # Operators that only move entries around. Applied to indices, they tell where each one goes.
 _GATHERS = {
     *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to"),
     *("Hstack", "Vstack", "Concatenate", "conj"),
 }
+_AGREEMENT = 1e-10  # far above the rounding of a product, and far below a wrong derivative
 
 
 class NotAffine(Exception):
@@ -88,7 +90,7 @@ class Reader:
         indices += [
             self._index(a.shape) + s for a, s in zip(node.args[1:], starts[1:], strict=True)
         ]
-        return np.asarray(node.numeric(indices)).ravel(order="F").astype(int, copy=False)
+        return np.asarray(applied(node, indices)).ravel(order="F").astype(int, copy=False)
 
     def destinations(self, node: cp.Expression) -> Array:
         """For each entry of a reduction's argument, the entry of the result that it goes to."""
@@ -275,7 +277,7 @@ def _differentiated(node: cp.Expression) -> tuple[list[Matrix], Array] | None:
     args = [
         cp.Constant(value_of(a)) if a.is_constant() else cp.Variable(a.shape) for a in node.args
     ]
-    fresh, copy = [arg for arg in args if isinstance(arg, cp.Variable)], node.copy(args)
+    fresh, copy = [arg for arg in args if isinstance(arg, cp.Variable)], rebuilt(node, args)
     if not copy.is_affine():
         return None
     for variable in fresh:
@@ -290,7 +292,7 @@ def _differentiated(node: cp.Expression) -> tuple[list[Matrix], Array] | None:
         probe = 1 + random.random(variable.size)
         variable.value = probe.reshape(variable.shape, order="F")
         predicted, size = predicted + J @ probe, size + abs(J) @ probe
-    agrees = np.all(np.abs(predicted - _entries(copy)) <= 1e-10 * size.max())
+    agrees = np.all(np.abs(predicted - _entries(copy)) <= _AGREEMENT * size.max())
     return (matrices, offset) if agrees else None
 
 

@@ -11,7 +11,7 @@ from cvxpy.constraints.constraint import Constraint
 
 from ...base import ModelError
 from .describe import describe
-from .tree import flat, has_nan, is_finite, leaves, summands
+from .tree import flat, has_nan, is_finite, leaves, stored_value, summands
 
 
 def check_variables(variables: Sequence[cp.Variable]) -> None:
@@ -42,9 +42,9 @@ def check_constraints(constraints: Sequence[Any]) -> None:
 def check_values(data: Sequence[Any], terms: Sequence[Any], constraints: Sequence[Any]) -> None:
     """The leaves `data` must be set and finite, but for the infinite sides of inequalities."""
     for leaf in data:
-        if leaf.value is None:
+        if stored_value(leaf) is None:
             raise ModelError(f"the Parameter {leaf.name()} has no value")
-    suspects = {id(leaf) for leaf in data if not is_finite(leaf.value)}
+    suspects = {id(leaf) for leaf in data if not is_finite(stored_value(leaf))}
     if not suspects:
         return
     places = [("term", term) for root in terms for term in summands(root)]
@@ -54,7 +54,7 @@ def check_values(data: Sequence[Any], terms: Sequence[Any], constraints: Sequenc
             for leaf in leaves([side], bounds=False):
                 if id(leaf) not in suspects:
                     continue
-                nan = has_nan(leaf.value)
+                nan = has_nan(stored_value(leaf))
                 if nan or not any(side is limit for limit in limits):
                     named = isinstance(leaf, cp.Parameter)
                     raise ModelError(

@@ -20,6 +20,10 @@ from .describe import NORMS, POWERS, describe
 from .reader import NotAffine, Reader
 from .tree import flat, not_convex, value_of
 
+_GRAM_ROUNDING = 1e-10  # a computed BᵀB can be indefinite by this share of its diagonal
+_SMALLEST_ROW = 1e-6  # a smaller share of the largest diagonal entry holds that entry's rounding
+_DENSE_SIDE = 500  # up to here a dense Cholesky factorisation beats a sparse one
+
 
 @dataclass(frozen=True)
 class Match:
@@ -122,7 +126,7 @@ def _quad_over_lin(reader: Reader, node: cp.Expression, w: Array) -> Match | Non
 
 
 def _huber(reader: Reader, node: cp.Expression, w: Array) -> Match:
-    M, argument = float(node.M.value), reader.affine(node.args[0])
+    M, argument = float(value_of(node.M)), reader.affine(node.args[0])
     return Match(atoms.Huber(M), argument, w) if M else Match(atoms.Square(), argument, 0 * w)
 
 
@@ -180,10 +184,10 @@ def _quad_form(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
 
 def _semidefinite(P: Matrix) -> bool:
     """Up to rounding, so that singular Gram matrices pass. CVXPY's own test rejects them."""
-    size = np.maximum(P.diagonal(), 0) + 1e-6 * largest(P.diagonal())
-    shift = 1e-10 * size
+    size = np.maximum(P.diagonal(), 0) + _SMALLEST_ROW * largest(P.diagonal())
+    shift = _GRAM_ROUNDING * size
     try:
-        if not sp.issparse(P) or P.shape[0] <= 500:
+        if not sp.issparse(P) or P.shape[0] <= _DENSE_SIDE:
             np.linalg.cholesky(dense(P) + np.diag(shift))
             return True
         # Without pivoting, the diagonal of U has the signs of the eigenvalues.

@@ -1,4 +1,4 @@
-"""Small facts about CVXPY's trees: their leaves, constant values, and copies."""
+"""Small facts about CVXPY's trees: their leaves, and the values of constants."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ _UNSUPPORTED = {
     "SuppFuncAtom": "suppfunc is not supported; write the support function itself, such as a norm",
     "perspective": "perspective is not supported; write it with quad_over_lin, rel_entr or a cone",
 }
+_LONG = 10_000  # entries, from which on a temporary array costs more than a call to BLAS
 
 
 def leaves(roots: Iterable[Any], bounds: bool = True) -> list[Any]:
@@ -50,55 +51,72 @@ def leaves(roots: Iterable[Any], bounds: bool = True) -> list[Any]:
     return found
 
 
-def value_of(node: cp.Expression) -> Any:
-    """The value of a constant expression, which may be sparse.
+def stored_value(leaf: Leaf) -> Any:
+    """A leaf's value in the type that the user gave it, or None."""
+    if leaf.sparse_idx is None:
+        return leaf.value
+    value = leaf.value_sparse  # reading `.value` would warn
+    return None if value is None else value.toarray()
 
-    CVXPY's own is wrong or missing above x⁰ and empty slices, which are constant, and it can lose
-    the shape of a sparse operand.
+
+def is_wide(value: Any) -> bool:
+    """Whether arithmetic on this value is in double precision, so that it cannot wrap."""
+    return isinstance(value, float) or getattr(value, "dtype", object) in (float, complex)
+
+
+def _widened(value: Any) -> Any:
+    if is_wide(value):
+        return value
+    value = value if sp.issparse(value) else np.asarray(value)
+    return value.astype(complex if np.iscomplexobj(value) else float)
+
+
+def fixed_selection(node: cp.Expression) -> Array | None:
+    """The flat entries that an index by arrays chose when it was built; None for other nodes.
+
+    The conic form uses these. CVXPY's value and copies use the arrays, which may have changed.
+    """
+    name = type(node).__name__
+    if name == "special_index":
+        return np.asarray(node._select_mat)
+    if name != "index" or not _has_array_ends(node.get_data()[1]):
+        return None
+    ranges = [np.arange(part.start, part.stop, part.step) for part in node.key]
+    entries = np.ravel_multi_index(np.ix_(*ranges), node.args[0].shape, order="F")
+    return np.reshape(entries, node.shape)
+
+
+def _has_array_ends(key: Any) -> bool:
+    if isinstance(key, tuple):
+        return any(map(_has_array_ends, key))
+    return isinstance(key, slice) and np.ndarray in map(type, (key.start, key.stop, key.step))
+
+
+def applied(node: cp.Expression, values: list[Any]) -> Any:
+    """The node's operation, on these values of its arguments."""
+    if (entries := fixed_selection(node)) is None:
+        return node.numeric(values)
+    chosen = np.ravel(dense(values[0]), order="F")[entries]
+    return sp.csr_array(chosen) if sp.issparse(values[0]) and node.ndim == 2 else chosen
+
+
+def value_of(node: cp.Expression) -> Any:
+    """The value of a constant expression in double precision. It may be sparse.
+
+    CVXPY's own is wrong or missing above x⁰ and empty slices, which are constant, it can lose the
+    shape of a sparse operand, and it computes in the type of a Parameter's value.
     """
     if isinstance(node, Leaf):
-        return node.value
+        return _widened(stored_value(node))
     name = type(node).__name__
     if 0 in node.shape or (name in POWERS and not node.args[0].is_constant()):
         return np.ones(node.shape)
-    value = node.numeric([value_of(arg) for arg in node.args])
+    value = applied(node, [value_of(arg) for arg in node.args])
     if np.shape(value) != node.shape:
         value = np.reshape(dense(value), node.shape)
     if name not in ("Promote", "transpose") and has_nan(value):
         raise ModelError(f"the constant expression {describe(node)} has NaN entries")
     return value
-
-
-def copied(node: Any, copies: dict[int, Any]) -> Any:
-    """An expression or constraint with the nodes in `copies` replaced. It gains the new copies."""
-    if id(node) not in copies:
-        args = [_operand(arg, type(node).__name__, copies) for arg in node.args]
-        copies[id(node)] = _rebuilt(node, args)
-    return copies[id(node)]
-
-
-def _rebuilt(node: Any, args: list[Any]) -> Any:
-    name = type(node).__name__
-    if name == "indicator":
-        return type(node)(args)
-    if name == "PowerApprox" and node.p.value % 1 and getattr(node, "approx_error", 0):
-        # The cones must have the exponent that the value has, or the bound is of another problem.
-        return cp.power(args[0], node.p, approx=False)
-    if name in ("diag_mat", "upper_tri"):
-        # CVXPY takes each of these as a vector in some places and as a column in others.
-        return cp.reshape(node.copy(args), node.shape, order="F")
-    return node.copy(args)
-
-
-def _operand(arg: Any, parent: str, copies: dict[int, Any]) -> Any:
-    if not (isinstance(arg, cp.Expression) and arg.is_constant()):
-        return copied(arg, copies)
-    value = value_of(arg)
-    if sp.issparse(value) and parent in ("multiply", "AddExpression"):
-        # A sparse result would derail the values of the atoms above it.
-        return cp.Constant(value.toarray())
-    # Any other stays as it is, with what the DCP rules know about it.
-    return cp.Constant(value) if arg.size and arg.variables() else arg
 
 
 def flat(value: Any, shape: tuple[int, ...]) -> Array:
@@ -116,7 +134,7 @@ def summands(expression: cp.Expression) -> list[cp.Expression]:
 
 def is_finite(value: Any) -> bool:
     entries = np.asarray(value.data if sp.issparse(value) else value)
-    if entries.size > 10_000 and entries.dtype == float and entries.flags.forc:
+    if entries.size > _LONG and entries.dtype == float and entries.flags.forc:
         # One BLAS pass with no temporary. Only an overflow needs the second look.
         entries = entries.ravel(order="K")
         with np.errstate(all="ignore"):

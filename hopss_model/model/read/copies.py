@@ -1,0 +1,100 @@
+"""Copies of trees that mean what the originals mean. CVXPY's own lose shapes and index arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import scipy.sparse as sp
+from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.affine.index import special_index
+from cvxpy.constraints.constraint import Constraint
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops.lin_utils import get_id
+
+from ...base import ModelError
+from .describe import describe
+from .tree import fixed_selection, is_wide, value_of
+
+_WRAPS = (
+    (lambda v: v.is_nonneg(), wraps.nonneg_wrap),
+    (lambda v: v.is_nonpos(), wraps.nonpos_wrap),
+    (lambda v: v.attributes["symmetric"] or v.attributes["diag"], wraps.symmetric_wrap),
+    (lambda v: v.attributes["hermitian"], wraps.hermitian_wrap),
+    (lambda v: v.attributes["PSD"], wraps.psd_wrap),
+    (lambda v: v.attributes["NSD"], lambda e: -wraps.psd_wrap(-e)),
+)
+
+
+def with_attributes(expression: cp.Expression, leaf: Leaf) -> cp.Expression:
+    """An expression that stands for a leaf, with what the DCP rules know from its attributes."""
+    for holds, wrap in _WRAPS:
+        expression = wrap(expression) if holds(leaf) else expression
+    return expression
+
+
+def copied(node: Any, copies: dict[int, Any]) -> Any:
+    """An expression or constraint with the nodes in `copies` replaced. It gains the new copies.
+
+    A constraint's copy has an id of its own.
+    """
+    if id(node) not in copies:
+        if isinstance(node, Leaf):
+            copies[id(node)] = _leaf(node)
+        else:
+            args = [_operand(arg, node, copies) for arg in node.args]
+            copies[id(node)] = rebuilt(node, args)
+    return copies[id(node)]
+
+
+def rebuilt(node: Any, args: list[Any]) -> Any:
+    """The node's operation on other arguments of the same shapes."""
+    copy = _same_operation(node, args)
+    if isinstance(copy, Constraint):
+        # An id that was unpickled may be given out again, to a constraint that CVXPY adds.
+        copy.constr_id = get_id()
+    elif getattr(node, "keepdims", False) and copy.shape != node.shape:
+        # Some norms forget keepdims in every copy, also in those that CVXPY makes of this one.
+        copy = cp.reshape(copy, node.shape, order="F")
+    if copy.shape != node.shape:
+        raise ModelError(
+            f"CVXPY's copy of {describe(node)} has the shape {copy.shape}, not {node.shape}; "
+            "write it in another way"
+        )
+    return copy
+
+
+def _same_operation(node: Any, args: list[Any]) -> Any:
+    name = type(node).__name__
+    if (entries := fixed_selection(node)) is not None:
+        return special_index(cp.vec(args[0], order="F"), entries)
+    if name == "indicator":
+        return type(node)(args)
+    if name == "huber":
+        return cp.huber(args[0], float(value_of(node.M)))
+    if name == "PowerApprox" and node.p.value % 1 and getattr(node, "approx_error", 0):
+        # The cones must have the exponent that the value has, or the bound is of another problem.
+        return cp.power(args[0], node.p, approx=False)
+    if name in ("diag_mat", "upper_tri"):
+        # CVXPY takes each of these as a vector in some places and as a column in others.
+        return cp.reshape(node.copy(args), node.shape, order="F")
+    return node.copy(args)
+
+
+def _leaf(leaf: Leaf) -> cp.Expression:
+    if isinstance(leaf, cp.Variable) or (leaf.sparse_idx is None and is_wide(leaf.value)):
+        return leaf
+    constant = cp.Constant(value_of(leaf))
+    return with_attributes(constant, leaf) if leaf.ndim == 2 else constant
+
+
+def _operand(arg: Any, parent: Any, copies: dict[int, Any]) -> Any:
+    if not (isinstance(arg, cp.Expression) and arg.is_constant()):
+        return copied(arg, copies)
+    value = value_of(arg)
+    entrywise = type(parent).__name__ in ("multiply", "AddExpression")
+    if sp.issparse(value) and entrywise and not parent.is_constant():
+        # A sparse result would derail the values of the atoms above it.
+        return cp.Constant(value.toarray())
+    # Any other keeps its tree, with what the DCP rules know about it.
+    return cp.Constant(value) if arg.size and arg.variables() else copied(arg, copies)
