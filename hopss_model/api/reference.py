@@ -31,6 +31,5 @@ def conic_problem(reading: Reading) -> tuple[cp.Variable, cp.Expression, list[An
         )
     # CVXPY imposes the atoms' domains itself, so nothing here rests on our reading of f.
     psi = replace(reading.psi, domains=[])
-    x, views = psi.stand_in
-    F = reading.sense * cp.sum([cp.sum(term.tree_copy(views)) for term in reading.terms])
-    return x, F, [constraint for constraint, _ in psi.named_constraints]
+    F = reading.sense * cp.sum([cp.sum(term) for term in psi.on_stand_in(reading.terms)])
+    return psi.stand_in[0], F, [constraint for constraint, _ in psi.named_constraints]

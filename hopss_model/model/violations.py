@@ -106,6 +106,5 @@ def nudge_inside(reading: Reading, psi: Psi, x: Array) -> Array:
 
 def _own_value(reading: Reading, psi: Psi, x: Array) -> float:
     """The objective as CVXPY evaluates it."""
-    stand_in, views = psi.stand_in
-    stand_in.save_value(x)
-    return sum(float(np.sum(term.tree_copy(views).value)) for term in reading.terms or ())
+    psi.stand_in[0].save_value(x)
+    return sum(float(np.sum(term.value)) for term in psi.on_stand_in(reading.terms or ()))
