@@ -55,6 +55,10 @@ class Source:
         self._read: tuple[list[Any], Reading] | None = None
         self._smooth: tuple[list[Any], Smooth] | None = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle or a copy starts afresh, since all that is cached is keyed by ids."""
+        return Source, (self._f, self._psi, self.constraints, self.sense, self._rows)
+
     @classmethod
     def of_problem(cls, problem: cp.Problem) -> Source:
         if not isinstance(problem, cp.Problem):
