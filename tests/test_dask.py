@@ -1,6 +1,8 @@
 """Models over Dask arrays, on Dask's threads and on a local cluster of two worker processes."""
 
+import copy
 import importlib
+import itertools
 import os
 import pickle
 import signal
@@ -77,6 +79,61 @@ def test_chunks_of_unknown_size():
     kept, mask = chunks[:, 0] >= 0, X[:, 0] >= 0
     model = hm.Model.from_chunks(logistic(w), chunks[kept], labels[kept])
     assert_solved(model, logistic(w)(X[mask], y[mask]))
+
+
+def least_squares(X, y):
+    return np.linalg.lstsq(X, y)[1][0]
+
+
+@pytest.mark.parametrize("target_chunks", [200, 250, "unknown"])
+def test_rows_keep_their_targets_when_a_table_has_no_fixed_order(target_chunks):
+    (X, y), w, loads = generated(), cp.Variable(6), itertools.count()
+    shape = (np.nan if target_chunks == "unknown" else 200, 7)
+
+    def load(k):
+        return np.random.default_rng(next(loads)).permutation(np.c_[X, y][k : k + 200])
+
+    parts = [da.from_delayed(dask.delayed(load)(k), shape, float) for k in (0, 200, 400)]
+    table = da.concatenate(parts, allow_unknown_chunksizes=True)
+    target = table[:, 6] if target_chunks == "unknown" else table[:, 6].rechunk(target_chunks)
+    model = hm.Model.from_chunks(lambda X, y: cp.sum_squares(X @ w - y), table[:, :6], target)
+    assert hm.solve(model).value == pytest.approx(least_squares(X, y), rel=1e-8)
+
+
+def test_a_parameter_of_some_chunks_is_refused():
+    X, w, extra = generated()[0], cp.Variable(6), cp.Parameter(name="extra", value=1.0)
+
+    def loss(X, flags):
+        return cp.sum_squares(X @ w - (extra if flags.any() else 1))
+
+    with pytest.raises(hm.ModelError, match=r"in chunk 2, .* Parameter extra for some rows"):
+        hm.Model.from_chunks(loss, da.from_array(X, (200, 6)), np.arange(600) > 500)
+
+
+def test_a_loss_may_make_parameters_of_its_own():
+    (X, y), w = generated(), cp.Variable(6)
+
+    def loss(X, y):
+        return cp.sum_squares(cp.Parameter(X.shape, value=X) @ w - y)
+
+    model = hm.Model.from_chunks(loss, da.from_array(X, (200, 6)), y)
+    assert hm.solve(model).value == pytest.approx(least_squares(X, y), rel=1e-8)
+
+
+def test_a_copy_leaves_the_parameters_of_an_imported_loss_alone(tmp_path, monkeypatch):
+    (tmp_path / "shared_loss.py").write_text(
+        "import cvxpy as cp\n"
+        "w, scale = cp.Variable(6), cp.Parameter(value=1.0)\n"
+        "def loss(X, y):\n"
+        "    return cp.sum_squares(X @ w - scale * y)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    module, (X, y) = importlib.import_module("shared_loss"), generated()
+    model = hm.Model.from_chunks(module.loss, da.from_array(X, (100, 6)), y)
+    twin, scale = copy.deepcopy((model, module.scale))
+    scale.value = 3.0
+    assert hm.solve(twin).value == pytest.approx(least_squares(X, 3 * y), rel=1e-8)
+    assert hm.solve(model).value == pytest.approx(least_squares(X, y), rel=1e-8)
 
 
 def test_linear_and_ridge_terms_count_once_for_each_chunk():

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -22,12 +24,13 @@ from .reader import Reader
 from .refusals import as_scalar, check_values
 from .rules import Match, match
 from .smooth import Domain, Smooth, SmoothPart
-from .tree import is_finite, leaves
+from .tree import is_finite, leaves, stored_value
 
 Loss = Callable[[Any, Any], cp.Expression]
 
 _SAMPLE_ROWS = 16  # the client calls the loss on this many rows, to learn its variables
 _DOMAIN_ENTRIES = 2**20  # the most entries of data that may reach the client as constraints
+_BINDING = threading.Lock()  # held while a loss has the Parameter values of one model
 
 
 def chunked_rows(loss: Loss, X: Any, y: Any) -> tuple[cp.Expression, Callable[[Layout], Smooth]]:
@@ -54,11 +57,16 @@ def _row_chunks(X: Any, y: Any) -> list[tuple[int, list[Any], Any]]:
         y = _with_known_chunks(da.asarray(y))
         if y.shape[:1] != X.shape[:1]:
             raise ModelError(f"X has {X.shape[0]} rows, and y has shape {y.shape}")
-        targets = y.rechunk((X.chunks[0], *y.shape[1:])).to_delayed().ravel()
+        targets = _delayed(y.rechunk((X.chunks[0], *y.shape[1:]))).ravel()
     if not X.shape[0]:
         raise ModelError("X has no rows")
-    parts = X.to_delayed()
+    parts = _delayed(X)
     return [(k, list(parts[k]), targets[k]) for k, height in enumerate(X.chunks[0]) if height]
+
+
+def _delayed(array: Any) -> Any:
+    """Optimised apart, X and y would each load a table that they share, perhaps in two orders."""
+    return array.to_delayed(optimize_graph=False)
 
 
 def _with_known_chunks(array: Any) -> Any:
@@ -76,7 +84,7 @@ def _smooth(
         sample,
         [layout.start[variable.id] for variable in variables],
         layout.n,
-        [parameter.value for parameter in parameters],
+        [stored_value(parameter) for parameter in parameters],
         _DOMAIN_ENTRIES / len(pieces),
     )
     # As bytes it is frozen, so a chunk that is rebuilt later is the same chunk.
@@ -107,14 +115,27 @@ class _Recipe:
     values: list[Any]  # of its Parameters
     domain_entries: float  # each chunk's share
 
-    def bind(self) -> Layout:
-        """Set the Parameters of this copy of the loss, and lay out its variables."""
+    @contextmanager
+    def bound(self) -> Iterator[tuple[Layout, list[cp.Parameter]]]:
+        """Lay out the variables of this copy of the loss, and set its Parameters for a while.
+
+        A loss that is imported is no copy: other models in this process share its Parameters.
+        """
         variables, parameters = _unknowns(self.loss(*self.sample))
-        for parameter, value in zip(parameters, self.values, strict=True):
-            parameter.save_value(value)
         layout = Layout(variables)
         layout.start, layout.n = dict(zip(layout.start, self.starts, strict=True)), self.n
-        return layout
+        with _BINDING if parameters else nullcontext():
+            before = [stored_value(parameter) for parameter in parameters]
+            _assign(parameters, self.values)
+            try:
+                yield layout, parameters
+            finally:
+                _assign(parameters, before)
+
+
+def _assign(parameters: list[cp.Parameter], values: list[Any]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.save_value(value)
 
 
 @dataclass(frozen=True)
@@ -149,9 +170,9 @@ def _sample(parts: list[Matrix], y: Any) -> tuple[Matrix, Any]:
 def _read(frozen: bytes, number: int, parts: list[Matrix], y: Any) -> Chunk:
     recipe: _Recipe = pickle.loads(frozen)
     try:
-        with np.errstate(all="ignore"):
-            layout = recipe.bind()
-            part = _smooth_part(as_scalar(recipe.loss(_joined(parts), y), "the loss"), layout)
+        with np.errstate(all="ignore"), recipe.bound() as (layout, parameters):
+            expression = _chunk_loss(recipe.loss, _joined(parts), y, parameters)
+            part = _smooth_part(expression, layout)
         domains = _portable(part.domains, recipe)
     except ModelError as error:
         raise ModelError(f"in chunk {number}, {error}") from None
@@ -159,6 +180,20 @@ def _read(frozen: bytes, number: int, parts: list[Matrix], y: Any) -> Chunk:
         block.name = f"{block.name} (term {k} of chunk {number})"
     labels = [str(label) for label in part.labels]
     return Chunk(part.blocks, _Rest(part.linear, part.constant, part.ridge, domains, labels))
+
+
+def _chunk_loss(loss: Loss, X: Matrix, y: Any, watched: list[cp.Parameter]) -> cp.Expression:
+    """The client watches only the Parameters of the sample. Any other could change unseen."""
+    expression = as_scalar(loss(X, y), "the loss")
+    unwatched = set(map(id, _unknowns(expression)[1])) - set(map(id, watched))
+    # A Parameter that the loss makes for itself is new in each call, and nobody can change it.
+    for parameter in _unknowns(loss(X, y))[1] if unwatched else ():
+        if id(parameter) in unwatched:
+            raise ModelError(
+                f"the loss uses the Parameter {parameter.name()} for some rows only; use it for "
+                "all rows, with weight zero where it does not apply"
+            )
+    return expression
 
 
 def _smooth_part(expression: cp.Expression, layout: Layout) -> SmoothPart:
