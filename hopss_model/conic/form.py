@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -14,6 +13,7 @@ import scipy.sparse as sp
 
 from ..base import EPS, Array, ModelError, dense
 from .balance import balanced
+from .compiling import compiled
 from .cones import Cone, Cones
 from .program import Program
 
@@ -28,13 +28,8 @@ class ConicForm:
 
     def __init__(self, x: cp.Variable, objective: cp.Expression, constraints: list[Any]) -> None:
         self.x, self.objective, self.constraints = x, objective, constraints
-        problem = cp.Problem(cp.Minimize(objective + np.zeros(x.size) @ x), constraints)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                data, self._chain, self._inverse = problem.get_problem_data(
-                    cp.CLARABEL, solver_opts={}, ignore_dpp=True
-                )
+            data, self._chain, self._inverse = compiled(x, objective, constraints)
         except (ValueError, NotImplementedError, cp.DCPError, cp.SolverError) as error:
             raise ModelError(f"CVXPY cannot put psi in conic form: {error}") from error
         finite = np.isfinite(data["c"]).all() and np.isfinite(data["A"].data).all()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,8 +19,7 @@ from .reading import Reading
 def worst_violation(psi: Psi, x: Array) -> tuple[float, str]:
     """The largest violation, relative to the size of the constraint's sides, and whose it is."""
     psi.stand_in[0].save_value(x)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         worst, kind, source = max(_violations(psi, x), key=lambda v: v[0], default=(0.0, "", ""))
     if not worst:
         return 0.0, ""

@@ -1,0 +1,122 @@
+"""CVXPY's compilation for Clarabel, steered past everything that it would warn about.
+
+Those warnings are about problems that the user did not write. Filters are no cure, since they
+belong to the whole process.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.reductions import inverse_data
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.utilities.debug_tools import MAX_NODES
+
+_LARGE_TREE = MAX_NODES // 2  # CVXPY warns at MAX_NODES, and its rewriting can add nodes
+_PIECE = MAX_NODES // 5  # the nodes in each piece of a large tree
+
+
+class Compiled(NamedTuple):
+    """What `Problem.get_problem_data` returns."""
+
+    data: dict[str, Any]
+    chain: Any
+    inverse: list[Any]
+
+
+def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> Compiled:
+    """The cone program that minimises the objective. x has columns even if nothing mentions it."""
+    cutter = _Cutter()
+    objective, *constraints = map(cutter.cut, [objective + np.zeros(x.size) @ x, *constraints])
+    problem = cp.Problem(cp.Minimize(objective), [*constraints, *cutter.links])
+    chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
+    inverse = []
+    with np.errstate(all="ignore"):
+        for reduction in chain.reductions:
+            if isinstance(reduction, Dcp2Cone):
+                reduction.solver_context = None  # with it, CVXPY advertises power cones
+            if isinstance(reduction, ConeMatrixStuffing):
+                reduction.canon_backend = _backend(problem)
+            problem, way_back = reduction.apply(problem)
+            inverse.append(way_back)
+    if wrapper := getattr(inverse_data, "SolverInverseData", None):  # not in old versions
+        inverse[-1] = wrapper(inverse[-1], chain.solver, {})
+    return Compiled(problem, chain, inverse)
+
+
+def _backend(problem: cp.Problem) -> str | None:
+    """CVXPY's own choice, which it announces unless it is told."""
+    roots = [problem.objective.expr]
+    for constraint in problem.constraints:
+        two_sided = isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
+        roots += [constraint.expr] if two_sided else constraint.args
+    plain = all(root._all_support_cpp() and root._max_ndim() <= 2 for root in roots)
+    return None if plain else cp.SCIPY_CANON_BACKEND
+
+
+class _Cutter:
+    """Cuts large trees into pieces, which new variables stand for. `links` ties the two."""
+
+    def __init__(self) -> None:
+        self.links: list[Any] = []
+        self._counts: dict[int, tuple[Any, int]] = {}
+        self._pieces: dict[int, Any] = {}
+
+    def cut(self, root: Any) -> Any:
+        return self._piece(root) if self._count(root) >= _LARGE_TREE else root
+
+    def _count(self, node: Any) -> int:
+        """As CVXPY counts: a shared node once for each use."""
+        if id(node) not in self._counts:
+            self._counts[id(node)] = node, 1 + sum(map(self._count, node.args))
+        return self._counts[id(node)][1]
+
+    def _piece(self, node: Any) -> Any:
+        if self._count(node) <= _PIECE or type(node).__name__ == "indicator":
+            return node
+        if id(node) not in self._pieces:
+            self._pieces[id(node)] = self._joined(node, list(map(self._piece, node.args)))
+        return self._pieces[id(node)]
+
+    def _joined(self, node: Any, args: list[cp.Expression]) -> Any:
+        if sum(map(self._count, args)) < _PIECE:
+            return node.copy(args)
+        if isinstance(node, AddExpression):
+            return AddExpression([self._named(AddExpression(part)) for part in self._batches(args)])
+        if type(node).__name__ in ("Hstack", "Vstack", "maximum", "minimum"):
+            parts = [type(node)(*part) if part[1:] else part[0] for part in self._batches(args)]
+            if parts[1:]:
+                return type(node)(*map(self._named, parts))
+        return node.copy(list(map(self._named, args)))
+
+    def _batches(self, args: list[cp.Expression]) -> Iterator[list[cp.Expression]]:
+        batch: list[cp.Expression] = []
+        count = 0
+        for arg in args:
+            if batch and count + self._count(arg) > _PIECE:
+                yield batch
+                batch, count = [], 0
+            batch.append(arg)
+            count += self._count(arg)
+        yield batch
+
+    def _named(self, part: cp.Expression) -> cp.Expression:
+        """By the DCP rules, a bound on the side of its curvature can stand for an expression."""
+        if not part.args:
+            return part
+        if part.is_constant():
+            return cp.Constant(part.value)
+        name = cp.Variable(part.shape, complex=part.is_complex())
+        if part.is_affine():
+            self.links.append(part == name)
+        else:
+            self.links.append(part <= name if part.is_convex() else part >= name)
+        if part.is_nonneg():
+            return nonneg_wrap(name)
+        return nonpos_wrap(name) if part.is_nonpos() else name
