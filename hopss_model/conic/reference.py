@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..base import EPS, Array
+from .compiling import compiled
 
 _SURE = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
 _TIGHT = _SURE | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
@@ -24,6 +24,8 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
 )
 _ENOUGH = 1e-9  # no retry below this accuracy, relative to max(1, |value|)
 _OPTIMAL = 1e-7
+_NEAR_ONE = (1e-2, 1e4)  # Clarabel's tolerances suit an objective of this size
+_SMALLEST_UNIT = 1e-12  # a smaller value is within Clarabel's tolerance of zero
 _PROOFS = {"PrimalInfeasible": ("infeasible", math.inf), "DualInfeasible": ("unbounded", -math.inf)}
 
 
@@ -49,8 +51,7 @@ def solve_tightly(
     attempts: Sequence[dict[str, Any]] = ATTEMPTS,
 ) -> Reference:
     """Minimise over x and any other plain, flat variables. A failure is only a status."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"):
         try:
             best = _best_attempt(x, objective, constraints, attempts)
             if best.status == "infeasible":
@@ -58,10 +59,10 @@ def solve_tightly(
                 limits = [*constraints, *(c for c in objective.domain if c.is_dcp())]
                 if _best_attempt(x, cp.Constant(0), limits, attempts).status != "infeasible":
                     return Reference("failed", message="Clarabel's infeasibility was not confirmed")
-            size = max(abs(best.value), 1e-12)
-            if best.x is None or best.accuracy <= _ENOUGH * size or 1e-2 < size < 1e4:
+            size = max(abs(best.value), _SMALLEST_UNIT)
+            well_scaled = _NEAR_ONE[0] < size < _NEAR_ONE[1]
+            if best.x is None or best.accuracy <= _ENOUGH * size or well_scaled:
                 return best
-            # Clarabel's tolerances suit an objective near 1.
             again = _best_attempt(x, objective / size, constraints, attempts).times(size)
             return again if again.status == "optimal" and again.accuracy < best.accuracy else best
         except Exception as error:  # Clarabel raises the bare class
@@ -75,9 +76,7 @@ def _best_attempt(
     constraints: Sequence[Any],
     attempts: Sequence[dict[str, Any]],
 ) -> Reference:
-    # The zero term gives x columns even where the objective omits it.
-    problem = cp.Problem(cp.Minimize(objective + np.zeros(x.size) @ x), list(constraints))
-    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={}, ignore_dpp=True)
+    data, chain, inverse = compiled(x, objective, constraints)
     columns, offset = data["param_prob"].var_id_to_col, float(inverse[-1]["offset"])
     best = Reference("failed")
     for settings in attempts:
@@ -85,7 +84,7 @@ def _best_attempt(
         ending = f"Clarabel ended with {answer.status}"
         if str(answer.status) in _PROOFS and best.x is None:
             return Reference(*_PROOFS[str(answer.status)], message=ending)
-        for v in problem.objective.variables():
+        for v in [x, *objective.variables()]:
             v.save_value(np.array(answer.x)[columns[v.id] :][: v.size].reshape(v.shape))
         conic, value = answer.obj_val + offset, float(np.real(objective.value))
         value = value if math.isfinite(value) else conic  # a rounding outside a domain

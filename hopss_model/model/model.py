@@ -9,6 +9,7 @@ from typing import Any
 import cvxpy as cp
 
 from ..oracle import Oracle
+from .locks import lock_for
 from .printout import printout
 from .read.chunks import chunked_rows
 from .read.refusals import as_scalar
@@ -22,13 +23,15 @@ class Model:
     """
 
     def __init__(self, f: Any, psi: Any = 0, constraints: Sequence[Any] = ()) -> None:
-        self._hold(Source(as_scalar(f, "f"), as_scalar(psi, "psi"), constraints))
+        with lock_for():
+            self._hold(Source(as_scalar(f, "f"), as_scalar(psi, "psi"), constraints))
 
     @classmethod
     def from_problem(cls, problem: cp.Problem) -> Model:
         """Split a problem: smooth atoms and linear terms go to f, and the rest to ψ."""
         model = cls.__new__(cls)
-        model._hold(Source.of_problem(problem), problem)
+        with lock_for(problem):
+            model._hold(Source.of_problem(problem), problem)
         return model
 
     @classmethod
@@ -43,7 +46,8 @@ class Model:
         """f = Σ loss(X_chunk, y_chunk) over the row chunks of Dask arrays, left on the workers."""
         sample, rows = chunked_rows(loss, X, y)
         model = cls.__new__(cls)
-        model._hold(Source(sample, as_scalar(psi, "psi"), constraints, rows=rows))
+        with lock_for():
+            model._hold(Source(sample, as_scalar(psi, "psi"), constraints, rows=rows))
         return model
 
     def _hold(self, source: Source, problem: cp.Problem | None = None) -> None:
@@ -61,7 +65,8 @@ class Model:
     def __str__(self) -> str:
         if unset := self._source.unset():
             return f"a model that is split once these Parameters have values: {', '.join(unset)}"
-        return printout(self._source.read())
+        with self._source.lock:
+            return printout(self._source.read())
 
     __repr__ = __str__
 
@@ -73,12 +78,13 @@ _SOURCES: weakref.WeakKeyDictionary[cp.Problem, Source] = weakref.WeakKeyDiction
 def source_of(problem: cp.Problem | Model) -> Source:
     if isinstance(problem, Model):
         return problem._source
-    if isinstance(problem, cp.Problem) and problem in _SOURCES:
-        return _SOURCES[problem]
-    source = Source.of_problem(problem)
-    if source.parameters:
-        _SOURCES[problem] = source
-    return source
+    with lock_for(problem):
+        if isinstance(problem, cp.Problem) and problem in _SOURCES:
+            return _SOURCES[problem]
+        source = Source.of_problem(problem)
+        if source.parameters:
+            _SOURCES[problem] = source
+        return source
 
 
 def problem_of(problem: cp.Problem | Model) -> cp.Problem | None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base import Array, ModelError, dense
 from ..oracle import Data
+from .locks import lock_for
 from .read.describe import describe
 from .read.layout import Layout
 from .read.psi import Psi
@@ -24,7 +25,10 @@ _COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared w
 
 
 class Source:
-    """Without `psi`, the split is automatic. If `rows` builds f, `f` only names its leaves."""
+    """Without `psi`, the split is automatic. If `rows` builds f, `f` only names its leaves.
+
+    Readings hold caches that change with use, so whoever uses one holds `lock`.
+    """
 
     def __init__(
         self,
@@ -35,6 +39,7 @@ class Source:
         rows: Callable[[Layout], Smooth] | None = None,
     ) -> None:
         self._f, self._psi, self._rows, self.sense = f, psi, rows, sense
+        self.lock = lock_for()
         self._terms = [f] if psi is None else [f, psi]
         self._data: dict[tuple[int, bool], Data] = {}
         self.memory: Any = None  # what the last solve leaves for the next
@@ -64,7 +69,9 @@ class Source:
         if not isinstance(problem, cp.Problem):
             raise ModelError(f"expected a cvxpy.Problem or a Model, not {type(problem).__name__}")
         sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
-        return cls(problem.objective.args[0], None, problem.constraints, sense)
+        source = cls(problem.objective.args[0], None, problem.constraints, sense)
+        source.lock = lock_for(problem)
+        return source
 
     def unset(self) -> list[str]:
         """The names of the Parameters that have no value."""
@@ -72,12 +79,13 @@ class Source:
 
     def read(self) -> Reading:
         """The model at its Parameters' present values."""
-        values = [_snapshot(parameter) for parameter in self.parameters]
-        if self._read is None or not _same(values, self._read[0]):
-            with within_recursion_limit(), np.errstate(all="ignore"):
-                check_values(self.parameters, self._terms, self.constraints)
-                self._read = (values, self._read_trees())
-        return self._read[1]
+        with self.lock:
+            values = [_snapshot(parameter) for parameter in self.parameters]
+            if self._read is None or not _same(values, self._read[0]):
+                with within_recursion_limit(), np.errstate(all="ignore"):
+                    check_values(self.parameters, self._terms, self.constraints)
+                    self._read = (values, self._read_trees())
+            return self._read[1]
 
     def _read_trees(self) -> Reading:
         reader, n = Reader(self.layout, self._data, self._real), self.layout.n

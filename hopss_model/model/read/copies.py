@@ -70,6 +70,14 @@ def _same_operation(node: Any, args: list[Any]) -> Any:
         return special_index(cp.vec(args[0], order="F"), entries)
     if name == "indicator":
         return type(node)(args)
+    # These three warn whenever they are built.
+    if name == "NonPos":
+        return args[0] <= 0
+    if name == "conv":
+        left, right = (cp.vec(arg, order="F") for arg in args)
+        return cp.reshape(cp.convolve(left, right), node.shape, order="F")
+    if name == "cumsum" and not args[0].shape:
+        return cp.reshape(args[0], node.shape, order="F")
     if name == "huber":
         return cp.huber(args[0], float(value_of(node.M)))
     if name == "PowerApprox" and node.p.value % 1 and getattr(node, "approx_error", 0):
