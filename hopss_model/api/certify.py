@@ -88,12 +88,13 @@ def certify(
     """
     Options(tol=tol)
     source = source_of(problem)
-    x = _given_point(source, values)
-    reading = source.read()
-    answer = conic_reference(problem) if reference else None
-    with np.errstate(all="ignore"):
-        point = _examine(reading, x, tol)
-        optimum = _enclose(reading, x if point.value < math.inf else None, tol)
+    with source.lock:
+        x = _given_point(source, values)
+        reading = source.read()
+        answer = conic_reference(problem) if reference else None
+        with np.errstate(all="ignore"):
+            point = _examine(reading, x, tol)
+            optimum = _enclose(reading, x if point.value < math.inf else None, tol)
     # A point that is feasible only to within tol may lie below the optimum.
     gap = max(point.value - optimum.lower, optimum.upper - point.value)
     verdict, message = _verdict(point, optimum, gap, tol)

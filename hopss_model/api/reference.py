@@ -18,8 +18,10 @@ def reference(problem: cp.Problem | Model) -> Reference:
     `.status` is "optimal", "inaccurate", "infeasible", "unbounded" or "failed". `.value` is in the
     problem's own sense, `.accuracy` estimates its error, and `.x` is flat, or None.
     """
-    reading = source_of(problem).read()
-    return solve_tightly(*conic_problem(reading)).times(reading.sense)
+    source = source_of(problem)
+    with source.lock:
+        reading = source.read()
+        return solve_tightly(*conic_problem(reading)).times(reading.sense)
 
 
 def conic_problem(reading: Reading) -> tuple[cp.Variable, cp.Expression, list[Any]]:

@@ -42,19 +42,20 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
     """
     began, settings = time.perf_counter(), Options.from_keywords(options)
     source = source_of(problem)
-    reading = source.read()
-    guess = starting_guess(reading.layout, settings)
-    if settings.verbose:
-        print(printout(reading))
-    memory = _memory(source, reading, settings)
-    done = run(reading, settings, guess if memory.x is None else memory.x, began, memory)
-    interrupted = done.outcome.status == "interrupted"
-    result = result_of(reading, done)
-    if result.status == "optimal" and source.parameters:
-        source.memory = (reading, replace(memory, x=done.outcome.x))
-    if settings.verbose:
-        print(result)
-    _write_back(source, problem_of(problem), done, result)
+    with source.lock:
+        reading = source.read()
+        guess = starting_guess(reading.layout, settings)
+        if settings.verbose:
+            print(printout(reading))
+        memory = _memory(source, reading, settings)
+        done = run(reading, settings, guess if memory.x is None else memory.x, began, memory)
+        interrupted = done.outcome.status == "interrupted"
+        result = result_of(reading, done)
+        if result.status == "optimal" and source.parameters:
+            source.memory = (reading, replace(memory, x=done.outcome.x))
+        if settings.verbose:
+            print(result)
+        _write_back(source, problem_of(problem), done, result)
     if interrupted:
         raise KeyboardInterrupt
     if _CVXPY_STATUS[result.status] in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
@@ -85,20 +86,21 @@ def path(
         raise ModelError(f"{parameter} is not a Parameter of this problem")
     if not np.iterable(values):
         raise ModelError(f"values must be a sequence of values of {parameter.name()}")
-    if isinstance(values, Collection):
-        # A bad value is found before the first solve, so that no work is lost to it.
-        present = parameter.value
-        try:
-            for value in values:
-                _assign(parameter, value)
-        finally:
-            parameter.value = present
-    results = []
-    for value in values:
-        _assign(parameter, value)
-        results.append(solve(problem, **options))
-        # A given start is for the first solve alone.
-        options = {**options, "x0": None, "warm_start": options.get("warm_start") and None}
+    with source.lock:
+        if isinstance(values, Collection):
+            # A bad value is found before the first solve, so that no work is lost to it.
+            present = parameter.value
+            try:
+                for value in values:
+                    _assign(parameter, value)
+            finally:
+                parameter.value = present
+        results = []
+        for value in values:
+            _assign(parameter, value)
+            results.append(solve(problem, **options))
+            # A given start is for the first solve alone.
+            options = {**options, "x0": None, "warm_start": options.get("warm_start") and None}
     return results
 
 
@@ -121,8 +123,7 @@ def _user_level() -> int:
 
 def solve_method(problem: cp.Problem, **options: Any) -> float:
     """What `problem.solve(method="hopss")` calls."""
-    solve(problem, **options)
-    return problem.value
+    return solve(problem, **options).value
 
 
 def result_of(reading: Reading, done: Run) -> Result:

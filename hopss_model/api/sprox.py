@@ -36,20 +36,22 @@ def sprox(
     Gives `.x`, `.tau`, the subgradient `.g` of ψ at x, the minimum `.value`, and the `.residual`
     and relative `.accuracy` of the optimality conditions. The variables are untouched.
     """
-    reading = source_of(model).read()
-    oracle, psi = reading.f.oracle, reading.psi
-    B = checked_constants(p, H, norm, oracle.n)
-    y, u = flat_point(xbar, oracle.n, "xbar"), flat_point(ubar, oracle.n, "ubar")
-    conic = conic_problem(reading) if reading.terms else None
-    with np.errstate(all="ignore"):
-        try:
-            start = find_start(oracle, psi, y)
-            problem = Composite(start.oracle, start.psi.penalty, B, int(p), 0.0)
-            answer = exact_sprox(problem, conic, Pull(B, int(p), float(H), y, u), start.point)
-        except NoFeasiblePoint as proof:
-            raise ModelError(str(proof)) from None
-        except SubproblemError as error:
-            raise cp.SolverError(str(error)) from None
+    source = source_of(model)
+    with source.lock:
+        reading = source.read()
+        oracle, psi = reading.f.oracle, reading.psi
+        B = checked_constants(p, H, norm, oracle.n)
+        y, u = flat_point(xbar, oracle.n, "xbar"), flat_point(ubar, oracle.n, "ubar")
+        conic = conic_problem(reading) if reading.terms else None
+        with np.errstate(all="ignore"):
+            try:
+                start = find_start(oracle, psi, y)
+                problem = Composite(start.oracle, start.psi.penalty, B, int(p), 0.0)
+                answer = exact_sprox(problem, conic, Pull(B, int(p), float(H), y, u), start.point)
+            except NoFeasiblePoint as proof:
+                raise ModelError(str(proof)) from None
+            except SubproblemError as error:
+                raise cp.SolverError(str(error)) from None
     # Where the segment meets a minimiser of F the pull vanishes, and only rounding is left.
     rounding = 1e-12 * (B.dual(start.point.gradient) + B.dual(answer.g))
     if answer.accuracy > EXACT and answer.residual > rounding:

@@ -32,7 +32,8 @@ def verify(problem: cp.Problem | Model, **options: Any) -> Report:
 
     The variables are untouched. Clarabel solves the whole problem too, so keep it of modest size.
     """
-    return report_on(record(problem, **options))
+    with source_of(problem).lock:
+        return report_on(record(problem, **options))
 
 
 def record(problem: cp.Problem | Model, **options: Any) -> Replay:
@@ -65,12 +66,14 @@ def acceptable(
     norm: Any = None,
 ) -> Check:
     """Whether g ∈ ∂ψ(T) and ‖∇f(T) + g + H‖T − y‖^(p−1)·B(T − y)‖* ≤ β‖∇f(T) + g‖*."""
-    reading = source_of(model).read()
-    oracle, psi = reading.f.oracle, reading.psi
-    B = checked_constants(p, H, norm, oracle.n)
-    if not (isinstance(beta, Real) and 0 <= beta < 1):
-        raise ModelError(f"beta must be at least 0 and below 1, not {beta!r}")
-    y, T, g = (flat_point(x, oracle.n, name) for x, name in zip((y, T, g), "yTg", strict=True))
-    measure = Measure(Composite(oracle, psi.penalty, B, int(p), float(beta)), psi.conic)
-    with np.errstate(all="ignore"):
-        return check_pair(measure, measure.pair(Pair(y, T, g, float(H))))
+    source = source_of(model)
+    with source.lock:
+        reading = source.read()
+        oracle, psi = reading.f.oracle, reading.psi
+        B = checked_constants(p, H, norm, oracle.n)
+        if not (isinstance(beta, Real) and 0 <= beta < 1):
+            raise ModelError(f"beta must be at least 0 and below 1, not {beta!r}")
+        y, T, g = (flat_point(x, oracle.n, name) for x, name in zip((y, T, g), "yTg", strict=True))
+        measure = Measure(Composite(oracle, psi.penalty, B, int(p), float(beta)), psi.conic)
+        with np.errstate(all="ignore"):
+            return check_pair(measure, measure.pair(Pair(y, T, g, float(H))))
