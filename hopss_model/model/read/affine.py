@@ -14,6 +14,7 @@ from ...oracle.linear_map import as_slice
 
 _MOST_TERMS = 8  # beyond this, plain terms are folded into one sparse matrix
 _FEW_ENTRIES, _FEW_ROWS = 2000, 4  # so little data costs less to copy than to keep apart
+_SEARCHED = 10_000  # more data than this is not searched for rows of a single entry
 
 
 @dataclass(frozen=True)
@@ -196,7 +197,7 @@ class Affine:
             return self.terms[0].rows, self.terms[0].scale
         if not self.terms:
             return np.zeros(self.size, int), np.zeros(self.size)
-        if self.entries > max(2 * self.size, 10_000):
+        if self.entries > max(2 * self.size, _SEARCHED):
             return None
         M = self.explicit(n)
         counts = np.diff(M.indptr)

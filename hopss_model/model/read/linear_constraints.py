@@ -15,6 +15,8 @@ from .layout import Layout
 from .reader import NotAffine, Reader
 from .tree import flat
 
+_DENSE_ENTRIES = 50_000  # so small a matrix is faster dense, however few entries it has
+
 
 class _Bounds(NamedTuple):
     """scale ∘ x[columns] + offset ≤ 0, for the entries `at` of a constraint."""
@@ -27,6 +29,15 @@ class _Bounds(NamedTuple):
     limit: Array
 
 
+class _Equality(NamedTuple):
+    """E x = side, for the entries `at` of a constraint."""
+
+    constraint: Any
+    at: Array
+    E: Matrix
+    side: Array
+
+
 class Limits:
     """A box and equalities. `complete` tells whether they are all that was asked for."""
 
@@ -34,13 +45,14 @@ class Limits:
         self.n, self.complete = layout.n, True
         self.lower, self.upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
         self._bounds: list[_Bounds] = []
-        self._equalities: list[tuple[Any, Matrix, Array]] = []
+        self._equalities: list[_Equality] = []
 
-    def add_constraint(self, reader: Reader, constraint: Any) -> None:
+    def add_constraint(self, reader: Reader, constraint: Any, aside: Array | None) -> None:
+        """`aside` are rows of an equality that do not count."""
         name = type(constraint).__name__
         try:
             if name in ("Equality", "Zero"):
-                self.add_equality(reader.affine(constraint.expr), constraint)
+                self.add_equality(reader.affine(constraint.expr), constraint, aside)
             elif name == "Inequality" and type(constraint.args[0]).__name__ in ("abs", "norm_inf"):
                 self._add_magnitude(reader, constraint)
             elif name in ("Inequality", "NonPos", "NonNeg"):
@@ -68,14 +80,19 @@ class Limits:
         rows = rows.scaled(np.full(rows.size, -1.0)) if nonneg else rows
         self.complete &= self._add_bounds(rows, constraint, 1, np.arange(rows.size))
 
-    def add_equality(self, rows: Affine, constraint: Any = None) -> None:
+    def add_equality(
+        self, rows: Affine, constraint: Any = None, aside: Array | None = None
+    ) -> None:
         at = np.arange(rows.size)
+        if aside is not None:
+            at = np.delete(at, aside)
+            rows = rows.gathered(at)
         if self._add_bounds(rows, constraint, 1, at):
             self.complete &= self._add_bounds(
                 rows.scaled(np.full(at.size, -1.0)), constraint, -1, at
             )
         else:
-            self._equalities.append((constraint, rows.explicit(self.n), -rows.offset))
+            self._equalities.append(_Equality(constraint, at, rows.explicit(self.n), -rows.offset))
 
     def _add_bounds(self, rows: Affine, constraint: Any, sign: int, at: Array) -> bool:
         if (selection := rows.selection(self.n)) is None:
@@ -93,9 +110,9 @@ class Limits:
     def equalities(self) -> Equalities | None:
         if not self._equalities:
             return None
-        _, matrices, sides = zip(*self._equalities, strict=True)
+        _, _, matrices, sides = zip(*self._equalities, strict=True)
         E = matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
-        small = E.shape[0] * E.shape[1] <= max(50_000, 3 * E.nnz)
+        small = E.shape[0] * E.shape[1] <= max(_DENSE_ENTRIES, 3 * E.nnz)
         return Equalities(E.toarray() if small else E, np.concatenate(sides))
 
     def duals(self, minorant: StructuredMinorant, slope: Array) -> dict[int, Any]:
@@ -116,9 +133,9 @@ class Limits:
                 np.add.at(entries(constraint), at[binding], share)
             force[columns[binding]] = 0.0
         start = 0
-        for constraint, _, side in self._equalities:
+        for constraint, at, _, side in self._equalities:
             if constraint is not None and minorant.nu is not None:
-                entries(constraint)[:] = minorant.nu[start : start + side.size]
+                entries(constraint)[at] = minorant.nu[start : start + side.size]
             start += side.size
         return {
             key: values.reshape(constraint.shape, order="F")

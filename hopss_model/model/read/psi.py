@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints.constraint import Constraint
 
 from ...base import Array, ModelError
 from ...conic.form import ConicForm
@@ -18,6 +19,7 @@ from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, 
 from .copies import copied, with_attributes
 from .describe import describe
 from .linear_constraints import Limits, attribute_rows
+from .noise import Noise, compiled_noise, noise_in
 from .reader import NotAffine, Reader, Summands
 from .refusals import check_limits
 from .rules import is_norm, match
@@ -63,11 +65,34 @@ class Psi:
         layout = self.reader.layout
         return [v for v in layout.variables if _definite(v) or attribute_rows(layout, v)]
 
+    @property
+    def noise_rows(self) -> list[tuple[Constraint, Array]]:
+        """The user's equalities with rows that are set aside, and those rows' flat indices."""
+        noise = self._noise
+        return [(c, noise[id(c)].entries) for c in self.constraints if id(c) in noise]
+
+    @cached_property
+    @within_recursion_limit()
+    def _noise(self) -> dict[int, Noise]:
+        found = {}
+        for constraint in self.constraints:
+            if type(constraint).__name__ not in ("Equality", "Zero") or constraint.size < 2:
+                continue
+            try:
+                rows = self.reader.affine(constraint.expr)
+                noise = Noise(noise_in(rows.explicit(self.reader.layout.n), rows.offset))
+            except NotAffine:
+                noise = compiled_noise(self.stand_in[0], *self.on_stand_in([constraint.expr]))
+            if noise.entries.size:
+                found[id(constraint)] = noise
+        return found
+
     @cached_property
     def limits(self) -> Limits:
         limits = Limits(self.reader.layout)
         for constraint in self.constraints:
-            limits.add_constraint(self.reader, constraint)
+            noise = self._noise.get(id(constraint))
+            limits.add_constraint(self.reader, constraint, noise.entries if noise else None)
         for rows, equal, _ in self.linear_rows:
             limits.add_equality(rows) if equal else limits.add_inequality(rows, nonneg=True)
         definite = any(_definite(variable) for variable in self.reader.layout.variables)
@@ -85,8 +110,12 @@ class Psi:
             return self.limits.duals(minorant, slope)
         assert isinstance(minorant, ConicMinorant)
         found = minorant.form.duals(minorant.solution.z)
-        own = self.named_constraints[: len(self.constraints)]
-        return {constraint.id: found[copy.id] for copy, constraint in own if copy.id in found}
+        duals = {}
+        for copy, constraint in self.named_constraints[: len(self.constraints)]:
+            if copy.id in found:
+                noise = self._noise.get(id(constraint))
+                duals[constraint.id] = noise.zeroed(found[copy.id]) if noise else found[copy.id]
+        return duals
 
     # Without Clarabel
 
@@ -179,7 +208,10 @@ class Psi:
 
     def _constraints(self) -> Iterator[tuple[Any, Any]]:
         x, views = self.stand_in
-        yield from zip(self.on_stand_in(self.constraints), self.constraints, strict=True)
+        copies = self.on_stand_in(self.constraints)
+        for copy, constraint in zip(copies, self.constraints, strict=True):
+            noise = self._noise.get(id(constraint))
+            yield noise.removed_from(copy) if noise else copy, constraint
         for rows, equal, name in self.linear_rows:
             left = rows.explicit(x.size) @ x
             yield left == -rows.offset if equal else left >= -rows.offset, name
