@@ -13,9 +13,9 @@ _MOST_LINES = 8  # of one kind
 
 
 def printout(reading: Reading) -> str:
-    oracle, labels, _ = reading.f
+    oracle, labels, _, tilted = reading.f
     psi, sense = reading.psi, reading.sense
-    f = _lines(labels, "terms") + ["a linear term"] * bool(oracle.linear.any())
+    f = _lines(labels, "terms") + ["a linear term"] * bool(tilted or oracle.linear.any())
     terms = _lines([Label(node, w) for node, w in psi.terms.nodes], "terms")
     terms += ["a linear term"] * bool(psi.terms.linear.any())
     implied = [f"the domain of {domain.name}" for domain in psi.domains]

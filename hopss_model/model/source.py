@@ -14,10 +14,12 @@ from .locks import lock_for
 from .read.describe import describe
 from .read.layout import Layout
 from .read.psi import Psi
-from .read.reader import Reader, Summands
+from .read.reader import Reader
 from .read.refusals import check_constraints, check_values, check_variables
 from .read.rules import Match, match
 from .read.smooth import Smooth, SmoothPart
+from .read.summands import Descent, Summands
+from .read.tilts import tilted
 from .read.tree import leaves, stored_value, within_recursion_limit
 from .reading import Reading
 
@@ -88,16 +90,11 @@ class Source:
             return self._read[1]
 
     def _read_trees(self) -> Reading:
-        reader, n = Reader(self.layout, self._data, self._real), self.layout.n
-        smooth = (
-            Summands(np.zeros(n), 0.0, []) if self._rows else reader.summands(self._f, self.sense)
-        )
-        rest = Summands(np.zeros(n), 0.0, []) if self._psi is None else reader.summands(self._psi)
-        for part in (smooth, rest):
-            if not (np.isfinite(part.linear).all() and np.isfinite(part.constant)):
-                raise ModelError("a linear or constant term of the objective is NaN or infinite")
+        reader = Reader(self.layout, self._data, self._real)
+        descent = Descent(reader, None if self._rows else self._f, self.sense)
+        rest = Descent(reader, self._psi).summands()
         matches: list[tuple[cp.Expression, Match]] = []
-        for node, w in smooth.nodes:
+        for node, w in descent.nodes:
             if found := match(reader, node, w):
                 matches.append((node, found))
             elif self._psi is None:
@@ -107,7 +104,11 @@ class Source:
                     f"the term {describe(node)} of f is not a smooth atom of an affine "
                     "expression; put it in psi"
                 )
-        f = self._build_smooth(matches, smooth)
+        matches = tilted(descent, matches)
+        sums = descent.summands()
+        if not (sums.finite and rest.finite):
+            raise ModelError("a linear or constant term of the objective is NaN or infinite")
+        f = self._build_smooth(matches, sums)
         terms, implied = [], []
         for node, w in rest.nodes:
             if type(node).__name__ == "indicator" and w[0] >= 0:
@@ -123,14 +124,12 @@ class Source:
         nodes = [self._f] if self._rows else [node for node, _ in matches]
         used = leaves(nodes) if self.parameters else []
         key: list[Any] = [_snapshot(leaf) for leaf in used if isinstance(leaf, cp.Parameter)]
-        key += [sums.linear, sums.constant, [id(node) for node in nodes]]
+        key += [sums.linear, sums.constant, *sums.folding, [id(node) for node in nodes]]
         key += [found.written for _, found in matches]
+        key += [() if found.tilt is None else found.tilt for _, found in matches]
         if self._smooth is None or not _same(key, self._smooth[0]):
-            if self._rows:
-                self._smooth = (key, self._rows(self.layout))
-            else:
-                part = SmoothPart(matches, sums.linear, sums.constant)
-                self._smooth = (key, Smooth(part.oracle(), part.labels, part.domains))
+            f = self._rows(self.layout) if self._rows else SmoothPart(matches, sums).smooth()
+            self._smooth = (key, f)
         return self._smooth[1]
 
 

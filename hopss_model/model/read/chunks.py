@@ -14,8 +14,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array, Matrix, ModelError, import_extra
-from ...oracle import Oracle, Ridge
+from ...base import Matrix, ModelError, import_extra
+from ...kernels import Ball
+from ...oracle import Ridge
 from ...oracle.chunks import Chunk, ChunkedRows
 from .affine import Affine
 from .describe import describe
@@ -23,8 +24,11 @@ from .layout import Layout
 from .reader import Reader
 from .refusals import as_scalar, check_values
 from .rules import Match, match
-from .smooth import Domain, Smooth, SmoothPart
-from .tree import is_finite, leaves, stored_value
+from .smooth import Domain, Smooth, SmoothPart, oracle_of
+from .summands import Descent
+from .tally import added
+from .tilts import tilted
+from .tree import leaves, stored_value
 
 Loss = Callable[[Any, Any], cp.Expression]
 
@@ -92,7 +96,8 @@ def _smooth(
     rows = ChunkedRows([dask.delayed(_read, pure=False)(frozen, *piece) for piece in pieces])
     rest: _Rest = rows.rest()
     labels = [f"{label}, and its like in each of {len(pieces)} chunks" for label in rest.labels]
-    return Smooth(Oracle(rows, rest.linear, rest.constant, rest.ridge), labels, rest.domains)
+    oracle = oracle_of(rows, rest.linear, rest.constant, rest.ridge)
+    return Smooth(oracle, labels, rest.domains, rest.tilted)
 
 
 def _unknowns(expression: cp.Expression) -> tuple[list[cp.Variable], list[cp.Parameter]]:
@@ -142,17 +147,23 @@ def _assign(parameters: list[cp.Parameter], values: list[Any]) -> None:
 class _Rest:
     """The parts of f that are not blocks."""
 
-    linear: Array
-    constant: float
+    linear: Ball
+    constant: Ball
     ridge: Ridge
     domains: list[Domain]
     labels: list[str]
+    tilted: bool
 
     def __add__(self, other: _Rest) -> _Rest:
         ridge, merged = self.ridge.merged(other.ridge)
-        constant = self.constant + other.constant + merged
-        domains = self.domains + other.domains
-        return _Rest(self.linear + other.linear, constant, ridge, domains, self.labels)
+        return _Rest(
+            added(self.linear, other.linear),
+            added(added(self.constant, other.constant), Ball(merged)),
+            ridge,
+            self.domains + other.domains,
+            self.labels,
+            self.tilted or other.tilted,
+        )
 
 
 def _joined(parts: list[Matrix]) -> Matrix:
@@ -179,7 +190,8 @@ def _read(frozen: bytes, number: int, parts: list[Matrix], y: Any) -> Chunk:
     for k, block in enumerate(part.blocks):
         block.name = f"{block.name} (term {k} of chunk {number})"
     labels = [str(label) for label in part.labels]
-    return Chunk(part.blocks, _Rest(part.linear, part.constant, part.ridge, domains, labels))
+    rest = _Rest(part.linear, part.constant, part.ridge, domains, labels, part.tilted)
+    return Chunk(part.blocks, rest)
 
 
 def _chunk_loss(loss: Loss, X: Matrix, y: Any, watched: list[cp.Parameter]) -> cp.Expression:
@@ -206,18 +218,19 @@ def _smooth_part(expression: cp.Expression, layout: Layout) -> SmoothPart:
             )
     check_values([leaf for leaf in found if leaf.is_constant()], [expression], [])
     reader = Reader(layout, {}, not any(leaf.is_complex() for leaf in found))
-    sums = reader.summands(expression)
-    if not (is_finite(sums.linear) and is_finite(sums.constant)):
-        raise ModelError("a linear or constant term of the loss is NaN or infinite")
+    descent = Descent(reader, expression)
     matches: list[tuple[cp.Expression, Match]] = []
-    for node, w in sums.nodes:
+    for node, w in descent.nodes:
         if not (matched := match(reader, node, w)):
             raise ModelError(
                 f"the term {describe(node)} of the loss is not a smooth atom of an affine "
                 "expression; a penalty belongs in psi"
             )
         matches.append((node, matched))
-    return SmoothPart(matches, sums.linear, sums.constant)
+    matches = tilted(descent, matches)
+    if not (sums := descent.summands()).finite:
+        raise ModelError("a linear or constant term of the loss is NaN or infinite")
+    return SmoothPart(matches, sums)
 
 
 def _portable(domains: list[Domain], recipe: _Recipe) -> list[Domain]:

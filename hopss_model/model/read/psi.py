@@ -20,10 +20,11 @@ from .copies import copied, with_attributes
 from .describe import describe
 from .linear_constraints import Limits, attribute_rows
 from .noise import Noise, compiled_noise, noise_in
-from .reader import NotAffine, Reader, Summands
+from .reader import NotAffine, Reader
 from .refusals import check_limits
 from .rules import is_norm, match
 from .smooth import Domain, ridge_of
+from .summands import Summands
 from .tree import not_convex, within_recursion_limit
 
 
@@ -133,7 +134,7 @@ class Psi:
                 else:
                     np.add.at(l1, columns, weights[label])
             elif (found := match(self.reader, node, w)) and (square := ridge_of(found, n)):
-                if found.linear is not None or found.constant:
+                if found.tilt is not None or found.constant is not None:
                     return None
                 ridge, merged = ridge.merged(square[0])
                 constant += square[1] + merged

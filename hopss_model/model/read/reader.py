@@ -1,14 +1,15 @@
-"""Two walks over the linear operators of a tree: up, to an affine map, and down, with weights."""
+"""The linear operators of a tree: read upwards into affine maps, or downwards on weights."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.wraps import Wrap
 
 from ...base import Array, Matrix, ModelError, dense
@@ -31,24 +32,17 @@ class NotAffine(Exception):
     """The expression is not a real affine function of the variables."""
 
 
-class Summands(NamedTuple):
-    """An expression as ⟨linear, x⟩ + constant + Σ ⟨weights, node⟩ over its non-affine nodes."""
-
-    linear: Array
-    constant: float
-    nodes: list[tuple[cp.Expression, Array]]
-
-
 class Reader:
     """Reads trees at the Parameters' present values. `data` lasts from one reading to the next."""
 
     def __init__(self, layout: Layout, data: dict[tuple[int, bool], Data], real: bool) -> None:
         self.layout, self._data, self._real = layout, data, real
         self._affine: dict[int, tuple[cp.Expression, Affine]] = {}
+        self._matrices: dict[tuple[int, bool], Data] = {}  # of this reading
         self._indices: dict[tuple[int, ...], Array] = {}
         self._jacobians: dict[int, tuple[list[Matrix], Array] | None] = {}
 
-    def _kind(self, node: cp.Expression) -> str:
+    def kind(self, node: cp.Expression) -> str:
         name = type(node).__name__
         if node.is_constant():
             return "constant"
@@ -68,7 +62,7 @@ class Reader:
                 return "scale"
             if max(left.ndim, right.ndim) <= 2:
                 return "product"
-        return "linear" if isinstance(node, AffAtom) and self._jacobian(node) else "other"
+        return "linear" if isinstance(node, AffAtom) and self.jacobian(node) else "other"
 
     # What each operator does to flat entries
 
@@ -107,22 +101,24 @@ class Reader:
             raise ModelError(f"{describe(node)} divides by zero or has an infinite factor")
         return operand, factor
 
-    def _product(self, node: cp.Expression) -> tuple[cp.Expression, Data, bool]:
+    def product(self, node: cp.Expression) -> tuple[cp.Expression, Data, bool]:
         """The operand and C of C @ operand, or of (operand @ Cᵀ), which is told by the flag."""
         left, right = node.args
         flipped = right.is_constant()
         operand, constant = (left, right) if flipped else (right, left)
-        if (data := self._data.get((id(constant), flipped))) is None:
+        key = id(constant), flipped
+        if (data := self._matrices.get(key) or self._data.get(key)) is None:
             C = value_of(constant)
             if constant.args and type(constant).__name__ != "transpose" and not is_finite(C):
                 raise ModelError(f"{describe(node)} has a matrix with infinite entries")
             C = C.astype(float, copy=False) if sp.issparse(C) else np.asarray(C, dtype=float)
             data = Data(C.reshape(1, -1) if C.ndim == 1 else C.T if flipped else C)
             if not any(isinstance(leaf, cp.Parameter) for leaf in leaves([constant])):
-                self._data[id(constant), flipped] = data
+                self._data[key] = data
+        self._matrices[key] = data
         return operand, data, flipped
 
-    def _jacobian(self, node: cp.Expression) -> tuple[list[Matrix], Array] | None:
+    def jacobian(self, node: cp.Expression) -> tuple[list[Matrix], Array] | None:
         if id(node) not in self._jacobians:
             try:
                 self._jacobians[id(node)] = _differentiated(node)
@@ -135,14 +131,22 @@ class Reader:
     def affine(self, node: cp.Expression, shape: tuple[int, ...] | None = None) -> Affine:
         """The node as an affine map, broadcast to `shape`. Raises NotAffine."""
         if id(node) not in self._affine:
-            for inner, kind in self._children_first(node, self._affine):
+            for inner, kind in self.children_first(node, self._affine):
                 self._affine[id(inner)] = (inner, self._build(inner, kind))
         affine = self._affine[id(node)][1]
         if shape is None or shape == node.shape:
             return affine
         return affine.gathered(self.broadcast(node.shape, shape))
 
-    def _children_first(self, root: cp.Expression, known: Any) -> list[tuple[cp.Expression, str]]:
+    def has_read(self, node: cp.Expression) -> bool:
+        return id(node) in self._affine
+
+    def matrices_read(self) -> list[Data]:
+        """The matrices of the products that have been read as affine maps."""
+        nodes = (node for node, _ in self._affine.values() if isinstance(node, MulExpression))
+        return [self.product(node)[1] for node in nodes if self.kind(node) == "product"]
+
+    def children_first(self, root: cp.Expression, known: Any) -> list[tuple[cp.Expression, str]]:
         """Without recursion, and each shared node once."""
         order, seen = [], set()
         stack: list[tuple[cp.Expression, str | None]] = [(root, None)]
@@ -152,7 +156,7 @@ class Reader:
                 order.append((node, kind))
             elif id(node) not in seen and id(node) not in known:
                 seen.add(id(node))
-                stack.append((node, kind := self._kind(node)))
+                stack.append((node, kind := self.kind(node)))
                 if kind not in ("constant", "other"):
                     operands = (arg for arg in node.args[::-1] if not arg.is_constant())
                     stack += [(arg, None) for arg in operands]
@@ -180,7 +184,7 @@ class Reader:
             L = sp.csr_array((np.ones(to.size), (to, np.arange(to.size))), (node.size, to.size))
             return self.affine(node.args[0]).premultiplied(L)
         if kind == "product":
-            operand, data, flipped = self._product(node)
+            operand, data, flipped = self.product(node)
             (height, width), inner = data.shape, self.affine(operand)
             count = operand.size // width
             if not flipped or count == 1:
@@ -194,36 +198,11 @@ class Reader:
 
     # Down
 
-    def summands(self, root: cp.Expression, sign: float = 1.0) -> Summands:
-        """Push the weight of a scalar expression down to its variables and non-affine nodes."""
-        linear, constant, nodes = np.zeros(self.layout.n), 0.0, []
-        weights = {id(root): np.full(root.size, float(sign))}
-        for node, kind in reversed(self._children_first(root, ())):
-            w = weights.pop(id(node))
-            if kind == "constant":
-                constant += float(w @ flat(np.real(value_of(node)), node.shape))
-            elif kind == "variable":
-                linear[self.layout.span(node)] += w
-            elif kind == "other":
-                nodes.append((node, w))
-            else:
-                for arg, at, share in self._pull_back(node, kind, w):
-                    if arg.is_constant():
-                        values = flat(arg, arg.shape)
-                        constant += float((share * (values if at is None else values[at])).sum())
-                    elif at is None:
-                        weights[id(arg)] = share + weights.get(id(arg), 0.0)
-                    else:
-                        if id(arg) not in weights:
-                            weights[id(arg)] = np.zeros(arg.size)
-                        np.add.at(weights[id(arg)], at, share)
-        return Summands(linear, constant, nodes[::-1])
-
     def through_scaling(
         self, node: cp.Expression, w: Array, q: float
     ) -> tuple[cp.Expression, Array]:
         """The operand g and weights v with ⟨w, |node|^q⟩ = ⟨v, |g|^q⟩. Raises NotAffine."""
-        kind = self._kind(node)
+        kind = self.kind(node)
         if kind == "NegExpression":
             return node.args[0], w
         if kind == "gather" and len(node.args) == 1:
@@ -234,7 +213,7 @@ class Reader:
         at = self.broadcast(operand.shape, node.shape)
         return operand, np.bincount(at, w * np.abs(factor) ** q, operand.size)
 
-    def _pull_back(
+    def pull_back(
         self, node: cp.Expression, kind: str, w: Array
     ) -> Iterator[tuple[cp.Expression, Array | None, Array]]:
         """(argument, its entries or None for all of them, their weights)."""
@@ -261,7 +240,7 @@ class Reader:
             arg = node.args[0]
             yield arg, None, np.full(arg.size, w[0]) if w.size == 1 else w[self.destinations(node)]
         elif kind == "product":
-            operand, data, flipped = self._product(node)
+            operand, data, flipped = self.product(node)
             order: Any = "C" if flipped else "F"
             W = w if w.size == data.shape[0] else w.reshape((data.shape[0], -1), order=order)
             yield operand, None, data.tdot(W).ravel(order=order)

@@ -27,7 +27,7 @@ _DENSE_SIDE = 500  # up to here a dense Cholesky factorisation beats a sparse on
 
 @dataclass(frozen=True)
 class Match:
-    """Σ weights ∘ kind(t) + ⟨linear, t⟩ + constant, with t = `argument`.
+    """Σ weights ∘ kind(t) + ⟨tilt, t⟩ + constant, with t = `argument`.
 
     `kind` is an atom; or a length, for log-sum-exp over consecutive groups of that length; or the
     matrix of a quadratic form.
@@ -36,8 +36,8 @@ class Match:
     kind: atoms.Atom | int | Matrix
     argument: Affine
     weights: Array
-    linear: Array | None = None
-    constant: float = 0.0
+    tilt: Array | None = None
+    constant: tuple[Array, Array] | None = None  # the inner product of these two
     nonneg: bool = False  # the domain is t ≥ 0, and the atom does not keep t there by itself
     zero: Array | None = None  # the domain forces these entries of t to zero
     written: Array = field(default_factory=lambda: np.ones(1))  # the weights of the node's entries
@@ -112,7 +112,7 @@ def _power(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
         exact = type(node).__name__ == "Power"
         return _raised(reader, base, q, w, q % 2 == 0 if exact else np.log2(q) % 1 == 0)
     if q == 0:
-        return Match(atoms.Square(), reader.affine(base), 0 * w, constant=float(w.sum()))
+        return Match(atoms.Square(), reader.affine(base), 0 * w, constant=(w, np.ones(w.size)))
     return Match(atoms.DecreasingPower(q), reader.affine(base), -np.sign(q) * w)
 
 
@@ -149,21 +149,21 @@ def _relative_entropy(reader: Reader, node: cp.Expression, w: Array) -> Match | 
     if type(node).__name__ == "rel_entr":
         return found
     sign = -1 if y.is_constant() else 1
-    return replace(found, linear=sign * w * unit, constant=-sign * float(w @ c))
+    return replace(found, tilt=sign * w * unit, constant=(-sign * w, c))
 
 
 def _log_sum_exp(reader: Reader, node: cp.Expression, w: Array) -> Match:
     order = np.argsort(reader.destinations(node), kind="stable")
     argument, length = reader.affine(node.args[0]), int(node.args[0].size // node.size)
     if length == 1 and w.min() >= 0:
-        return Match(atoms.Square(), argument, 0 * w, linear=w)
+        return Match(atoms.Square(), argument, 0 * w, tilt=w)
     if length == 2:
         # log(eᶜ + eᵗ) = c + logistic(t − c).
         lanes = [argument.gathered(order[k::2]) for k in range(2)]
         for fixed, other in (lanes, lanes[::-1]):
             if not fixed.terms:
                 shifted = Affine(other.terms, other.offset - fixed.offset)
-                return Match(atoms.Logistic(), shifted, w, constant=float(w @ fixed.offset))
+                return Match(atoms.Logistic(), shifted, w, constant=(w, fixed.offset))
     return Match(length, argument.gathered(order), w)
 
 

@@ -11,10 +11,13 @@ import numpy as np
 
 from ... import atoms
 from ...base import Array, ModelError
+from ...kernels import Ball
 from ...oracle import Block, LinearMap, Oracle, Ridge, Rows
 from .affine import Affine
 from .describe import Label
 from .rules import Match
+from .summands import Summands
+from .tally import added
 from .tree import is_finite
 
 
@@ -32,6 +35,7 @@ class Smooth(NamedTuple):
     oracle: Oracle
     labels: Sequence[Any]
     domains: list[Domain]
+    tilted: bool  # some linear term is held by a block
 
 
 def ridge_of(found: Match, n: int) -> tuple[Ridge, float] | None:
@@ -47,17 +51,26 @@ def ridge_of(found: Match, n: int) -> tuple[Ridge, float] | None:
     return Ridge(mu, centre), float(w @ np.where(w > 0, scale * centre[columns] + offset, 0) ** 2)
 
 
+def oracle_of(rows: Rows, linear: Ball, constant: Ball, ridge: Ridge) -> Oracle:
+    sums = Summands.of(linear, constant, [])
+    return Oracle(rows, sums.linear, sums.constant, ridge, sums.folding)
+
+
 class SmoothPart:
     """The matched terms, merged, as the pieces of f and the domains that are left to ψ."""
 
-    def __init__(self, matches: list[tuple[cp.Expression, Match]], linear: Array, constant: float):
-        n = linear.size
-        self.linear, self.constant, self.ridge = linear, constant, Ridge(np.zeros(n), np.zeros(n))
+    def __init__(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> None:
+        """`sums` are the linear term and the constant, with the matches' constants in it."""
+        n = sums.linear.size
+        self.linear = Ball(sums.linear, sums.folding.linear)
+        self.constant = Ball(sums.constant, sums.folding.constant)
+        self.ridge = Ridge(np.zeros(n), np.zeros(n))
         self.blocks: list[Block] = []
         self.domains: list[Domain] = []
         self.labels: list[Label] = []
         for label, found in _merged(matches):
-            if not (is_finite(found.weights) and is_finite(found.argument.offset)):
+            numbers = (found.weights, found.argument.offset, found.tilt)
+            if not all(part is None or is_finite(part) for part in numbers):
                 raise ModelError(f"the term {label} has a weight or offset that is NaN or infinite")
             self.labels.append(label)
             self._add(label, found)
@@ -65,34 +78,38 @@ class SmoothPart:
             idle = atoms.Separable(atoms.Square(), np.zeros(1))
             self.blocks.append(Block(idle, LinearMap((1, n), []), 0.0, "no rows"))
 
-    def oracle(self) -> Oracle:
-        return Oracle(Rows(self.blocks), self.linear, self.constant, self.ridge)
+    @property
+    def tilted(self) -> bool:
+        return any(block.tilt is not None for block in self.blocks)
+
+    def smooth(self) -> Smooth:
+        oracle = oracle_of(Rows(self.blocks), self.linear, self.constant, self.ridge)
+        return Smooth(oracle, self.labels, self.domains, self.tilted)
 
     def _add(self, label: Label, found: Match) -> None:
-        n, argument, kind = self.linear.size, found.argument, found.kind
-        self.constant += found.constant
-        if found.linear is not None:
-            self.linear = self.linear + argument.linear_map(n).tdot(found.linear)
-            self.constant += float(found.linear @ argument.offset)
+        n, argument, kind = self.linear.mid.size, found.argument, found.kind
+        tilt = found.tilt if found.tilt is not None and found.tilt.any() else None
         self._add_domains(label, found)
-        if not found.weights.any():
+        if tilt is None and not found.weights.any():
             return
-        if ridge := ridge_of(found, n):
+        if tilt is None and (ridge := ridge_of(found, n)):
             self.ridge, merged = (
                 self.ridge.merged(ridge[0]) if self.ridge.mu.any() else (ridge[0], 0)
             )
-            self.constant += ridge[1] + merged
+            if constant := ridge[1] + merged:
+                self.constant = added(self.constant, Ball(constant))
             return
         loss: atoms.Loss
         if isinstance(kind, atoms.Atom):
             loss = atoms.Separable(kind, found.weights)
         elif isinstance(kind, int):
             loss = atoms.LogSumExp(found.weights, kind)
-            argument = argument.gathered(np.arange(argument.size).reshape(-1, kind).T.ravel())
+            order = np.arange(argument.size).reshape(-1, kind).T.ravel()
+            argument, tilt = argument.gathered(order), None if tilt is None else tilt[order]
         else:
             loss = atoms.QuadraticForm(kind)
         offset = argument.offset if argument.offset.any() else 0.0
-        self.blocks.append(Block(loss, argument.linear_map(n), offset, label))
+        self.blocks.append(Block(loss, argument.linear_map(n), offset, label, tilt))
 
     def _add_domains(self, label: Label, found: Match) -> None:
         argument, edge = found.argument, getattr(found.kind, "edge", -math.inf)
@@ -134,8 +151,7 @@ def _stacked(parts: tuple[Match, ...]) -> Match:
         parts[0].kind,
         Affine.stack([part.argument for part in parts]),
         np.concatenate([part.weights for part in parts]),
-        joined("linear", float),
-        sum(part.constant for part in parts),
-        parts[0].nonneg,
-        joined("zero", bool),
+        tilt=joined("tilt", float),
+        nonneg=parts[0].nonneg,
+        zero=joined("zero", bool),
     )
