@@ -196,7 +196,9 @@ def test_a_solve_that_is_cut_short_proves_nothing(monkeypatch):
     monkeypatch.setattr(
         api,
         "run",
-        lambda model, options, *rest: run(model, replace(options, max_iter=0), *rest),
+        lambda model, options, *rest, judge: run(
+            model, replace(options, max_iter=0), *rest, judge=judge
+        ),
     )
     # The default start gives no bound in no steps; a start at the point itself does.
     assert hm.certify(problem, {w: best}).verdict == "optimal"
@@ -213,7 +215,7 @@ def test_the_reference_is_shown_beside_the_bound():
     stored = json.loads(found.to_json())
     assert list(stored) == [
         *("format", "kind", "verdict", "message", "value", "bound", "gap", "violation"),
-        *("tol", "reference"),
+        *("tol", "reference", "rigorous", "assumptions"),
     ]
     assert stored["kind"] == "certificate" and stored["gap"] == found.gap
     assert stored["reference"]["value"] == found.reference.value

@@ -32,7 +32,16 @@ def infeasible():
 
 def test_the_table():
     rows = dict(line.split(maxsplit=1) for line in str(solved()).splitlines())
-    assert list(rows) == ["status", "value", "bound", "gap", "steps", "variables", "message"]
+    assert list(rows) == [
+        "status",
+        "value",
+        "bound",
+        "gap",
+        "rigorous",
+        "steps",
+        "variables",
+        "message",
+    ]
     assert (rows["status"], rows["variables"]) == ("optimal", "x (2,)")
     assert float(rows["value"]) == pytest.approx(5 - math.log(4 * 27), rel=1e-8)
 
@@ -58,6 +67,7 @@ def test_format_1():
     assert list(stored) == [
         *("format", "kind", "status", "message", "value", "bound", "gap", "seconds"),
         *("variables", "x", "direction", "x0", "p", "beta", "norm", "history"),
+        *("rigorous", "assumptions"),
     ]
     assert (stored["format"], stored["kind"], stored["value"]) == (1, "result", result.value)
     assert stored["x"] == result.x.tolist() and len(stored["history"]) == len(result.history)

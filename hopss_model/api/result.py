@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, import_extra
-from ..base.record import Record, number
+from ..base.record import Record, number, rigour_rows
+from ..proof import Status
 from ..solver.problem import Step
 
 _VARIABLES_SHOWN = 6
@@ -22,7 +23,7 @@ _STEP_KEYS = ("value", "bound", "A", "H", "case", "bisections", "inner", "g", "s
 class Result(Record):
     """The answer with its proof. Value and bound are in the problem's own sense."""
 
-    status: str  # optimal, inaccurate, limit, no_minimizer, unbounded or infeasible
+    status: Status
     value: float
     bound: float  # no feasible point beats it
     x: Array | None  # None if no feasible point is known
@@ -35,6 +36,12 @@ class Result(Record):
     x0: Array | None = None  # where the method started
     seconds: float = 0.0
     variables: list[tuple[str, tuple[int, ...]]] = field(default_factory=list)  # the layout of x
+    assumptions: tuple[str, ...] = ()  # what else the bound, the ray or the infeasibility rests on
+
+    @property
+    def rigorous(self) -> bool:
+        """Whether those are proved for the data exactly as given, with all rounding counted."""
+        return not self.assumptions
 
     @property
     def gap(self) -> float:
@@ -69,6 +76,7 @@ class Result(Record):
             ("value", number(self.value)),
             ("bound", number(self.bound)),
             ("gap", f"{self.gap:.2e}"),
+            *rigour_rows(self.assumptions),
             ("steps", f"{len(self.history)} in {self.seconds:.3g} s"),
             ("variables", ", ".join(names)),
             ("message", self.message),
@@ -80,6 +88,7 @@ class Result(Record):
             "variables": [{"name": name, "shape": shape} for name, shape in self.variables],
             **self._attributes("x", "direction", "x0", "p", "beta", "norm"),
             "history": [_step_fields(step) for step in self.history],
+            **self._attributes("rigorous", "assumptions"),
         }
 
 

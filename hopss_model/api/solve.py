@@ -1,4 +1,4 @@
-"""`solve` and `path`, and writing an answer back to CVXPY."""
+"""`solve` and `path`."""
 
 from __future__ import annotations
 
@@ -11,27 +11,20 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
-from cvxpy.reductions.solution import Solution
 
-from ..base import Array, ModelError
+from ..base import ModelError
 from ..model import Model, Reading, Source, problem_of, source_of
 from ..model.printout import printout
-from ..routes.run import Run, run
+from ..proof import Ending, Status
+from ..routes.run import run
 from ..solver.options import Options
 from ..solver.problem import Memory
+from .outcome import result_of
 from .points import starting_guess
 from .result import Result
+from .write_back import CVXPY_STATUS, write_back
 
 _LIBRARIES = ("hopss_model", "cvxpy")
-_CVXPY_STATUS = {
-    "optimal": cp.OPTIMAL,
-    "inaccurate": cp.OPTIMAL_INACCURATE,
-    "no_minimizer": cp.OPTIMAL_INACCURATE,
-    "limit": cp.USER_LIMIT,
-    "unbounded": cp.UNBOUNDED,
-    "infeasible": cp.INFEASIBLE,
-}
 
 
 def solve(problem: cp.Problem | Model, **options: Any) -> Result:
@@ -49,16 +42,16 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
             print(printout(reading))
         memory = _memory(source, reading, settings)
         done = run(reading, settings, guess if memory.x is None else memory.x, began, memory)
-        interrupted = done.outcome.status == "interrupted"
+        interrupted = done.attempt and done.attempt.ending is Ending.INTERRUPTED
         result = result_of(reading, done)
-        if result.status == "optimal" and source.parameters:
-            source.memory = (reading, replace(memory, x=done.outcome.x))
+        if result.status == Status.OPTIMAL and source.parameters:
+            source.memory = (reading, replace(memory, x=done.claim.x))
         if settings.verbose:
             print(result)
-        _write_back(source, problem_of(problem), done, result)
+        write_back(source, problem_of(problem), done, result)
     if interrupted:
         raise KeyboardInterrupt
-    if _CVXPY_STATUS[result.status] in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
+    if CVXPY_STATUS[result.status] in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
         # The first sentence is CVXPY's, so that filters written for it still apply.
         warnings.warn(f"Solution may be inaccurate. {result.message}", stacklevel=_user_level())
     return result
@@ -124,62 +117,3 @@ def _user_level() -> int:
 def solve_method(problem: cp.Problem, **options: Any) -> float:
     """What `problem.solve(method="hopss")` calls."""
     return solve(problem, **options).value
-
-
-def result_of(reading: Reading, done: Run) -> Result:
-    outcome = done.outcome
-    return Result(
-        status="limit" if outcome.status == "interrupted" else outcome.status,
-        value=reading.sense * float(outcome.value),
-        bound=reading.sense * float(outcome.bound),
-        x=None if outcome.x is None else outcome.x.copy(),
-        message=outcome.message,
-        history=outcome.history,
-        p=int(done.options.p),
-        beta=done.options.slack,
-        norm=done.problem.norm.B if done.problem else None,
-        direction=outcome.ray.direction if outcome.ray else None,
-        x0=done.start.point.x if done.start else None,
-        seconds=done.seconds,
-        variables=[(variable.name(), variable.shape) for variable in reading.layout.variables],
-    )
-
-
-def _write_back(source: Source, problem: cp.Problem | None, done: Run, result: Result) -> None:
-    status = _CVXPY_STATUS[result.status]
-    primal, duals = {}, {}
-    if status in cp.settings.SOLUTION_PRESENT:
-        if result.x is None:
-            raise cp.SolverError(result.message)
-        primal = {v.id: _stored(v, value) for v, value in source.layout.unpack(result.x).items()}
-        multipliers = done.outcome.multipliers
-        if (
-            source.constraints
-            and done.start
-            and multipliers.minorant
-            and multipliers.slope is not None
-        ):
-            duals = done.start.psi.duals(multipliers.minorant, multipliers.slope)
-    for variable in source.variables:
-        variable.save_value(primal.get(variable.id))
-    for constraint in source.constraints:
-        for dual in constraint.dual_variables:
-            dual.save_value(None)
-        if constraint.id in duals:
-            constraint.save_dual_value(duals[constraint.id])
-    if problem is not None:
-        # `Problem.unpack` would pass over the data again to recompute the value.
-        problem._status, problem._value = status, result.value
-        problem._solution = Solution(status, result.value, primal, duals, {})
-        problem._solver_stats = cp.problems.problem.SolverStats(
-            "HOPSS", result.seconds, None, len(result.history), result
-        )
-
-
-def _stored(variable: cp.Variable, value: Array) -> Any:
-    """A value in the form that an ordinary solve leaves in this variable."""
-    if variable.attributes["diag"]:
-        return sp.diags_array(value.diagonal())
-    if variable.ndim >= 2 and variable.size > 1 and variable.is_hermitian():
-        return (value + np.swapaxes(value, -1, -2).conj()) / 2
-    return value

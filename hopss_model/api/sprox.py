@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 from ..base import ModelError, SubproblemError
 from ..conic.sprox import Sprox, exact_sprox
 from ..model import Model, source_of
-from ..routes.start import NoFeasiblePoint, find_start
+from ..model.statement import statement_of
+from ..proof import Ending, Judge, Status
+from ..routes.start import NoStart, find_start
 from ..solver.lower.exact import EXACT
 from ..solver.lower.smooth import Pull
 from ..solver.norm import Norm
@@ -20,6 +22,8 @@ from ..solver.options import Options, is_positive
 from ..solver.problem import Composite
 from .points import flat_point
 from .reference import conic_problem
+
+_ROUNDING = 1e-12  # of the gradients
 
 
 def sprox(
@@ -44,16 +48,18 @@ def sprox(
         y, u = flat_point(xbar, oracle.n, "xbar"), flat_point(ubar, oracle.n, "ubar")
         conic = conic_problem(reading) if reading.terms else None
         with np.errstate(all="ignore"):
+            judge = Judge(statement_of(reading), Options.tol)
             try:
-                start = find_start(oracle, psi, y)
+                start = find_start(judge, psi, y)
                 problem = Composite(start.oracle, start.psi.penalty, B, int(p), 0.0)
                 answer = exact_sprox(problem, conic, Pull(B, int(p), float(H), y, u), start.point)
-            except NoFeasiblePoint as proof:
-                raise ModelError(str(proof)) from None
+            except NoStart as failure:
+                proved = judge.claim(None, Ending.DONE).status == Status.INFEASIBLE
+                raise (ModelError if proved else cp.SolverError)(str(failure)) from None
             except SubproblemError as error:
                 raise cp.SolverError(str(error)) from None
     # Where the segment meets a minimiser of F the pull vanishes, and only rounding is left.
-    rounding = 1e-12 * (B.dual(start.point.gradient) + B.dual(answer.g))
+    rounding = _ROUNDING * (B.dual(start.point.gradient) + B.dual(answer.g))
     if answer.accuracy > EXACT and answer.residual > rounding:
         message = f"the optimality conditions hold only to {answer.accuracy:.1e}"
         warnings.warn(f"Solution may be inaccurate. {message}", stacklevel=2)

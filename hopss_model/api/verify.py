@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..base import ModelError
 from ..conic.reference import Reference, solve_tightly
 from ..model import Model, source_of
+from ..proof import Ending
 from ..routes.algorithm import Watched
 from ..routes.run import run
 from ..solver.options import Options
@@ -21,9 +22,9 @@ from ..theory import Check, Report
 from ..theory.pairs import check_pair
 from ..theory.replay import Measure, Replay
 from ..theory.report import report_on
+from .outcome import result_of
 from .points import flat_point, starting_guess
 from .reference import conic_problem
-from .solve import result_of
 from .sprox import checked_constants
 
 
@@ -41,10 +42,10 @@ def record(problem: cp.Problem | Model, **options: Any) -> Replay:
     settings = Watched(**{**vars(Options.from_keywords(options)), "trace": True})
     reading = source_of(problem).read()
     done = run(reading, settings, starting_guess(reading.layout, settings), time.perf_counter())
-    if done.outcome.status == "interrupted":
+    if done.attempt and done.attempt.ending is Ending.INTERRUPTED:
         raise KeyboardInterrupt
     if done.start is None or done.problem is None:
-        raise ModelError(f"there is no run to verify: {done.outcome.message}")
+        raise ModelError(f"there is no run to verify: {done.failure}")
     conic = conic_problem(reading) if reading.terms else None
     reference = Reference("failed", message="f has no CVXPY form")
     reference = solve_tightly(*conic) if conic else reference

@@ -6,7 +6,7 @@ from .huber import Huber
 from .log_sum_exp import LogSumExp
 from .logarithm import Entropy, NegLog, NegLog1p
 from .logistic import Logistic
-from .loss import Dual, Loss, RowForm
+from .loss import Leeway, Loss, RowForm
 from .power import AbsPower, DecreasingPower, PosPower, Square
 from .quadratic import QuadraticForm
 from .separable import Separable
@@ -15,10 +15,10 @@ __all__ = [
     "AbsPower",
     "Atom",
     "DecreasingPower",
-    "Dual",
     "Entropy",
     "Exp",
     "Huber",
+    "Leeway",
     "LogSumExp",
     "Logistic",
     "Loss",

@@ -8,13 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import lambertw
 
-from ..base import TINY, Array
-from .atom import Atom
+from ..base import EPS, TINY, Array
+from .atom import Atom, DualRoom
 
 
 @dataclass(frozen=True)
 class Exp(Atom):
     slopes = (0.0, math.inf)
+    ulps = 2.0
 
     def derivative(self, t: Array, k: int) -> Array:
         return np.exp(t)
@@ -26,6 +27,12 @@ class Exp(Atom):
     def conjugate(self, u: Array) -> Array:
         return u * (np.log(np.maximum(u, TINY)) - 1)
 
+    def conjugate_error(self, u: Array, conjugate: Array) -> Array:
+        return EPS * (3 * np.abs(conjugate) + 2 * u)
+
+    def dual_room(self, u: Array) -> DualRoom:
+        return DualRoom(u / 2, u / 2)
+
 
 @dataclass(frozen=True)
 class XExp(Atom):
@@ -36,5 +43,12 @@ class XExp(Atom):
         return np.where(t >= 0, (t + k) * np.exp(t), parabola)
 
     def conjugate(self, u: Array) -> Array:
+        # ut − φ(t) is stationary at the t with φ'(t) = u, so an error in t counts only squared.
         t = lambertw(math.e * np.maximum(u, 1)).real - 1
-        return np.where(u >= 1, t * t * np.exp(t), (u - 1) ** 2 / 4)
+        return np.where(u >= 1, t * (u - np.exp(t)), (u - 1) ** 2 / 4)
+
+    def conjugate_error(self, u: Array, conjugate: Array) -> Array:
+        return self.ulps * EPS * (np.abs(conjugate) + np.abs(u))
+
+    def dual_room(self, u: Array) -> DualRoom:
+        return DualRoom(2.0, math.inf)

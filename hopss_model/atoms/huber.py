@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array
-from .atom import Atom
+from .atom import Atom, DualRoom
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,7 @@ class Huber(Atom):
     M: float
     reaches_slopes = True
     peaked = True
+    ulps = 1.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "slopes", (-2 * self.M, 2 * self.M))
@@ -32,6 +33,9 @@ class Huber(Atom):
 
     def conjugate(self, u: Array) -> Array:
         return u * u / 4
+
+    def dual_room(self, u: Array) -> DualRoom:
+        return DualRoom(2.0, 2 * self.M - np.abs(u))
 
     def bound(self, k: int) -> float:
         return {1: 2 * self.M, 2: 2.0}.get(k, math.inf)

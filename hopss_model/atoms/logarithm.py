@@ -7,14 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base import Array
-from .atom import Atom
+from ..base import EPS, Array
+from .atom import Atom, DualRoom, Rounded
 
 
 @dataclass(frozen=True)
 class NegLog(Atom):
     edge = 0.0
     slopes = (-math.inf, 0.0)
+    ulps = 2.0
 
     def derivative(self, t: Array, k: int) -> Array:
         if k == 0:
@@ -27,6 +28,17 @@ class NegLog(Atom):
     def fenchel_gap(self, t: Array, u: Array) -> Array:
         excess = -(t - self.edge) * u - 1
         return excess - np.log1p(excess)
+
+    def tangent(self, t: Array, u: Array) -> Rounded:
+        # φ less the Fenchel gap. The terms of tu − φ*(u) are near 1 even where φ is tiny.
+        value, ratio = self.derivative(t, 0), -(t - self.edge) * u
+        excess, logarithm = ratio - 1, np.log(ratio)
+        height = value - (excess - logarithm)
+        sizes = np.abs(value) + np.abs(logarithm) + np.abs(excess) + EPS
+        return Rounded(height, 3 * EPS * sizes)
+
+    def dual_room(self, u: Array) -> DualRoom:
+        return DualRoom(u * u / 4, -u / 2)
 
 
 @dataclass(frozen=True)
@@ -42,6 +54,7 @@ class NegLog1p(NegLog):
 @dataclass(frozen=True)
 class Entropy(Atom):
     edge = 0.0
+    ulps = 2.5
 
     def derivative(self, t: Array, k: int) -> Array:
         if k < 2:
@@ -50,6 +63,12 @@ class Entropy(Atom):
 
     def conjugate(self, u: Array) -> Array:
         return np.exp(u - 1)
+
+    def conjugate_error(self, u: Array, conjugate: Array) -> Array:
+        return EPS * (3 + np.abs(u) / 2) * conjugate
+
+    def dual_room(self, u: Array) -> DualRoom:
+        return DualRoom(np.exp(0.5 - u), 0.5)
 
     def value_at_edge(self) -> float:
         return 0.0

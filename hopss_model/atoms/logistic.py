@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ..base import TINY, Array
-from .atom import Atom
+from .atom import Atom, DualRoom
 
 _STRAIGHT = 700.0  # beyond this, φ(t) = t to every digit
 
@@ -20,6 +20,13 @@ def _in_sigmoid(k: int) -> Polynomial:
     if k == 1:
         return Polynomial([0, 1])
     return _in_sigmoid(k - 1).deriv() * Polynomial([0, 1, -1])
+
+
+@cache
+def _largest_derivative(k: int) -> float:
+    polynomial = _in_sigmoid(k)
+    extrema = np.append(polynomial.deriv().roots().real, 1.0)
+    return float(np.abs(polynomial(np.clip(extrema, 0, 1))).max())
 
 
 @dataclass(frozen=True)
@@ -46,7 +53,9 @@ class Logistic(Atom):
     def conjugate(self, u: Array) -> Array:
         return u * np.log(np.maximum(u, TINY)) + (1 - u) * np.log1p(-np.minimum(u, 1 - 2.0**-53))
 
+    def dual_room(self, u: Array) -> DualRoom:
+        half = u * (1 - u) / 2
+        return DualRoom(half, half)
+
     def bound(self, k: int) -> float:
-        polynomial = _in_sigmoid(k)
-        extrema = np.append(polynomial.deriv().roots().real, 1.0)
-        return float(np.abs(polynomial(np.clip(extrema, 0, 1))).max())
+        return _largest_derivative(k)

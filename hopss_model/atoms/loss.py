@@ -12,6 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix
+from ..kernels import Ball, Wide
+
+ESCAPING = 0.9  # a dual value that keeps less of its distance from a limit is heading for it
 
 
 @dataclass(frozen=True)
@@ -46,21 +49,31 @@ class RowForm:
         return self.diagonal.size if self.left is None else self.left.nnz**2 / self.left.shape[1]
 
 
-class Dual(NamedTuple):
-    """A dual point u near the loss's gradient."""
+class Spread(NamedTuple):
+    """A loss near row values t, each of which is known to within some radius."""
 
-    change: Array  # u − ∇loss(t)
-    gap: float  # loss(t) + loss*(θu) − θ⟨t, u⟩
-    escaping: int  # rows whose u came close to a slope that the loss never attains
+    value: Ball  # at t; it also covers the radii of the rows that may be on the domain's edge
+    terms: float  # the sum of the magnitudes behind the value
+    steepest: Array  # moving the other rows by δ changes the value by at most ⟨steepest, |δ|⟩
+
+
+class Leeway(NamedTuple):
+    """The form W = LᵀKL, by which a dual point u may be corrected. L is None for the identity.
+
+    For any s with ⟨Ws, s⟩ ≤ ρ², the conjugate is finite between u − Ws and u + Ws, and bends there
+    by no more than ⟨Ws, s⟩. K is a vector if it is diagonal.
+    """
+
+    L: Matrix
+    K: Matrix
 
 
 class Tail(NamedTuple):
     """How a loss ends along t + αs as α → ∞."""
 
-    slope: float  # the limit of loss/α
-    size: float  # the sum of magnitudes behind `slope`
-    sinking: int  # rows that fall without bound below their straight line, as −log and −√ do
-    settling: int  # rows that approach their straight line and never reach it
+    slopes: Array | None  # the limit of the gradient; None if it grows without bound
+    sinking: int = 0  # rows that fall without bound below their straight line, as −log and −√ do
+    settling: int = 0  # rows that approach their straight line and never reach it
 
 
 class Loss(ABC):
@@ -75,10 +88,6 @@ class Loss(ABC):
         """The value and the gradient. Outside the domain the value is infinite."""
 
     @abstractmethod
-    def magnitude(self, t: Array) -> float:
-        """The sum of the magnitudes of the terms that make up the value."""
-
-    @abstractmethod
     def curvature(self, t: Array, overshoots: Sequence[Array] = ()) -> RowForm:
         """The Hessian, stiffened in the rows that the steps `overshoots` carry too far."""
 
@@ -90,9 +99,53 @@ class Loss(ABC):
     def bound(self, k: int) -> tuple[float, RowForm]:
         """C and W with |Dᵏloss(t)[s]ᵏ| ≤ C ‖s‖∞^(k−2) ⟨Ws, s⟩; for k = 1, ≤ C ‖Ws‖₁."""
 
+    # A dual point v stands for a tangent of the loss. What it holds is each loss's own affair.
+
     @abstractmethod
-    def dual(self, t: Array, s: Array | None, theta: float) -> Dual:
-        """u = ∇loss(t) + ∇²loss(t)s, moved into the conjugate's domain, and the gap of θu."""
+    def dual_point(self, t: Array, s: Array | None) -> Array:
+        """The dual point whose slope is about ∇loss(t) + ∇²loss(t)s."""
+
+    @abstractmethod
+    def dual_at_rest(self, tilt: Array | None) -> Array:
+        """The dual point whose slope cancels the tilt, or one near it."""
+
+    def escaping(self, t: Array, v: Array) -> int:
+        """The rows in which v is much nearer than t to a slope that the loss never attains."""
+        return 0
+
+    # What a proof relies on
+
+    @abstractmethod
+    def admitted(self, v: Array) -> Array:
+        """A valid dual point near v, for any finite v."""
+
+    @abstractmethod
+    def slope(self, v: Array) -> Ball:
+        """The slope u of a valid dual point's tangent."""
+
+    @abstractmethod
+    def exact_slope(self, v: Array) -> Wide:
+        """The same in extended precision."""
+
+    @abstractmethod
+    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
+        """⟨u, t⟩ − loss*(u): that tangent's height at t."""
+
+    @abstractmethod
+    def leeway(self, v: Array, rho: float) -> Leeway: ...
+
+    @abstractmethod
+    def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread: ...
+
+    @abstractmethod
+    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+        """The behaviour at infinity along s, where `ties` is taken to hold exactly."""
+
+    @abstractmethod
+    def ties(self, s: Array, noise: Array) -> Matrix:
+        """Sparse T, for the equations Ts = 0 that hold within the noise and that the tail needs."""
+
+    # What the search for rays and starts asks
 
     @abstractmethod
     def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
@@ -102,11 +155,7 @@ class Loss(ABC):
         one of the directions `tries` moves against their sign.
         """
 
-    @abstractmethod
-    def tail(self, s: Array, noise: Array) -> Tail:
-        """The behaviour at infinity along s, whose entries are known up to `noise`."""
-
-    def tail_slopes(self, s: Array, noise: Array) -> Array:
+    def finite_slopes(self, s: Array, noise: Array) -> Array:
         """The limit of the gradient along s, in the rows where it is finite."""
         return np.zeros(self.size)
 
@@ -114,9 +163,13 @@ class Loss(ABC):
         """The limit along s: the loss that remains, plus slopes and a constant for the rest."""
         return self, np.zeros(self.size), 0.0
 
-    def gradient_size(self, t: Array, gradient: Array) -> Array:
-        """The size of the terms in each entry of the gradient."""
-        return gradient
+    def with_limits(self, v: Array, s: Array, noise: Array) -> Array:
+        """A dual point of this loss, from one of its limit along s."""
+        return v
+
+    def idle(self) -> Array:
+        """The rows on which the loss does not depend."""
+        return np.zeros(self.size, bool)
 
     def room(self, t: Array) -> Array:
         """Each row's distance from the edge of the domain."""
@@ -126,5 +179,6 @@ class Loss(ABC):
         """The loss of the other rows, and the value of these rows at the edge of the domain."""
         raise NotImplementedError
 
-    def bounded_below(self) -> bool:
+    def bounded_below(self, tilt: Array | None) -> bool:
+        """Whether loss(t) + ⟨tilt, t⟩ is."""
         return False

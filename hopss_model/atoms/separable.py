@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..base import Array
+from ..base import TINY, Array, Matrix
+from ..kernels import UP, Ball, Wide, enclosed_sum, summing_error, two_product
 from .atom import Atom
-from .loss import Dual, Loss, RowForm, Tail
+from .loss import ESCAPING, Leeway, Loss, RowForm, Spread, Tail
 from .power import Square
 
 _CHUNK = 2**16  # rows whose temporaries stay in cache
+_CANCELLED = 1e-11  # a Newton step that leaves this share of a slope was meant to leave none
 
 
 class Separable(Loss):
@@ -41,9 +45,6 @@ class Separable(Loss):
             np.multiply(self._common or weights, slope, out=gradient[rows])
         return float(total), gradient
 
-    def magnitude(self, t: Array) -> float:
-        return float((self.weights * np.abs(self.atom.derivative(self._clean(t), 0))).sum())
-
     def curvature(self, t: Array, overshoots: Sequence[Array] = ()) -> RowForm:
         t = self._clean(t)
         curvature = self.atom.curvature(t)
@@ -58,18 +59,67 @@ class Separable(Loss):
     def bound(self, k: int) -> tuple[float, RowForm]:
         return self.atom.bound(k), RowForm(self.weights)
 
-    def dual(self, t: Array, s: Array | None, theta: float) -> Dual:
+    def dual_point(self, t: Array, s: Array | None) -> Array:
         t, atom = self._clean(t), self.atom
-        slope, escaping = atom.value_and_slope(t)[1], 0
-        change = np.zeros(self.size) if s is None else atom.curvature(t) * self._clean(s, 0.0)
-        for sign, limit in self._finite_ends():
-            spare, move = sign * (limit - slope), sign * change
-            change = sign * np.minimum(move, spare)
-            if not atom.reaches_slopes:
-                escaping += int(np.count_nonzero(move + (theta < 0.9) * spare >= 0.1 * spare))
-        u = theta * np.clip(slope + change, *atom.slopes)
-        gap = float((self.weights * atom.fenchel_gap(t, u)).sum())
-        return Dual(self.weights * change, gap, escaping)
+        v = slope = atom.derivative(t, 1)
+        if s is not None:
+            v = slope + atom.curvature(t) * self._clean(s, 0.0)
+            v[np.abs(v) <= _CANCELLED * np.abs(slope)] = 0.0
+        return self.admitted(v)
+
+    def dual_at_rest(self, tilt: Array | None) -> Array:
+        return np.zeros(self.size) if tilt is None else self._clean(-tilt / self.weights, 0.0)
+
+    def escaping(self, t: Array, v: Array) -> int:
+        ends = [] if self.atom.reaches_slopes else self._finite_ends()
+        slope = self.atom.derivative(self._clean(t), 1) if ends else v
+        nearer = (np.abs(limit - v) <= ESCAPING * np.abs(limit - slope) for _, limit in ends)
+        return sum(int(np.count_nonzero(self._clean(rows, False))) for rows in nearer)
+
+    def admitted(self, v: Array) -> Array:
+        v = self._clean(v, self._idle_slope)
+        return np.clip(v, *self.atom.slopes) if self._finite_ends() else v
+
+    @cached_property
+    def _idle_slope(self) -> float:
+        return float(self.atom.derivative(np.ones(1), 1)[0])
+
+    def slope(self, v: Array) -> Ball:
+        u = self.weights * v
+        return Ball(u, summing_error(1) * np.abs(u))
+
+    def exact_slope(self, v: Array) -> Wide:
+        return Wide(*two_product(self.weights, v), np.zeros(self.size))
+
+    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
+        heights, errors = self.atom.tangent(self._clean(t), v)
+        total = enclosed_sum(self.weights * heights, 1, precise)
+        return total.widened(UP * float(self.weights @ errors))
+
+    def leeway(self, v: Array, rho: float) -> Leeway:
+        # A row's correction is at most ρ√K, which must stay within its weight times its radius.
+        curvature, radius = self.atom.dual_room(v)
+        K = np.minimum(self.weights * curvature, np.square(self.weights * radius / rho)) / UP
+        return Leeway(None, np.where(np.isfinite(K), K, 0.0))
+
+    def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
+        t, atom = self._clean(t), self.atom
+        radius = self._clean(radius, 0.0) if isinstance(radius, np.ndarray) else radius
+        values, slopes = atom.value_and_slope(t)
+        steepest = atom.steepest(t, slopes, radius)
+        errors = atom.value_error(t, values)
+        if self.edge > -math.inf and (near := ~(t - self.edge > 2 * radius)).any():
+            # Between the edge and `far`, φ lies under its chord and over its tangent at `far`.
+            far = np.maximum(t + radius, self.edge + TINY)
+            swing = np.abs(atom.derivative(far, 0) - atom.value_at_edge())
+            swing += np.abs(atom.derivative(far, 1)) * (far - self.edge)
+            values = np.where(t == self.edge, atom.value_at_edge(), values)
+            values = np.where(t < self.edge, math.inf, values)
+            errors = np.where(near, np.where(far > self.edge + TINY, swing, 0.0), errors)
+            steepest = np.where(near, 0.0, steepest)
+        weighted = self.weights * values
+        value = enclosed_sum(weighted, 1, precise).widened(UP * float(self.weights @ errors))
+        return Spread(value, float(np.abs(weighted).sum()), UP * self.weights * steepest)
 
     def _finite_ends(self) -> list[tuple[int, float]]:
         ends = zip((-1, 1), self.atom.slopes, strict=True)
@@ -94,20 +144,22 @@ class Separable(Loss):
         """The limit of φ(t) − limit·t at the end where φ' → limit."""
         return -float(self.atom.conjugate(np.array([limit]))[0])
 
-    def tail(self, s: Array, noise: Array) -> Tail:
-        slope, size, sinking, settling = 0.0, 0.0, 0, 0
+    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+        sinking, settling = 0, 0
         for rows, limit in self._ends_along(s, noise):
             if not math.isfinite(limit):
-                return Tail(math.inf, 0.0, 0, 0)
-            rate = limit * float(self.weights[rows] @ s[rows])
-            slope, size = slope + rate, size + abs(rate)
+                return Tail(None)
             if self._intercept(limit) == -math.inf:
                 sinking += int(rows.sum())
             elif not self.atom.reaches_slopes:
                 settling += int(rows.sum())
-        return Tail(slope, size, sinking, settling)
+        return Tail(self.finite_slopes(s, noise), sinking, settling)
 
-    def tail_slopes(self, s: Array, noise: Array) -> Array:
+    def ties(self, s: Array, noise: Array) -> Matrix:
+        still = self._clean((np.abs(s) <= noise) & (noise > 0), False)
+        return sp.eye_array(self.size, format="csr")[still]
+
+    def finite_slopes(self, s: Array, noise: Array) -> Array:
         slopes = np.zeros(self.size)
         for rows, limit in self._ends_along(s, noise):
             slopes[rows] = limit if math.isfinite(limit) else 0.0
@@ -118,12 +170,16 @@ class Separable(Loss):
         for rows, limit in self._ends_along(s, noise):
             constant += self._intercept(limit) * weights[rows].sum()
             weights[rows] = 0.0
-        return Separable(self.atom, weights), self.tail_slopes(s, noise), constant
+        return Separable(self.atom, weights), self.finite_slopes(s, noise), constant
 
-    def gradient_size(self, t: Array, gradient: Array) -> Array:
-        # A slope near zero still moves by φ''·t·ε when t is rounded.
-        t = self._clean(t)
-        return np.abs(gradient) + self.weights * self.atom.curvature(t) * np.abs(t)
+    def with_limits(self, v: Array, s: Array, noise: Array) -> Array:
+        v = v.copy()
+        for rows, limit in self._ends_along(s, noise):
+            v[rows] = limit
+        return v
+
+    def idle(self) -> Array:
+        return self.weights == 0
 
     def room(self, t: Array) -> Array:
         return self._clean(t - self.edge, math.inf)
@@ -133,5 +189,10 @@ class Separable(Loss):
         weights[rows] = 0.0
         return Separable(self.atom, weights), self.atom.value_at_edge() * self.weights[rows].sum()
 
-    def bounded_below(self) -> bool:
-        return self.atom.slopes[0] <= 0 <= self.atom.slopes[1] and self._intercept(0.0) > -math.inf
+    def bounded_below(self, tilt: Array | None) -> bool:
+        v, (least, most) = self.dual_at_rest(tilt), self.atom.slopes
+        if tilt is not None and self._idle is not None and tilt[self._idle].any():
+            return False
+        ends = np.array([v.min(), v.max()])
+        inside = least <= ends[0] and ends[1] <= most
+        return bool(inside and np.isfinite(self.atom.conjugate(ends)).all())

@@ -59,6 +59,12 @@ def number(value: float | None) -> str:
     return "none" if value is None else f"{value + 0.0:.12g}"
 
 
+def rigour_rows(assumptions: Sequence[str]) -> list[tuple[str, str]]:
+    """The rows of a table that say what a claim rests on."""
+    rows = [("rigorous", "no" if assumptions else "yes")]
+    return rows + [("assumes", sentence) for sentence in assumptions]
+
+
 def _printable(text: str) -> str:
     """Control characters in a user's names would otherwise steer the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

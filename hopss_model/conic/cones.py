@@ -1,34 +1,22 @@
-"""A product of cones, with the projection on it."""
+"""A product of cones as Clarabel takes it, with the projection on it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix
+from ..penalties.cones import Cone, ConeLayout
 from .projections import project_exp, project_power, project_psd, project_soc
 
-_JACOBIAN_LIMIT = 1e6
+_JACOBIAN_LIMIT = 1e6  # entries
 
 
-class Cone(NamedTuple):
-    kind: str  # zero, nonneg, soc, psd, exp, power or genpower
-    size: int  # rows
-    parameter: Any = None  # the side of a psd cone; the exponents of a power cone
-
-
-@dataclass(frozen=True)
-class Cones:
-    parts: tuple[Cone, ...]
-
-    def __add__(self, other: Cones) -> Cones:
-        return Cones(self.parts + other.parts)
-
+class Cones(ConeLayout):
     def for_clarabel(self) -> list[Any]:
         makers = {
             "zero": lambda cone: clarabel.ZeroConeT(cone.size),
@@ -37,30 +25,9 @@ class Cones:
             "psd": lambda cone: clarabel.PSDTriangleConeT(cone.parameter),
             "exp": lambda cone: clarabel.ExponentialConeT(),
             "power": lambda cone: clarabel.PowerConeT(cone.parameter),
-            "genpower": lambda cone: clarabel.GenPowerConeT(cone.parameter, 1),
+            "genpower": lambda cone: clarabel.GenPowerConeT(list(cone.parameter), 1),
         }
         return [makers[cone.kind](cone) for cone in self.parts if cone.size]
-
-    @cached_property
-    def _sizes(self) -> Array:
-        return np.array([cone.size for cone in self.parts], int)
-
-    @cached_property
-    def _starts(self) -> Array:
-        return np.cumsum(self._sizes) - self._sizes
-
-    def rows_of(self, kind: str) -> Array:
-        return np.repeat(np.array([cone.kind == kind for cone in self.parts], bool), self._sizes)
-
-    @cached_property
-    def label(self) -> Array:
-        """Rows with the same label must be scaled alike."""
-        separate = self.rows_of("zero") | self.rows_of("nonneg")
-        return np.where(separate, np.arange(separate.size), np.repeat(self._starts, self._sizes))
-
-    @property
-    def polyhedral(self) -> bool:
-        return all(cone.kind in ("zero", "nonneg") for cone in self.parts)
 
     @cached_property
     def projectable(self) -> bool:
@@ -69,27 +36,14 @@ class Cones:
         known = all(cone.kind != "genpower" for cone in curved)
         return known and sum(cone.size**2 for cone in curved) <= _JACOBIAN_LIMIT
 
-    @cached_property
-    def _batches(self) -> list[tuple[Cone, Array]]:
-        """Equal curved cones together, with their rows as a matrix."""
-        starts: dict[Cone, list[int]] = {}
-        for cone, start in zip(self.parts, self._starts, strict=True):
-            if cone.kind not in ("zero", "nonneg"):
-                starts.setdefault(cone, []).append(start)
-        return [(cone, np.add.outer(at, np.arange(cone.size))) for cone, at in starts.items()]
-
-    @cached_property
-    def _nonneg(self) -> Array:
-        return self.rows_of("nonneg")
-
     def project(self, w: Array) -> tuple[Array, Array, Matrix]:
         """s = Π(w) in the cone, z = s − w in its dual with ⟨s, z⟩ = 0, and the Jacobian of Π."""
-        inside = np.flatnonzero(self._nonneg & (w > 0))
+        inside = np.flatnonzero(self.nonneg & (w > 0))
         s = np.zeros_like(w)
         s[inside] = w[inside]
         z = s - w
         rows, columns, entries = [inside], [inside], [np.ones(inside.size)]
-        for cone, index in self._batches:
+        for cone, index in self.curved:
             with np.errstate(all="ignore"):
                 s[index], z[index], J = _projected(cone, w[index])
             rows.append(np.repeat(index, cone.size))

@@ -12,12 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array, ModelError, dense
-from .balance import balanced
+from ..oracle import EXACT, Folding
+from ..penalties.cones import Cone
+from .balance import balanced, shifted
 from .compiling import compiled
-from .cones import Cone, Cones
+from .cones import Cones
 from .program import Program
-
-_NO_LIMIT = 1e19  # Clarabel stalls on limits from here on
 
 
 class ConicForm:
@@ -26,8 +26,14 @@ class ConicForm:
     `x` is a plain stand-in variable, so that the user's own are never touched.
     """
 
-    def __init__(self, x: cp.Variable, objective: cp.Expression, constraints: list[Any]) -> None:
-        self.x, self.objective, self.constraints = x, objective, constraints
+    def __init__(
+        self,
+        x: cp.Variable,
+        objective: cp.Expression,
+        constraints: list[Any],
+        folding: Folding = EXACT,
+    ) -> None:
+        self.x, self.objective, self.constraints, self.folding = x, objective, constraints, folding
         try:
             data, self._chain, self._inverse = compiled(x, objective, constraints)
         except (ValueError, NotImplementedError, cp.DCPError, cp.SolverError) as error:
@@ -41,17 +47,30 @@ class ConicForm:
         dims, b = data["dims"], data["b"]
         self._kept = np.ones(b.size, bool)
         limits = slice(dims.zero, dims.zero + dims.nonneg)
-        self._kept[limits] = b[limits] < _NO_LIMIT
+        self._kept[limits] = b[limits] < np.inf
         cones = [Cone("zero", dims.zero), Cone("nonneg", int(self._kept[limits].sum()))]
         cones += [Cone("soc", size) for size in dims.soc]
         cones += [Cone("psd", side * (side + 1) // 2, side) for side in dims.psd]
         cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, alpha) for alpha in dims.p3d]
-        cones += [Cone("genpower", len(alpha) + 1, alpha) for alpha in getattr(dims, "pnd", [])]
+        cones += [
+            Cone("genpower", len(alpha) + 1, tuple(alpha)) for alpha in getattr(dims, "pnd", [])
+        ]
         P = sp.csr_array(data.get("P", (width, width)))
         A = sp.csr_array(data["A"])[self._kept][:, self._order]
         P, q = P[self._order][:, self._order], data["c"][self._order]
         program = Program((P + P.T) / 2, q, A, b[self._kept], Cones(tuple(cones)))
-        self.program, self._unbalance = balanced(program)
+        # The first change of rows is exact, so a proof may use it. The second is for the search.
+        self.exact, self._unbalance = balanced(program)
+        self.program, self._unshift = shifted(self.exact)
+
+    def described(self, z: Array) -> Array:
+        """The multipliers of `exact`, from those of `program` or of one with further rows."""
+        return self._unshift @ z[: self.program.b.size]
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The linear rows of a single variable."""
+        return self.exact.cones.linear & ((self.exact.A != 0).sum(axis=1) == 1)
 
     def value(self, x: Array) -> float:
         self.x.save_value(x)
@@ -77,7 +96,7 @@ class ConicForm:
     def duals(self, z: Array) -> dict[int, Any]:
         """The dual values by constraint id, in CVXPY's shapes and signs."""
         padded = np.zeros(self._kept.size)
-        padded[self._kept] = self._unbalance @ z[: self.program.b.size]
+        padded[self._kept] = self._unbalance @ self.described(z)
         answer = SimpleNamespace(
             status="Solved", x=np.zeros(self._order.size), z=padded, obj_val=0.0
         )

@@ -4,57 +4,109 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix, SubproblemError, largest
-from ..penalties import Minorant, Penalty, QuadraticModel
+from ..kernels import exact_product
+from ..oracle import Factored, Folding, Ridge
+from ..penalties import Description, Minorant, Multipliers, Penalty, QuadraticModel, Simple
 from ..penalties.penalty import spread_metric
 from .form import ConicForm
-from .program import Infeasible, Program, Solution
+from .program import Program, Solution
 
-_TRUSTED = 1e-8  # no bound rests on a solve with a larger relative residual
+_RETREATS = 10.0 ** np.arange(-15, -6)  # shares of the way to an interior point
+_OUTLIER = 1e2  # times the typical coordinate
+_STIFF = 1e-2  # of a model's diagonal, from which it shortens the step to expect
+# Of a direction's size: what its projection must keep; the noise in its entries, with flat cones
+# and with curved ones, which let it stray by the root of the solve's error; and in auxiliary ones.
+_RAY_KEPT, _FLAT_NOISE, _CURVED_NOISE, _RAY_NOISE = 1e-4, 1e-7, 1e-5, 1e-11
 
 
 class ConicMinorant(Minorant):
     """The Lagrangian of ψ's cone program, linearised at the solution."""
 
     def __init__(self, psi: ConicPenalty, z: Array, solution: Solution, sizes: Array) -> None:
-        self.form, self.solution, program = psi.form, solution, psi.form.program
+        self.form, self.solution, program = psi.form, solution, psi.program
+        self._program, self._sizes = program, sizes
         self.z, self.d = z, solution.y[: psi.n]
-        y, dual = np.r_[self.z, solution.y[psi.n : program.q.size]], solution.z[: program.b.size]
+        self._auxiliary = solution.y[psi.n : program.q.size]
+        y, dual = np.r_[z, self._auxiliary], solution.z[: program.b.size]
         Py = program.P @ y
-        slope = Py + program.q + program.A.T @ dual
         size = np.abs(Py) + np.abs(program.q) + psi.magnitudes.T @ np.abs(dual)
-        self._g = slope[: psi.n]
+        self._g = (Py + program.q + program.A.T @ dual)[: psi.n]
         self._noise = 16 * EPS * size[: psi.n] + 4 * solution.error * solution.unit / sizes
-        value = psi.form.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
-        # The auxiliary variables should have no slope; what they keep is charged to the bound.
-        self.charge = 2 * np.abs(slope[psi.n :]) @ np.abs(y[psi.n :]) + EPS * (size @ np.abs(y))
-        self._value = float(value) if solution.error <= _TRUSTED else -math.inf
+        # ψ is about at least this at z, plus ⟨g, · − z⟩.
+        self.height = (
+            psi.form.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
+        )
 
     def subgradient(self, wish: Array) -> Array:
         return self._g
 
-    def lowest(self, slope: Array, mu: Array, noise: Array | float) -> tuple[float, Array]:
-        residual = slope + self._g
-        absorbed = (mu > 0) & (np.abs(residual) > noise)
-        cost = float((residual[absorbed] ** 2 / mu[absorbed]).sum()) / 2
-        return self._value - cost, np.where(absorbed, 0.0, residual)
+    def multipliers(self) -> Multipliers:
+        return self._described(self.solution.z)
+
+    def sparser_multipliers(self) -> list[Multipliers]:
+        z = self.solution.z[: self._program.b.size]
+        versions = self._program.cleaned(z, self._sizes)
+        return [self._described(version) for version in versions if np.any(version != z)]
+
+    def _described(self, z: Array) -> Multipliers:
+        # The box takes the force on a bound, with any rounding in it.
+        return Multipliers(True, self.form.described(z) * ~self.form.bounds, self._auxiliary)
+
+    def simple_subgradient(self, wish: Array) -> Array:
+        return np.zeros_like(wish)
 
     def noise(self) -> Array:
         return self._noise
 
 
 class ConicPenalty(Penalty):
-    def __init__(self, form: ConicForm, lower: Array, upper: Array) -> None:
+    """`program` is the form's, unless it is given with more rows at its end."""
+
+    def __init__(
+        self, form: ConicForm, lower: Array, upper: Array, program: Program | None = None
+    ) -> None:
         self.form, self.lower, self.upper, self.n = form, lower, upper, lower.size
-        self.magnitudes = abs(form.program.A)
+        self.program = program or form.program
+        self.magnitudes = abs(self.program.A)
         self._values: dict[bytes, float] = {}
         self._inside: Array | None = None
-        self._A = form.program.A[:, : self.n]
+        self._A = self.program.A[:, : self.n]
         self._reach = abs(self._A)
+
+    @cached_property
+    def description(self) -> Description:
+        program = self.form.exact
+        P, far = program.P, np.full(program.q.size - self.n, np.inf)
+        mu, box = P.diagonal(), (np.r_[self.lower, -far], np.r_[self.upper, far])
+        linear, constant = self.form.folding
+        diagonal = P.count_nonzero() == np.count_nonzero(mu)
+        return Description(
+            simple=Simple(np.zeros(mu.size), *box),
+            ridge=Ridge(mu, np.zeros(mu.size)) if diagonal and mu.any() else None,
+            P=None if diagonal else P,
+            linear=program.q,
+            constant=self.form.offset,
+            folding=Folding(np.pad(linear + np.zeros(self.n), (0, far.size)), constant),
+            A=sp.csr_array(program.A),
+            b=program.b,
+            cones=program.cones,
+            conic=True,
+        )
+
+    def with_half_spaces(self, A: Matrix, b: Array) -> ConicPenalty:
+        """And Ax + b ≥ 0."""
+        program = self.program.with_rows("nonneg", -A, b)
+        return ConicPenalty(self.form, self.lower, self.upper, program)
+
+    def half_space_multipliers(self, minorant: Minorant) -> Array:
+        assert isinstance(minorant, ConicMinorant)
+        return minorant.solution.z[self.form.program.b.size : self.program.b.size]
 
     def value(self, x: Array) -> float:
         # CVXPY is slow to evaluate, and the solver asks about the same few points.
@@ -66,28 +118,23 @@ class ConicPenalty(Penalty):
     def contains(self, x: Array) -> bool:
         return self.form.contains(x)
 
-    def least(self) -> float:
-        if not self.form.program.q.any():
-            return self.form.offset
-        return 0.0 if self.form.objective.is_nonneg() else -math.inf
-
     def complete_metric(self, metric: Array) -> Array:
-        return spread_metric(metric + self.form.program.P.diagonal()[: self.n], self._A)
+        return spread_metric(metric + self.program.P.diagonal()[: self.n], self._A)
 
     def centred(self, x: Array) -> Program:
         """ψ's program in the step from x."""
-        program = self.form.program
+        program = self.program
         q = program.q + program.P @ np.r_[x, np.zeros(program.q.size - self.n)]
         return replace(program, q=q, b=program.b - self._A @ x)
 
     def sizes(self, x: Array, gradient: Array, metric: Array) -> Array:
         """How large each coordinate of a step from x may be expected to be."""
-        root, program = np.sqrt(metric), self.form.program
+        root, program = np.sqrt(metric), self.program
         b, reach = program.b - self._A @ x, self._reach @ (1 / root)
         binding = (reach > 0) & (~program.cones.rows_of("nonneg") | (b < 0))
         # One huge coordinate should not coarsen the others, so it gets its own size.
         typical = float(np.median(np.abs(x * root)[x != 0])) if x.any() else 0.0
-        length = min(float(np.linalg.norm(x * root)), 1e2 * typical)
+        length = min(float(np.linalg.norm(x * root)), _OUTLIER * typical)
         length = max(length, float(np.linalg.norm(gradient / root))) / math.sqrt(self.n)
         length = max(length, largest(b[binding] / reach[binding])) or 1.0
         return np.maximum(length / root, np.abs(x))
@@ -98,10 +145,37 @@ class ConicPenalty(Penalty):
         guess = None
         if isinstance(hint, ConicMinorant):
             guess = hint.solution._replace(y=np.r_[hint.z - x, hint.solution.y[self.n :]])
-        solution = program.solve(sizes, guess)
+        return self._minorant(x, program.solve(sizes, guess), sizes)
+
+    def minimize_whitened(
+        self, model: QuadraticModel, length: float, moving: Array | None = None
+    ) -> ConicMinorant:
+        """For a model with a factor R, in a basis that R and the rows make well conditioned.
+
+        A step d is expected to have ‖Rd‖ of about `length`. Only the coordinates `moving` change.
+        """
+        assert isinstance(model.Q, Factored)
+        x, R = model.centre, np.vstack([model.Q.R, np.diag(np.sqrt(model.shift))])
+        program, sizes = self.centred(x), length / np.sqrt(model.metric)
+        program = replace(program, b=exact_product(self._A, -x, self.program.b).rounded().mid)
+        moving = np.arange(self.n) if moving is None else moving
+        chosen = np.eye(self.n)[:, moving]
+        T = program.in_basis(chosen).whitening(sizes[moving], R[:, moving] / length)
+        if T is None:
+            raise SubproblemError("psi is too large for a change of basis")
+        T = chosen @ T
+        program.q[: self.n] += model.gradient
+        program, RT = program.in_basis(T), R @ T
+        P = sp.csr_array(RT.T @ RT)
+        P.resize(program.P.shape)
+        solution = replace(program, P=program.P + P).solve(np.ones(moving.size))
+        y = np.r_[T @ solution.y[: moving.size], solution.y[moving.size :]]
+        return self._minorant(x, solution._replace(y=y), sizes)
+
+    def _minorant(self, x: Array, solution: Solution, sizes: Array) -> ConicMinorant:
         z = end = self._clipped(x + solution.y[: self.n])
         # On the edge of a term's domain, a rounding makes its value infinite: step back inside.
-        for retreat in 10.0 ** np.arange(-15, -6):
+        for retreat in _RETREATS:
             if self.value(z) < math.inf:
                 return ConicMinorant(self, z, solution, sizes)
             if self._inside is None:
@@ -117,18 +191,20 @@ class ConicPenalty(Penalty):
     def _clipped(self, x: Array) -> Array:
         return np.clip(x, self.lower, self.upper)
 
-    def project(self, model: QuadraticModel) -> Array:
+    def project(self, model: QuadraticModel, stretch: float = 1.0) -> Array:
         if self.contains(x := model.centre):
             return x
         program, sizes = self._with_model(self.domain(x), model)
-        for stretch in (1.0, 1e5, 1e10):  # a nonlinear constraint can hide how far away it lies
-            try:
-                return self._clipped(x + program.solve(stretch * sizes).y[: self.n])
-            except Infeasible:
-                raise
-            except SubproblemError as error:
-                failure = error
-        raise failure
+        return self._clipped(x + program.solve(stretch * sizes).y[: self.n])
+
+    def any_point(self, x: Array, metric: Array, whitened: bool = False) -> Array:
+        """Some point of dom ψ. In a whitened basis, nearly parallel rows stand apart."""
+        program, sizes = self.domain(x), self.sizes(x, np.zeros(self.n), metric)
+        if not whitened:
+            return self._clipped(x + program.solve(sizes).y[: self.n])
+        if (T := program.whitening(sizes)) is None:
+            raise SubproblemError("psi is too large for a change of basis")
+        return self._clipped(x + T @ program.in_basis(T).solve(np.ones(self.n)).y[: self.n])
 
     def _with_model(self, program: Program, model: QuadraticModel) -> tuple[Program, Array]:
         """The program plus the model, and the sizes to expect of the step."""
@@ -147,13 +223,13 @@ class ConicPenalty(Penalty):
             )
         height = model.Q.diagonal() + model.shift
         sizes = self.sizes(model.centre, model.gradient, model.metric)
-        sizes *= np.sqrt(model.metric / np.maximum(model.metric, 1e-2 * height))
+        sizes *= np.sqrt(model.metric / np.maximum(model.metric, _STIFF * height))
         return program, sizes
 
     def recede(
         self, d: Array, still: Matrix, slope: Array, metric: Array
-    ) -> tuple[Array, float] | None:
-        own = self.form.program
+    ) -> tuple[Array, Array] | None:
+        own = self.program
         pad = np.zeros(own.q.size - self.n)
         P = sp.diags_array(np.r_[metric, pad], format="csr")
         program = replace(own, P=P, q=-np.r_[metric * d, pad], b=np.zeros_like(own.b))
@@ -165,24 +241,17 @@ class ConicPenalty(Penalty):
         sizes = largest(d * root) / root
         try:
             e = program.solve(sizes).y[: self.n]
-            if (kept := largest(e / sizes)) < 1e-4:
+            if (kept := largest(e / sizes)) < _RAY_KEPT:
                 return None
             e = e / kept
             # A curved cone lets a direction stray by the square root of the solve's error.
-            e[np.abs(e) <= (1e-7 if own.cones.polyhedral else 1e-5) * sizes] = 0.0
+            e[np.abs(e) <= (_FLAT_NOISE if own.cones.polyhedral else _CURVED_NOISE) * sizes] = 0.0
             # ψ∞(e) itself: the cheapest auxiliary variables that go with e.
             fixed = replace(own, P=0 * P, b=np.zeros_like(own.b))
             fixed = fixed.with_rows("zero", curved, np.zeros(curved.shape[0]))
             answer = fixed.with_rows("zero", sp.eye_array(self.n), e).solve(sizes)
         except SubproblemError:
             return None
-        # A coefficient too small for the solve to see still ends the ray: check row by row.
-        y = np.r_[e, answer.y[self.n :]]
-        rows, equal = own.A @ y, own.cones.rows_of("zero")
-        checked = (equal | own.cones.rows_of("nonneg")) & (self._reach @ np.abs(e) > 0)
-        broken = np.where(equal, np.abs(rows), rows) > 1e-11 * (self.magnitudes @ np.abs(y))
-        if answer.error > 1e-10 or broken[checked].any():
-            return None
-        growth = float(own.q @ answer.y)
-        noise = 100 * max(answer.error, 1e-13) * answer.unit
-        return e, 0.0 if abs(growth) <= noise else growth
+        auxiliary = answer.y[self.n :]
+        noise = _RAY_NOISE * fixed.scales(sizes).columns[self.n :]
+        return e, np.where(np.abs(auxiliary) <= noise, 0.0, auxiliary)

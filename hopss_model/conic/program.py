@@ -9,17 +9,21 @@ from typing import NamedTuple
 import clarabel
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
 
-from ..base import Array, Matrix, SubproblemError, largest
+from ..base import EPS, Array, Matrix, SubproblemError, largest
 from ..oracle.factor import lu_solver, sparse_solver
-from .cones import Cone, Cones
-from .farkas import refutes
+from ..penalties.cones import Cone
+from . import hints
+from .cones import Cones
 
 POLISHED = 1e-13  # a relative residual at the level of rounding
 _DENSE = 250
 _PROXIMAL = 1e-12  # in the polish, for degenerate solutions
 _GOOD = 1e-10  # no retry below this
 _USABLE = 1e-6
+_MOST_WHITENED = 1e7  # entries
+_COLLINEAR = 4 * EPS  # columns that are nearer than this are not told apart
 _RETRIES: tuple[dict[str, float], ...] = (
     {},
     {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
@@ -40,11 +44,19 @@ class Solution(NamedTuple):
 
 
 class Infeasible(SubproblemError):
-    """z proves it: z is in the dual cone, Aᵀz = 0 and ⟨b, z⟩ < 0."""
+    """A hint, in several versions, of a z in the dual cone with Aᵀz = 0 and ⟨b, z⟩ < 0."""
 
-    def __init__(self, z: Array) -> None:
-        super().__init__("the constraints are inconsistent")
-        self.z = z
+    def __init__(self, multipliers: list[Array]) -> None:
+        super().__init__("the constraints seem to be inconsistent")
+        self.multipliers = multipliers
+
+
+class Scales(NamedTuple):
+    """Factors that bring the variables, the rows and the objective near 1."""
+
+    columns: Array  # divide the variables
+    rows: Array
+    cost: float
 
 
 @dataclass(frozen=True)
@@ -57,8 +69,8 @@ class Program:
     b: Array
     cones: Cones
 
-    def with_columns(self, P: Matrix, q: Array) -> Program:
-        A = sp.hstack([self.A, sp.csr_array((self.b.size, q.size))], format="csr")
+    def with_columns(self, P: Matrix, q: Array, A: Matrix = None) -> Program:
+        A = sp.hstack([self.A, sp.csr_array((self.b.size, q.size) if A is None else A)], "csr")
         return Program(sp.block_diag([self.P, P], "csr"), np.r_[self.q, q], A, self.b, self.cones)
 
     def with_rows(self, kind: str, A: Matrix, b: Array) -> Program:
@@ -70,7 +82,7 @@ class Program:
 
     def solve(self, sizes: Array, guess: Solution | None = None, polish: bool = True) -> Solution:
         """`sizes` are the typical magnitudes of the first columns."""
-        columns, rows, cost = self._scales(sizes)
+        columns, rows, cost = self.scales(sizes)
         scaled = Program(
             _scaled(self.P, cost * columns, columns),
             cost * columns * self.q,
@@ -86,18 +98,36 @@ class Program:
         if best is None or best.error > POLISHED:
             try:
                 best = scaled._by_clarabel(polish)
-            except Infeasible as proof:
-                raise Infeasible(rows * proof.z) from None
+            except Infeasible as hint:
+                raise Infeasible([rows * z for z in hint.multipliers]) from None
         unit = max(1.0, largest(best.z)) / cost
         return Solution(columns * best.y, best.s / rows, rows * best.z / cost, best.error, unit)
 
-    def is_refuted(self, z: Array, sizes: Array) -> bool:
-        """Whether these multipliers prove the constraints inconsistent."""
-        columns, rows, _ = self._scales(sizes)
-        return refutes(_scaled(self.A, rows, columns), rows * self.b, self.cones, z / rows)
+    def cleaned(self, z: Array, sizes: Array) -> list[Array]:
+        """Versions of these multipliers without what is noise at the scale of their rows."""
+        rows = self.scales(sizes).rows
+        return [rows * version for version in hints.cleaned(self.cones, z / rows)]
 
-    def _scales(self, sizes: Array) -> tuple[Array, Array, float]:
-        """Scales that bring variables, rows and objective near 1."""
+    def whitening(self, sizes: Array, R: Array | None = None) -> Array | None:
+        """T such that the scaled rows and R, times T, have orthonormal columns.
+
+        It is for as many columns as there are sizes. None if they are too many for a dense QR.
+        """
+        n = sizes.size
+        if n * (n + self.b.size) > _MOST_WHITENED:
+            return None
+        rows = self.scales(sizes).rows[:, None] * self.A[:, :n].toarray()
+        stack = np.vstack([rows] if R is None else [R, rows]) * sizes
+        floor = _COLLINEAR * np.linalg.norm(stack, axis=0)
+        factor = np.linalg.qr(np.vstack([stack, np.diag(np.where(floor > 0, floor, 1.0))]), "r")
+        return sizes[:, None] * solve_triangular(factor, np.eye(n), check_finite=False)
+
+    def in_basis(self, T: Array) -> Program:
+        """With T·w in place of the first variables."""
+        M = sp.block_diag([sp.csr_array(T), sp.eye_array(self.q.size - len(T))], "csr")
+        return Program(M.T @ self.P @ M, M.T @ self.q, self.A @ M, self.b, self.cones)
+
+    def scales(self, sizes: Array) -> Scales:
         A, label = abs(self.A).tocoo(), self.cones.label
         columns = np.zeros(self.q.size)
         columns[: sizes.size] = sizes
@@ -120,11 +150,11 @@ class Program:
         columns[columns == 0] = 1.0
         size = row_sizes()
         cost = max(largest(columns * self.q), largest(columns**2 * self.P.diagonal()))
-        return columns, 1 / np.where(size > 0, size, 1.0), 1 / (cost or 1.0)
+        return Scales(columns, 1 / np.where(size > 0, size, 1.0), 1 / (cost or 1.0))
 
     def _by_clarabel(self, polish: bool) -> Solution:
         P, A = sp.triu(self.P, format="csc"), sp.csc_array(self.A)
-        best, status = None, ""
+        best, hint, status = None, None, ""
         for retry in _RETRIES:
             settings = clarabel.DefaultSettings()
             tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
@@ -135,8 +165,8 @@ class Program:
             answer = clarabel.DefaultSolver(P, self.q, A, self.b, cones, settings).solve()
             status = str(answer.status)
             y, s, z = (np.array(v, dtype=float) for v in (answer.x, answer.s, answer.z))
-            if "PrimalInfeasible" in status and refutes(self.A, self.b, self.cones, z):
-                raise Infeasible(z)
+            if "PrimalInfeasible" in status and hints.is_plausible(self.A, self.b, z):
+                hint = hint or Infeasible([*hints.cleaned(self.cones, z), z])
             if "Infeasible" in status or not np.isfinite(np.r_[y, s, z]).all():
                 continue
             found = Solution(y, s, z, self._error(y, s, z))
@@ -147,7 +177,7 @@ class Program:
             if best.error <= _GOOD * (10 if polish and status == "Solved" else 1):
                 break
         if best is None or best.error > _USABLE:
-            raise SubproblemError(f"Clarabel did not solve a subproblem ({status})")
+            raise hint or SubproblemError(f"Clarabel did not solve a subproblem ({status})")
         return best
 
     @cached_property

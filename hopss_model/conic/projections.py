@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..base import Array
+from ..penalties.cones import symmetric
 
 _STEEPEST = 300.0  # of x/y on the exponential cone; beyond it, e^(x/y) is lost in rounding
 
@@ -32,9 +33,7 @@ def project_psd(w: Array, side: int) -> tuple[Array, Array, Array]:
     """w holds the upper triangle by columns, off-diagonal entries times √2."""
     j, i = np.tril_indices(side)
     factor = np.where(i == j, 1.0, np.sqrt(2))
-    W = np.zeros((side, side))
-    W[i, j] = W[j, i] = w / factor
-    values, V = np.linalg.eigh(W)
+    values, V = np.linalg.eigh(symmetric(w, side))
     # An orthonormal basis of the triangle's space: the symmetrised products of eigenvectors.
     basis = (V[i][:, i] * V[j][:, j] + V[i][:, j] * V[j][:, i]) * np.outer(factor, factor) / 2
     positive, spread = np.maximum(values, 0), np.abs(values[i]) + np.abs(values[j])

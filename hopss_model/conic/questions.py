@@ -38,8 +38,8 @@ def least_estimate(
     step = _proximal(psi, norm, near, slope + norm.apply(near - x0) / A, A)
     d = step.z - x0
     smooth = float(slope @ d) + norm(d) ** 2 / (2 * A)
-    low, residual = step.lowest(slope + norm.apply(d) / A, np.zeros_like(d), 0.0)
-    return smooth + low - A * norm.dual(residual) ** 2 / 2, smooth + psi.value(step.z)
+    residual = slope + norm.apply(d) / A + step.subgradient(d)
+    return smooth + step.height - A * norm.dual(residual) ** 2 / 2, smooth + psi.value(step.z)
 
 
 def least_linear(

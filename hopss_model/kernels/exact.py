@@ -8,6 +8,7 @@ beyond 10³⁰⁰ give NaN, and underflow is left aside.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix
-from .ball import Ball, summing_error
+from .ball import UP, Ball, summing_error
 
 _SPLITTER = 2.0**27 + 1
 _MOST_SLICES = 50  # enough for the whole range of float64
@@ -66,6 +67,10 @@ class Wide:
     def __getitem__(self, index: Any) -> Wide:
         return Wide(self.high[index], self.low[index], self.radius[index])
 
+    def normalised(self) -> Wide:
+        """The same, with `high` the nearest float."""
+        return Wide(*two_sum(self.high, self.low), self.radius.copy())
+
     def rounded(self) -> Ball:
         mid, lost = two_sum(self.high, self.low)
         return Ball(mid, (np.abs(lost) + self.radius) * (1 + 2 * EPS))
@@ -92,13 +97,35 @@ def _sums(index: Array, terms: Array, size: int) -> Array:
     return np.bincount(index, terms, size).astype(float, copy=False)
 
 
+def triplets(M: Matrix) -> tuple[Array, Array, Array]:
+    """The rows, columns and values of a matrix's stored entries."""
+    if not sp.issparse(M):
+        i, j = np.nonzero(M)
+        return i, j, M[i, j]
+    M = M.tocsr()
+    return np.repeat(np.arange(M.shape[0]), np.diff(M.indptr)), M.indices, M.data
+
+
 def exact_product(M: Matrix, v: Array, offset: Array | None = None) -> Wide:
     """M·v + offset, for a dense or sparse M."""
-    M = sp.coo_array(M)
-    used = v[M.col] != 0
-    rows, size = M.row[used], M.shape[0]
-    index, terms = [rows, rows], [*two_product(M.data[used], v[M.col[used]])]
+    i, j, values = triplets(M)
+    used, size = v[j] != 0, M.shape[0]
+    index, terms = [i[used], i[used]], [*two_product(values[used], v[j[used]])]
     if offset is not None:
         index.append(np.arange(size))
         terms.append(offset)
     return exact_sums(np.concatenate(index), np.concatenate(terms), size)
+
+
+def exact_dot(pairs: list[tuple[Wide, Wide]]) -> Wide:
+    """Σ⟨a, b⟩ as an array of one entry. Where a is zero, b may hold anything."""
+    terms, radius = [np.zeros(0)], 0.0
+    for a, b in pairs:
+        used = (a.high != 0) | (a.low != 0) | (a.radius != 0)
+        a, b = a[used], b[used]
+        for left, right in itertools.product((a.high, a.low), (b.high, b.low)):
+            terms += two_product(left, right)
+        radius += UP * float(a.radius @ b.rounded().size + a.rounded().size @ b.radius)
+    joined = np.concatenate(terms)
+    total = exact_sums(np.zeros(joined.size, int), joined, 1)
+    return Wide(total.high, total.low, total.radius + radius)

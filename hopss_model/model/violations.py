@@ -1,4 +1,4 @@
-"""A point held against the user's constraints and the atoms' domains."""
+"""A point measured against the user's constraints and the atoms' domains."""
 
 from __future__ import annotations
 
@@ -6,66 +6,101 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
 
 from ..base import EPS, Array, dense, largest
+from ..proof import Violation
 from .read.describe import describe
 from .read.psi import Psi
 from .read.reader import NotAffine
-from .reading import Reading
+
+_ENTRYWISE = ("Equality", "Inequality")
+_PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
 
 
-def worst_violation(psi: Psi, x: Array) -> tuple[float, str]:
-    """The largest violation, relative to the size of the constraint's sides, and whose it is."""
-    psi.stand_in[0].save_value(x)
+def violations(psi: Psi, x: Array) -> list[Violation]:
+    """Of the constraints that x misses at all."""
+    found = []
     with np.errstate(all="ignore"):
-        worst, kind, source = max(_violations(psi, x), key=lambda v: v[0], default=(0.0, "", ""))
-    if not worst:
-        return 0.0, ""
-    return worst, kind + (describe(source) if hasattr(source, "args") else str(source))
+        for constraint, kind, source in _conditions(psi):
+            sides = _sides(psi, constraint, x)
+            excess = np.asarray(_distance(constraint, sides), dtype=float)
+            if not np.all(excess <= 0):
+                name = kind + (describe(source) if hasattr(source, "args") else str(source))
+                terms = _linear_terms(psi, source, x) if kind == "the constraint " else None
+                terms = _probed_terms(psi, constraint, x, sides) if terms is None else terms
+                excess = np.where(np.isnan(excess), np.inf, excess)
+                found.append(Violation(name, excess, _size(constraint, sides), terms))
+        return found + list(_of_noise_rows(psi, x))
 
 
-def _violations(psi: Psi, x: Array) -> Iterator[tuple[float, str, Any]]:
+def _of_noise_rows(psi: Psi, x: Array) -> Iterator[Violation]:
+    """Rows that were set aside have no terms to speak of, so they are measured against 1."""
+    for source, rows in psi.noise_rows:
+        [constraint] = psi.on_stand_in([source])
+        psi.stand_in[0].save_value(x)
+        excess = np.abs(np.ravel(dense(constraint.expr.value), order="F")[rows])
+        if excess.any():
+            name = f"the constraint {describe(source)}"
+            yield Violation(name, excess, np.zeros(rows.size), np.ones(rows.size))
+
+
+def _conditions(psi: Psi) -> Iterator[tuple[Any, str, Any]]:
+    """Each constraint on the stand-in, with what it is and whose."""
     for index, (constraint, source) in enumerate(psi.named_constraints):
         own = index < len(psi.constraints)
         domain = len(psi.constraints) <= index < len(psi.constraints) + len(psi.domains)
-        kind = "the constraint " if own else "the domain of " if domain else ""
-        violation = _relative(constraint)
-        if violation and own:
-            violation = _relative(constraint, _rounding(psi, source, x))
-        yield violation, kind, source
+        yield constraint, "the constraint " if own else "the domain of " if domain else "", source
         for part in (side for side in constraint.args if own and not side.is_affine()):
-            yield from ((_relative(inner), "the domain of ", source) for inner in part.domain)
+            yield from ((inner, "the domain of ", source) for inner in part.domain)
     for (copy, _), (node, _) in zip(psi.copied_terms, psi.terms.nodes, strict=True):
-        yield from ((_relative(inner), "the domain of ", node) for inner in copy.domain)
+        yield from ((inner, "the domain of ", node) for inner in copy.domain)
 
 
-def _rounding(psi: Psi, constraint: Any, x: Array) -> Array | float:
-    """What rounding x can do to a linear constraint, whose sides may be far smaller than x."""
-    if type(constraint).__name__ not in ("Equality", "Inequality"):
-        return 0.0
+def _sides(psi: Psi, constraint: Any, x: Array) -> list[Array]:
+    psi.stand_in[0].save_value(x)
+    return [np.asarray(dense(side.value)) for side in constraint.args]
+
+
+def _size(constraint: Any, sides: list[Array]) -> Array:
+    """Entry by entry, or of a whole cone."""
+    sizes = [np.abs(np.where(np.isfinite(side), side, 0.0)) for side in sides]
+    if type(constraint).__name__ in _ENTRYWISE:
+        return np.maximum(*sizes)
+    return np.array(max(map(largest, sizes)))
+
+
+def _linear_terms(psi: Psi, constraint: Any, x: Array) -> Array | None:
+    if type(constraint).__name__ not in _ENTRYWISE:
+        return None
     try:
         A = psi.reader.affine(constraint.expr).explicit(x.size)
     except NotAffine:
-        return 0.0
-    return 64 * EPS * (abs(A) @ np.abs(x)).reshape(constraint.shape, order="F")
+        return None
+    return (abs(A) @ np.abs(x)).reshape(constraint.shape, order="F")
 
 
-def _relative(constraint: Any, rounding: Array | float = 0.0) -> float:
-    sides = [np.asarray(dense(side.value)) for side in constraint.args]
-    sizes = [np.abs(np.where(np.isfinite(side), side, 0.0)) for side in sides]
-    if type(constraint).__name__ in ("Equality", "Inequality"):
-        size = np.maximum(np.maximum(*sizes), 1.0)
-    else:
-        size = np.array(max(1.0, *map(largest, sizes)))
-    worst = np.max((_distance(constraint, sides) - rounding) / size, initial=0.0)
-    return float(worst) if worst == worst else np.inf
+def _probed_terms(psi: Psi, constraint: Any, x: Array, sides: list[Array]) -> Array:
+    terms = np.zeros(())
+    for move in np.random.default_rng(0).uniform(-_PROBE, _PROBE, (_PROBES, x.size)):
+        try:
+            moved = _sides(psi, constraint, x + move * x)
+        except (ValueError, np.linalg.LinAlgError):
+            continue
+        changes = [after - before for after, before in zip(moved, sides, strict=True)]
+        terms = np.maximum(terms, _size(constraint, changes) / _PROBE)
+    return terms
 
 
 def _distance(constraint: Any, sides: list[Array]) -> Any:
     """CVXPY measures these cones by solving a problem, whose own error would count as violation."""
     name = type(constraint).__name__
+    if name in _ENTRYWISE:
+        left, right = sides
+        return (
+            np.abs(left - right) if name == "Equality" else np.where(left <= right, 0, left - right)
+        )
+    if name == "NonNeg":
+        return -sides[0]
     if name == "ExpCone":
         x, y, z = sides
         safe = np.maximum(y, EPS * np.maximum(np.abs(x), EPS))
@@ -80,29 +115,3 @@ def _distance(constraint: Any, sides: list[Array]) -> Any:
         mean = np.prod(np.maximum(W, 0) ** constraint.alpha.value, axis=constraint.axis)
         return max(np.max(np.abs(z) - mean), -W.min())
     return dense(constraint.violation())
-
-
-def nudge_inside(reading: Reading, psi: Psi, x: Array) -> Array:
-    """Move x by a few roundings, so that rows on the edge of a domain evaluate inside it.
-
-    CVXPY's value is NaN at −1e-17 under a root, and at 0 under a logarithm of weight zero.
-    """
-    if not (psi.domains and reading.terms) or np.isfinite(_own_value(reading, psi, x)):
-        return x
-    A = sp.vstack([domain.rows.explicit(x.size) for domain in psi.domains], "csr")
-    b = np.concatenate([domain.rows.offset for domain in psi.domains])
-    room, noise = A @ x + b, EPS * (abs(A) @ np.abs(x) + np.abs(b)) + 1e-100
-    near = room <= 1e6 * noise
-    for margin in 4.0 ** np.arange(8):
-        wanted = np.maximum(margin * noise[near] - room[near], 0.0)
-        size = largest(wanted) or 1.0
-        moved = x + size * lsqr(A[near], wanted / size, atol=1e-12, btol=1e-12)[0]
-        if np.isfinite(_own_value(reading, psi, moved)):
-            return moved
-    return x
-
-
-def _own_value(reading: Reading, psi: Psi, x: Array) -> float:
-    """The objective as CVXPY evaluates it."""
-    psi.stand_in[0].save_value(x)
-    return sum(float(np.sum(term.value)) for term in psi.on_stand_in(reading.terms or ()))

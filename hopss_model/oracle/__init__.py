@@ -4,10 +4,11 @@ from .block import Block
 from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .data import Data
 from .linear_map import Band, LinearMap, Panel
-from .oracle import Folding, Oracle, Point, Ridge
+from .oracle import EXACT, Folding, Oracle, Point, Ridge
 from .rows import Rows
 
 __all__ = [
+    "EXACT",
     "Band",
     "Block",
     "Curvature",

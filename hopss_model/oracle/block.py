@@ -7,16 +7,17 @@ serves blocks in memory and blocks on other machines.
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ..atoms import Loss, RowForm
+from ..atoms import Loss, RowForm, Separable, Square
 from ..base import Array
 from .linear_map import LinearMap
 
 _STATES_KEPT = 3  # a line search comes back to its two ends
+Kept = TypeVar("Kept")
 
 
 class RowState(NamedTuple):
@@ -46,9 +47,22 @@ class Block:
         self, loss: Loss, A: LinearMap, b: Array | float, name: Hashable, tilt: Array | None = None
     ) -> None:
         self.loss, self.A, self.b, self.name, self.tilt = loss, A, b, name, tilt
+        self._kept: dict[str, tuple[Hashable, Any]] = {}
         self._states: list[RowState] = []
         self._restriction: tuple[Array | None, LinearMap] = (None, A)
         self._curvature: tuple[RowState | None, int, RowForm] = (None, 0, RowForm())
+
+    @staticmethod
+    def empty(n: int) -> Block:
+        """Stands in where f has no rows."""
+        return Block(Separable(Square(), np.zeros(1)), LinearMap((1, n), []), 0.0, "no rows")
+
+    def kept(self, slot: str, key: Hashable, compute: Callable[[], Kept]) -> Kept:
+        """A value that is worked out once, and stays until another takes its slot."""
+        known = self._kept.get(slot)
+        if known is None or known[0] != key:
+            known = self._kept[slot] = (key, compute())
+        return known[1]
 
     def with_loss(self, loss: Loss) -> Block:
         return Block(loss, self.A, self.b, self.name, self.tilt)

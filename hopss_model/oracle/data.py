@@ -12,6 +12,7 @@ from ..base import Array, Matrix
 
 CHUNK = 2**17  # entries in a slice of rows that stays in cache
 _NARROW, _SMALL = 16, 2**18
+_RUN = 1024  # rows that are added at a time, where the error of a sum matters
 _COPY_LIMIT = 2**21  # a larger choice of dense columns stays a view
 
 
@@ -84,6 +85,38 @@ class Data:
         product = self._transposed @ u
         return product if self.keep is None else product[self.keep]
 
+    def short_sums(self, u: Array) -> tuple[Array, int]:
+        """Aᵀu, added up in runs, and the most roundings that any term meets."""
+        M, height = self.matrix, self.shape[0]
+        if height <= 2 * _RUN or (self.sparse and M.format != "csc"):
+            return self.tdot(u), height
+        if self.sparse:
+            runs, starts = self._runs
+            return np.add.reduceat(runs @ u, starts), _RUN + height // _RUN + 1
+        count = height // _RUN
+        whole = count * _RUN
+        parts = u[:whole].reshape(count, 1, _RUN) @ M[:whole].reshape(count, _RUN, -1)
+        product = parts.sum(axis=0)[0] + u[whole:] @ M[whole:]
+        return product if self.keep is None else product[self.keep], _RUN + count + 1
+
+    @cached_property
+    def _runs(self) -> tuple[Matrix, Array]:
+        """Aᵀ with its long rows cut into runs, sharing A's entries, and each row's first run."""
+        M = self.matrix
+        counts = np.diff(M.indptr) // _RUN + 1
+        starts = np.cumsum(counts) - counts
+        within = np.arange(counts.sum()) - np.repeat(starts, counts)
+        cuts = np.append(np.repeat(M.indptr[:-1], counts) + _RUN * within, M.indptr[-1])
+        parts = (M.data, M.indices, cuts.astype(M.indptr.dtype))
+        return sp.csr_array(parts, shape=(cuts.size - 1, self.shape[0])), starts
+
+    @cached_property
+    def column_norms(self) -> Array:
+        if self.sparse:
+            return np.sqrt(self._squared.T @ np.ones(self.shape[0]))
+        norms = np.sqrt(np.einsum("ij,ij->j", self.matrix, self.matrix))
+        return norms if self.keep is None else norms[self.keep]
+
     def rows(self, index: slice | Array) -> Matrix:
         """Some rows, as CSR or as a dense array that may be a view."""
         if self.sparse:
@@ -133,7 +166,7 @@ class Data:
         """For sparse data, each row's share of the columns' squared norms: high in rare rows."""
         if not self.sparse:
             return None
-        norms = self._squared.T @ np.ones(self.shape[0])
+        norms = self.column_norms**2
         return np.nan_to_num(self._squared @ (1 / np.where(norms > 0, norms, 1.0)), posinf=0.0)
 
     def absolute(self, v: Array, u: Array) -> tuple[Array, Array]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,15 +19,16 @@ Solver = Callable[[Array], Array]
 # the cores. So any matrix that is large enough to be threaded goes to NumPy's.
 _SINGLE_THREADED = 100
 _WIDEST_BORDER = 500
+_FULL, _FULLER = 500, 20  # a full row has this many entries, and this many times the mean
 
 
 def cholesky_solver(M: Array) -> Solver:
     """Factor M, raising its diagonal in place if rounding has made it indefinite."""
-    if (U := _upper_factor(M)) is None:
+    if (U := upper_factor(M)) is None:
         diagonal = M.diagonal().copy()
         for jitter in 100.0 ** np.arange(-7, 2):
             M.flat[:: len(M) + 1] = diagonal + jitter * (np.abs(diagonal) + EPS * diagonal.max())
-            if (U := _upper_factor(M)) is not None:
+            if (U := upper_factor(M)) is not None:
                 break
         else:
             raise SubproblemError("the curvature is not positive definite")
@@ -38,7 +40,8 @@ def triangular_solver(U: Array) -> Solver:
     return lambda rhs: dtrsv(U, dtrsv(U, rhs, trans=1), overwrite_x=1)
 
 
-def _upper_factor(M: Array) -> Array | None:
+def upper_factor(M: Array) -> Array | None:
+    """Cholesky's factor in the upper triangle; what is below it is not cleared."""
     if len(M) < _SINGLE_THREADED:
         U, failed = dpotrf(M.T, clean=0)
         return None if failed else U
@@ -62,11 +65,44 @@ def lu_solver(M: Array) -> Solver:
     return solve
 
 
+def _full_rows(M: Matrix) -> Array:
+    counts = np.diff(M.indptr) + np.bincount(M.indices, minlength=M.shape[0])
+    return counts > max(_FULL, _FULLER * counts.mean())
+
+
+class SymmetricLU(NamedTuple):
+    """LU is a matrix with its row and column j both moved to `place[j]`."""
+
+    L: Matrix
+    U: Matrix
+    place: Array
+    solve: Solver
+
+
+def symmetric_lu(M: Matrix) -> SymmetricLU | None:
+    """Without pivoting; None if that breaks down. Full rows are put last."""
+    M, options = sp.csc_array(M), {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    full, order, ordering = _full_rows(M), np.arange(M.shape[0]), "MMD_AT_PLUS_A"
+    try:
+        if full.any():
+            core = np.flatnonzero(~full)
+            places = splu(M[core][:, core], ordering, **options).perm_c
+            order, ordering = np.r_[core[np.argsort(places)], np.flatnonzero(full)], "NATURAL"
+            M = M[order][:, order]
+        lu = splu(M, ordering, **options)
+    except RuntimeError:
+        return None
+    if not np.array_equal(lu.perm_r, lu.perm_c):
+        return None
+    back = np.argsort(order)
+    L, U = sp.csc_array(lu.L), sp.csc_array(lu.U)
+    return SymmetricLU(L, U, lu.perm_c[back], lambda rhs: lu.solve(rhs[order])[back])
+
+
 def sparse_solver(M: Matrix, pivoting: float) -> Solver:
     """For a nearly symmetric pattern. A few full rows, which ruin SuperLU, are set apart."""
     M = sp.csc_array(M)
-    counts = np.diff(M.indptr) + np.bincount(M.indices, minlength=M.shape[0])
-    full = counts > max(500, 20 * counts.mean())
+    full = _full_rows(M)
     if not 0 < np.count_nonzero(full) <= _WIDEST_BORDER:
         return _superlu(M, pivoting)
     core, border = np.flatnonzero(~full), np.flatnonzero(full)

@@ -133,13 +133,41 @@ class LinearMap:
 
     def __init__(self, shape: tuple[int, int], bands: list[Band]) -> None:
         self.shape, self.bands = shape, bands
-        self.entries = sum(panel.data.entries for _, panel in self._panels())
+        self.entries = sum(panel.data.entries for _, panel in self.panels())
         # Of A·x and Aᵀu together, in the units of `Band.gram_cost`.
         self.pass_cost = sum(
-            p.data.entries * (120 if p.data.sparse else 30) for _, p in self._panels()
+            p.data.entries * (120 if p.data.sparse else 30) for _, p in self.panels()
         )
 
-    def _panels(self) -> Iterator[tuple[Band, Panel]]:
+    @staticmethod
+    def of_matrix(M: Matrix) -> LinearMap:
+        panel = Panel(Data(M), np.arange(M.shape[1]))
+        return LinearMap(M.shape, [Band(slice(0, M.shape[0]), [panel])])
+
+    @staticmethod
+    def identity(n: int) -> LinearMap:
+        return LinearMap.of_matrix(sp.eye_array(n, format="csr"))
+
+    def widened(self, width: int) -> LinearMap:
+        """With columns of zeros appended."""
+        return self if width == self.shape[1] else LinearMap((self.shape[0], width), self.bands)
+
+    @cached_property
+    def overlap(self) -> int:
+        """The most panels that add up to one entry."""
+        shared = (np.bincount(band.columns).max() for band in self.bands if band.panels[1:])
+        return int(max(shared, default=1))
+
+    def sample(self, weights: Array, count: int) -> Array:
+        """A mask of about `count` rows of each band, drawn by their part in the Gram matrix."""
+        chosen = np.zeros(self.shape[0], bool)
+        for band in self.bands:
+            own = np.zeros(band.height, bool)
+            own[band.sample(weights[band.rows], count)[0]] = True
+            chosen[band.rows] = own
+        return chosen
+
+    def panels(self) -> Iterator[tuple[Band, Panel]]:
         return ((band, panel) for band in self.bands for panel in band.panels)
 
     def dot(self, x: Array) -> Array:
@@ -163,14 +191,14 @@ class LinearMap:
             if isinstance(panel.span, slice) and panel.columns.size == self.shape[1]:
                 return panel.data.tdot(panel.scaled(u[self.bands[0].rows]))
         s = np.zeros(self.shape[1])
-        for band, panel in self._panels():
+        for band, panel in self.panels():
             s[panel.span] += panel.data.tdot(panel.scaled(u[band.rows]))
         return s
 
     def absolute(self, x: Array, u: Array) -> tuple[Array, Array]:
         """|A||x| and |A|ᵀ|u|."""
         forward, backward = np.zeros(self.shape[0]), np.zeros(self.shape[1])
-        for band, panel in self._panels():
+        for band, panel in self.panels():
             sizes = panel.data.absolute(np.abs(x[panel.span]), np.abs(panel.scaled(u[band.rows])))
             forward[band.rows] += np.abs(panel.scaled(sizes[0]))
             backward[panel.span] += sizes[1]
@@ -178,7 +206,7 @@ class LinearMap:
 
     def column_squares(self, weights: Array, rough: bool = False) -> Array:
         sums = np.zeros(self.shape[1])
-        for band, panel in self._panels():
+        for band, panel in self.panels():
             scaled = panel.scaled(panel.scaled(weights[band.rows]))
             sums[panel.span] += panel.data.column_squares(scaled, rough)
         return sums
@@ -251,7 +279,7 @@ class LinearMap:
     def premultiplied(self, V: Matrix) -> Array:
         """VᵀA as a dense array, for a sparse or dense V."""
         product = np.zeros((V.shape[1], self.shape[1]))
-        for band, panel in self._panels():
+        for band, panel in self.panels():
             part = V[band.rows].T
             part = (
                 sp.csr_array(part.multiply(panel.scale)) if sp.issparse(V) else part * panel.scale

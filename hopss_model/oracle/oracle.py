@@ -72,9 +72,17 @@ class Oracle:
     ) -> None:
         self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
         self.folding = folding
-        self.n, self._has_linear, self._has_ridge = linear.size, linear.any(), ridge.mu.any()
+        self.n, self.has_linear, self.has_ridge = (
+            linear.size,
+            bool(linear.any()),
+            bool(ridge.mu.any()),
+        )
         self._last: Point | None = None
         self._last_costs: tuple[Array, Costs] | None = None
+
+    @staticmethod
+    def zero(n: int) -> Oracle:
+        return Oracle(Rows([Block.empty(n)]), np.zeros(n), 0.0, Ridge(np.zeros(n), np.zeros(n)))
 
     def _point(self, x: ArrayLike) -> Array:
         point = np.asarray(x, dtype=float)
@@ -85,11 +93,11 @@ class Oracle:
     def _with_simple(self, x: Array, value: float) -> tuple[float, Array | None]:
         """The value with the ridge and the linear term added, and their gradient if they exist."""
         value, gradient = value + self.constant, None
-        if self._has_ridge:
+        if self.has_ridge:
             offset = x - self.ridge.centre
             gradient = self.ridge.mu * offset
             value += float(gradient @ offset) / 2
-        if self._has_linear:
+        if self.has_linear:
             value += float(self.linear @ x)
             gradient = self.linear if gradient is None else gradient + self.linear
         return value, gradient
@@ -262,8 +270,10 @@ class Oracle:
 
     def with_rows_at_edge(self, rows: Mapping[Hashable, Array]) -> Oracle:
         """With these rows, by block, replaced by their value at the edge of the domain."""
-        value = self.rows.sum(domain.value_at_edge, rows)
-        return self.transformed(partial(domain.without_rows, rows), value)
+        return self.transformed(partial(domain.without_rows, rows), self.value_at_edge(rows))
+
+    def value_at_edge(self, rows: Mapping[Hashable, Array]) -> float:
+        return self.rows.sum(domain.value_at_edge, rows)
 
 
 def _order(k: int, least: int) -> int:

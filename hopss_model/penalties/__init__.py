@@ -1,13 +1,16 @@
 """The protocol for ψ, and the ψ that need no conic solver."""
 
+from .description import Description, Multipliers
 from .penalty import Minorant, Penalty, QuadraticModel
 from .simple import Groups, Simple
 from .structured import Equalities, Smooth, Structured, StructuredMinorant
 
 __all__ = [
+    "Description",
     "Equalities",
     "Groups",
     "Minorant",
+    "Multipliers",
     "Penalty",
     "QuadraticModel",
     "Simple",

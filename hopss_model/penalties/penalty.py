@@ -1,14 +1,16 @@
-"""What the solver and the certificate may ask of ψ."""
+"""What the search may ask of ψ."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..base import Array, Matrix
 from ..oracle import Curvature
+from .description import Description, Multipliers
 
 
 @dataclass(frozen=True)
@@ -30,24 +32,26 @@ class QuadraticModel:
 
 
 class Minorant(ABC):
-    """The minimiser z = centre + d of a quadratic model plus ψ, with a lower model of ψ there."""
+    """The minimiser z = centre + d of a quadratic model plus ψ, with the multipliers there."""
 
     z: Array
     d: Array  # finer than z − centre, which is rounded to z's size
-    charge: float = 0.0  # by which `lowest` may be too high
 
     @abstractmethod
     def subgradient(self, wish: Array) -> Array:
         """An element of ∂ψ(z): the nearest to `wish` that is at hand."""
 
     @abstractmethod
-    def lowest(self, slope: Array, mu: Array, noise: Array | float) -> tuple[float, Array]:
-        """A number m and a residual r such that, for every x,
+    def multipliers(self) -> Multipliers:
+        """Of the constraints in ψ's description."""
 
-            ⟨slope, x − z⟩ + ½ Σ μⱼ (x − z)ⱼ² + ψ(x) ≥ m + ⟨r, x − z⟩.
+    def sparser_multipliers(self) -> list[Multipliers]:
+        """Versions of them without what may be a solver's noise."""
+        return []
 
-        An imbalance below `noise` stays in r, since a wide box or a tiny μ would magnify it.
-        """
+    @abstractmethod
+    def simple_subgradient(self, wish: Array) -> Array:
+        """As `subgradient`, for the simple part of ψ's description alone."""
 
     def noise(self) -> Array | float:
         """The imbalance that rounding and the solve may have left in the subgradient."""
@@ -61,6 +65,10 @@ class Penalty(ABC):
     lower: Array  # dom ψ lies inside this box
     upper: Array
 
+    @cached_property
+    @abstractmethod
+    def description(self) -> Description: ...
+
     @abstractmethod
     def value(self, x: Array) -> float:
         """ψ(x), taking the constraints as satisfied."""
@@ -70,16 +78,20 @@ class Penalty(ABC):
         """Minimise the model plus ψ, or raise SubproblemError. `hint` solved a similar model."""
 
     @abstractmethod
-    def project(self, model: QuadraticModel) -> Array:
-        """Minimise the model over dom ψ, or raise SubproblemError."""
+    def project(self, model: QuadraticModel, stretch: float = 1.0) -> Array:
+        """Minimise the model over dom ψ, or raise SubproblemError.
+
+        The answer may be `stretch` times as far away as the constraints suggest.
+        """
 
     @abstractmethod
     def recede(
         self, d: Array, still: Matrix, slope: Array, metric: Array
-    ) -> tuple[Array, float] | None:
-        """The nearest direction e to d with still·e = 0 and ⟨slope, e⟩ + ψ∞(e) ≤ 0, and ψ∞(e).
+    ) -> tuple[Array, Array] | None:
+        """The nearest direction e to d with still·e = 0 and ⟨slope, e⟩ + ψ∞(e) ≤ 0.
 
-        ψ∞ is the recession function. None if the search fails.
+        ψ∞ is the recession function. With e come its auxiliary entries in ψ's conic description.
+        None if the search fails.
         """
 
     @abstractmethod
@@ -98,13 +110,9 @@ class Penalty(ABC):
         """Whether x is in dom ψ; False if that is not cheap to tell."""
         return False
 
-    def recession(self, d: Array) -> float:
-        """ψ∞(d); infinite if that is not cheap to tell."""
-        return np.inf
-
-    def least(self) -> float:
-        """A lower bound on ψ that takes no solve."""
-        return -np.inf
+    def restricts(self, d: Array) -> bool:
+        """Whether ψ may grow, or end, along d."""
+        return True
 
     def tangent(self, x: Array) -> Minorant | None:
         """A lower model at x that takes no solve, if ψ has one."""

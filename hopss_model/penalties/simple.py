@@ -18,6 +18,10 @@ class Groups:
     label: Array
     weights: Array
 
+    @cached_property
+    def longest(self) -> int:
+        return int(np.bincount(self.label).max(initial=0))
+
     def sums(self, values: Array) -> Array:
         """Sum, by group, values that are given for the members."""
         return np.bincount(self.label, values, minlength=self.weights.size)
@@ -67,6 +71,10 @@ class Simple:
     lower: Array
     upper: Array
     groups: Groups | None = None
+
+    @staticmethod
+    def nothing(n: int) -> Simple:
+        return Simple(np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
 
     @cached_property
     def boxed(self) -> bool:
@@ -132,33 +140,6 @@ class Simple:
         if self.groups:
             kinks[self.groups.members] |= (self.groups.norms(z) == 0)[self.groups.label]
         return kinks
-
-    def lowest(
-        self, z: Array, slope: Array, mu: Array, noise: Array | float
-    ) -> tuple[float, Array]:
-        """As `Minorant.lowest`: the exact minimum, once the slope is cut to where it is finite."""
-        if self.vanishes and mu.all() and not np.any(noise):
-            return -float(slope @ (slope / mu)) / 2, np.zeros_like(z)
-        imbalance = slope + self.subgradient(z, -slope)
-        balanced = np.abs(imbalance) <= noise
-        residual, x = soft(slope, self.l1), self.clip(np.zeros_like(z))
-        if groups := self.groups:
-            members, least = groups.members, np.full(groups.weights.size, np.inf)
-            np.minimum.at(least, groups.label, mu[members])
-            mu = mu.copy()
-            mu[members] = least[groups.label]
-            balanced[members] = (groups.sums(~balanced[members]) == 0)[groups.label]
-            residual[members] = groups.beyond_balls(residual)
-        if self.boxed:
-            corner = np.where(residual > 0, self.lower, self.upper)
-            stopped = np.isfinite(corner) & (residual != 0)
-            x, residual = np.where(stopped, corner, x), np.where(stopped, 0.0, residual)
-        if (curved := mu > 0).any():
-            best = self.minimizer(mu * z - slope, np.where(curved, mu, 1.0))
-            x, residual = np.where(curved, best, x), np.where(curved, 0.0, residual)
-        x, residual = np.where(balanced, z, x), np.where(balanced, imbalance, residual)
-        move = x - z
-        return float((slope - residual + mu * move / 2) @ move) + self.value(x), residual
 
     def shrinkage(self, slope: Array) -> float:
         penalised = self.l1 > 0

@@ -8,10 +8,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
-from ..base import EPS, Array, Matrix, SubproblemError, dense, largest
-from ..oracle import Diagonal, Ridge
+from ..base import EPS, Array, Matrix, SubproblemError, dense
+from ..oracle import EXACT, Diagonal, Folding, Ridge
 from .active_set import ActiveSet
+from .cones import Cone, ConeLayout
+from .description import Description, Multipliers
 from .multipliers import dual_newton
 from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
 from .simple import Simple
@@ -53,15 +56,11 @@ class StructuredMinorant(Minorant):
         slope = self.smooth_slope()
         return slope + self.psi.simple.subgradient(self.z, wish - slope)
 
-    def lowest(self, slope: Array, mu: Array, noise: Array | float) -> tuple[float, Array]:
-        psi, z = self.psi, self.z
-        slope, mu = slope + self.smooth_slope(), mu + psi.modulus()
-        least, residual = psi.simple.lowest(z, slope, mu, noise)
-        if psi.smooth:
-            least += psi.smooth.value(z)
-        if psi.equalities:
-            least += float(self.nu @ (psi.equalities.E @ z - psi.equalities.e))
-        return least, residual
+    def multipliers(self) -> Multipliers:
+        return Multipliers(False, self.nu)
+
+    def simple_subgradient(self, wish: Array) -> Array:
+        return self.psi.simple.subgradient(self.z, wish - self.smooth_slope())
 
     def noise(self) -> Array | float:
         psi = self.psi
@@ -78,6 +77,7 @@ class Smooth:
     ridge: Ridge
     linear: Array
     constant: float
+    folding: Folding = EXACT
 
     def value(self, x: Array) -> float:
         return self.ridge.value(x) + float(self.linear @ x) + self.constant
@@ -103,6 +103,22 @@ class Structured(Penalty):
     @cached_property
     def _general(self) -> Penalty:
         return self._build_general()
+
+    @cached_property
+    def description(self) -> Description:
+        smooth, rows = self.smooth, self.equalities or Equalities((0, self.n), np.zeros(0))
+        return Description(
+            simple=self.simple,
+            ridge=smooth.ridge if smooth and smooth.ridge.mu.any() else None,
+            P=None,
+            linear=smooth.linear if smooth else None,
+            constant=smooth.constant if smooth else 0.0,
+            folding=smooth.folding if smooth else EXACT,
+            A=sp.csr_array(rows.E),
+            b=rows.e,
+            cones=ConeLayout((Cone("zero", rows.e.size),)),
+            conic=False,
+        )
 
     @property
     def pivots(self) -> bool:
@@ -156,19 +172,14 @@ class Structured(Penalty):
             z[columns], d[columns] = moved, step
         return StructuredMinorant(self, z, d, nu)
 
-    def project(self, model: QuadraticModel) -> Array:
+    def project(self, model: QuadraticModel, stretch: float = 1.0) -> Array:
         box = Simple(np.zeros(self.n), self.lower, self.upper)
         try:
             return (
                 Structured(box, self.equalities, None, self._build_general)._minimize(model, None).z
             )
         except SubproblemError:
-            return self._general.project(model)
-
-    def least(self) -> float:
-        if self.smooth is None:
-            return 0.0
-        return -np.inf if self.smooth.linear.any() else self.smooth.constant
+            return self._general.project(model, stretch)
 
     def tangent(self, x: Array) -> Minorant | None:
         return (
@@ -218,17 +229,13 @@ class Structured(Penalty):
     def shrinkage(self, slope: Array) -> float:
         return self.simple.shrinkage(slope)
 
-    def recession(self, d: Array) -> float:
-        blocked = np.where(d > 0, np.isfinite(self.upper), np.isfinite(self.lower)) & (d != 0)
-        if blocked.any() or largest(self.modulus() * d):
-            return np.inf
-        if self.equalities and not replace(self.equalities, e=0 * self.equalities.e).hold(d):
-            return np.inf
-        return self.simple.value(d) + (float(self.smooth.linear @ d) if self.smooth else 0.0)
+    def restricts(self, d: Array) -> bool:
+        blocked = np.isfinite(np.where(d > 0, self.upper, self.lower)) & (d != 0)
+        return bool(blocked.any() or self.equalities or self.smooth or self.simple.value(d))
 
     def recede(
         self, d: Array, still: Matrix, slope: Array, metric: Array
-    ) -> tuple[Array, float] | None:
+    ) -> tuple[Array, Array] | None:
         return self._general.recede(d, still, slope, metric)
 
     def complete_metric(self, metric: Array) -> Array:

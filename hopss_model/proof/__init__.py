@@ -1,14 +1,28 @@
-"""Proofs: a lower bound on the optimum, and rays along which no minimiser exists."""
+"""The only code that can conclude anything: bounds, rays, infeasibility, feasibility, the status.
 
-from .bound import Bound, OnePass, newton_bound, rounding_level, zero_bound
-from .rays import Ray, find_ray
+The search hands over candidates, which are never trusted. `Judge` turns them into a `Claim`. A
+fault in the search can cost time or an "inaccurate", and cannot make a claim false. The theorem is
+stated in the manual's page on certificates, and each inequality above the code that uses it.
+"""
+
+from .candidates import Basis, Dual, Farkas, Radius, Ray
+from .claim import Claim, Ending, Status
+from .judge import Judge
+from .statement import Statement, Violation
+from .verdict import Verdict, judge_point
 
 __all__ = [
-    "Bound",
-    "OnePass",
+    "Basis",
+    "Claim",
+    "Dual",
+    "Ending",
+    "Farkas",
+    "Judge",
+    "Radius",
     "Ray",
-    "find_ray",
-    "newton_bound",
-    "rounding_level",
-    "zero_bound",
+    "Statement",
+    "Status",
+    "Verdict",
+    "Violation",
+    "judge_point",
 ]

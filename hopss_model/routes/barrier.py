@@ -7,65 +7,80 @@ pair can be accepted. A vanishing logarithmic barrier restores the assumption.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ..atoms import Atom, NegLog, Separable
+from ..atoms import NegLog, Separable
 from ..base import Array
-from ..oracle import Block, Oracle
+from ..oracle import Block
 from ..oracle.domain import edge_offsets, rows_with_edge
-from ..proof import newton_bound
-from ..solver.problem import Composite
-from .driver import Outcome
+from ..proof import Ending, Judge
+from ..solver.options import Options
+from ..solver.problem import Composite, Memory
+from .driver import Attempt, Driver
+from .duals import present_fully
+from .tangents import Recipe
+
+_MOST_BARRIERS = 12
+_FALL = 30  # of the barrier's weight, from one solve to the next
+_LAST = 1 / 3  # of the target, that the last barrier costs
 
 
-@dataclass(frozen=True)
-class _Wall(NegLog):
-    """The barrier, with the conjugate of the constraint t ≥ 0: its bound holds without it."""
-
-    def fenchel_gap(self, t: Array, u: Array) -> Array:
-        return -np.log(t) - t * u
-
-
-def _with_barrier(atom: Atom, weight: float, block: Block) -> list[Block]:
-    """The block, and beside it the weighted atom of its rows' distances from the edge."""
+def _with_barrier(weight: float, block: Block) -> list[Block]:
+    """The block, and beside it the weighted logarithm of its rows' distances from the edge."""
     if not rows_with_edge(block):
         return [block]
     room = edge_offsets(block)
-    loss = Separable(atom, weight * np.isfinite(room))
+    loss = Separable(NegLog(), weight * np.isfinite(room))
     return [block, Block(loss, block.A, np.nan_to_num(room, posinf=0.0), block.name)]
 
 
-def along_barrier(
-    problem: Composite,
-    stalled: Outcome,
-    x: Array,
-    tol: float,
-    solve: Callable[[Oracle, Array], Outcome],
-) -> Outcome:
-    """Improve a stalled outcome by solves from x with ever weaker barriers."""
-    oracle, best = problem.oracle, stalled
-    rows = oracle.rows.sum(rows_with_edge)
-    total = min(stalled.value - stalled.bound, abs(stalled.value) + abs(oracle.value(x)))
-    for _ in range(12):
-        total = max(total / 30, tol * abs(best.value) / 3)
-        inner = solve(oracle.transformed(partial(_with_barrier, NegLog(), total / rows)), x)
-        if inner.x is None or inner.ray or inner.status in ("limit", "interrupted"):
-            return best if inner.status != "interrupted" else replace(best, status=inner.status)
-        x, walled = inner.x, oracle.transformed(partial(_with_barrier, _Wall(), total / rows))
-        value = problem.F(oracle.at(x))
-        enough = value - tol * abs(value)
-        bound = newton_bound(walled, problem.psi, walled.at(x), problem.norm.diagonal, enough)
-        if bound.value > best.bound:
-            best = replace(best, bound=bound.value, multipliers=bound)
-        if value < best.value:
-            best = replace(best, x=x, value=value)
-        if abs(best.value - best.bound) <= tol * abs(best.value):
-            message = "the gap is within tol; a barrier kept the last steps inside the domain"
-            return replace(best, status="optimal", message=message)
-        if total <= tol * abs(best.value) / 2:
+@dataclass(frozen=True, eq=False)
+class _Joined:
+    """The barrier's slopes are multipliers of the domain, so they join those of the rows."""
+
+    barred: Recipe
+    weight: float
+
+    def __call__(self, block: Block) -> Array:
+        v = self.barred(block)
+        for barrier in _with_barrier(self.weight, block)[1:]:
+            pull = barrier.loss.slope(barrier.loss.admitted(self.barred(barrier))).mid
+            v = v - block.loss.dual_at_rest(pull)
+        return v
+
+
+def along_barrier(judge: Judge, problem: Composite, stalled: Attempt, x: Array) -> Attempt:
+    """Improve a stalled attempt by solves from x with ever weaker barriers."""
+    oracle, best, tol = problem.oracle, stalled, judge.tol
+    rows, least = oracle.rows.sum(rows_with_edge), problem.F(oracle.at(stalled.x))
+    if least == math.inf:  # a line search's last point may round onto the edge
+        best, least = replace(stalled, x=x), problem.F(oracle.at(x))
+    total = min(least - judge.bound, abs(least) + abs(oracle.value(x)))
+    quiet = Options(tol=tol / 10, p=problem.p)
+    for _ in range(_MOST_BARRIERS):
+        total = max(total / _FALL, _LAST * tol * abs(least))
+        barred = oracle.transformed(partial(_with_barrier, total / rows))
+        own = Judge(judge.statement.for_search(barred), quiet.tol)
+        inner = replace(problem, oracle=barred, beta=quiet.slack, memory=Memory())
+        found = Driver(inner, barred.at(x), quiet, own).run()
+        if found.ending is Ending.INTERRUPTED:
+            return replace(best, ending=found.ending, reason=found.reason)
+        if own.escape or found.ending is Ending.LIMIT:
+            break
+        x, before = found.x, judge.bound
+        if (value := problem.F(oracle.at(x))) < least:
+            best, least = replace(best, x=x), value
+        if found.dual:
+            dual = replace(found.dual, rows=_Joined(found.dual.rows, total / rows))
+            present_fully(judge, dual)
+            if judge.bound > before:
+                best = replace(best, dual=dual, multipliers=found.multipliers)
+        if judge.closes(best.x):
+            return best.noting("a barrier kept the last steps inside the domain")
+        if total <= 1.5 * _LAST * tol * abs(least):
             break
     return best

@@ -2,148 +2,165 @@
 
 from __future__ import annotations
 
-import math
 import time
+import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..base import EPS, Array
 from ..oracle import Point
-from ..proof import Bound, Ray
+from ..penalties import Minorant
+from ..proof import Dual, Ending, Judge, Radius
 from ..solver.algorithms import State
 from ..solver.options import Options
 from ..solver.problem import Composite, Step
-from .scout import Judge
+from .algorithm import iterates
+from .scout import Scout
+from .tangents import Mean
 
 _FIRST_RAY_SEARCH = 12  # an ordinary fit has ended by this step
-_MOST_IDLE_STEPS = 8
+_MOST_IDLE_STEPS, _MOST_IDLE_STALLS = 8, 3
 _MOST_STALLS = 6  # in a row; each may still have found a better point
+_PROGRESS = 4 * EPS  # of the value
 _HEADER = f"{'step':>4} {'value':>19} {'bound':>19} {'gap':>9} {'H':>9} case inner seconds"
 
 
-@dataclass
-class Outcome:
-    """How a run ended, in the sense of minimisation. A ray overrides the status."""
+@dataclass(frozen=True)
+class Attempt:
+    """How far a search got. What that proves is the judge's to say."""
 
-    status: str
-    message: str
-    x: Array | None = None
-    value: float = math.inf
-    bound: float = -math.inf
+    x: Array
+    ending: Ending
+    reason: str = ""  # why it stopped, if not for a closed gap
+    notes: tuple[str, ...] = ()  # on the routes that it took
     history: list[Step] = field(default_factory=list)
-    ray: Ray | None = None
-    multipliers: Bound = field(default_factory=Bound)
-    floor: float = 0.0  # a smaller gap cannot be told from zero
+    dual: Dual | None = None  # behind its best bound
+    multipliers: tuple[Minorant, Array] | None = None  # with the slope that they balance
+
+    def noting(self, note: str) -> Attempt:
+        return replace(self, notes=(*self.notes, note))
+
+
+@dataclass(frozen=True)
+class Display:
+    """How steps are recorded: times `sense`, timed from `began`, with this judge's bound."""
+
+    judge: Judge
+    sense: int = 1
+    began: float = 0.0
 
 
 class Driver:
-    """One run from `start`. Values are shown and recorded times `sense`."""
+    """One run from `start`. The judge's statement is the problem's."""
 
     def __init__(
-        self, problem: Composite, start: Point, options: Options, sense: int = 1, began: float = 0
+        self,
+        problem: Composite,
+        start: Point,
+        options: Options,
+        judge: Judge,
+        display: Display | None = None,
     ) -> None:
-        self.problem, self.options, self.sense, self.began = problem, options, sense, began
-        self.judge, self.history = Judge(problem, start, options.tol), list[Step]()
-        self._ray: Ray | None = None
-        self._by_radius = -math.inf  # the bound from the paper's criteria
+        self.problem, self.start, self.options = problem, start, options
+        self.judge, self.display = judge, display or Display(judge)
+        self.scout, self.history = Scout(problem, start, judge), list[Step]()
+        self._mean = Mean(uuid.uuid4().hex, ())
 
-    def run(self, states: Iterator[State]) -> Outcome:
+    def run(self) -> Attempt:
         if self.options.verbose:
             print(_HEADER)
         try:
-            status, message = self._iterate(states)
-            self._conclude(stalled=status == "inaccurate")
+            ending, reason = self._iterate(iterates(self.problem, self.start, self.options))
+            self._conclude()
         except KeyboardInterrupt:
-            status, message = "interrupted", "interrupted; this is the best point so far"
-        return self._outcome(status, message)
+            ending, reason = Ending.INTERRUPTED, "interrupted; this is the best point so far"
+        return self._attempt(ending, reason)
 
-    def certify(self) -> Outcome:
-        """No steps: only the certificate's own Newton step, judged as any other point."""
-        self.judge.tighten(thorough=True)
-        self.judge.polish()
-        self.judge.tighten(thorough=True)
-        return self._outcome("inaccurate", "one solve did not meet tol")
+    def leap(self) -> Attempt:
+        """No steps of the method: only Newton's, which is exact for a linear f."""
+        for _ in range(2):
+            self.scout.tighten(thorough=True, leap=True)
+        return self._attempt(Ending.DONE, "one solve did not meet tol")
 
-    def _iterate(self, states: Iterator[State]) -> tuple[str, str]:
-        judge, options = self.judge, self.options
+    def _attempt(self, ending: Ending, reason: str) -> Attempt:
+        duals = self.scout.duals
+        return Attempt(
+            self.scout.best.x, ending, reason, (), self.history, duals.best, duals.latest
+        )
+
+    def _iterate(self, states: Iterator[State]) -> tuple[Ending, str]:
+        scout, options = self.scout, self.options
         idle, stalls, ray_search = 0, 0, _FIRST_RAY_SEARCH
         for k in range(1, options.step_limit + 1):
             if self.problem.out_of_time():
-                return "limit", "time_limit was reached"
-            state, before = next(states), judge.value
-            value = judge.observe(state)
-            idle = 0 if judge.value < before - 4 * EPS * abs(before) else idle + 1
+                return Ending.LIMIT, "time_limit was reached"
+            state, before = next(states), scout.value
+            value = scout.observe(state)
+            idle = 0 if scout.value < before - _PROGRESS * abs(before) else idle + 1
             stalls = stalls + 1 if state.stall else 0
-            if stalls or (options.radius is None and (judge.promising or options.verbose or idle)):
-                judge.tighten(thorough=stalls > 0 or idle > 1)
+            if stalls or (options.radius is None and (scout.promising or options.verbose or idle)):
+                scout.tighten(thorough=stalls > 0 or idle > 1)
             if state.segment:
-                within_radius = self._within_radius(state)
+                self._within_radius(state)
                 if self._record(state, value):
-                    return "limit", "the callback asked to stop"
-                if within_radius:
-                    return "optimal", "the paper's criterion holds: F(x) − F* ≤ tol·|value|"
-            if judge.satisfied:
-                return "optimal", ""
+                    return Ending.LIMIT, "the callback asked to stop"
+            if scout.satisfied:
+                return Ending.DONE, ""
             if self.problem.out_of_time():
-                return "limit", "time_limit was reached"
-            if idle >= (3 if stalls else _MOST_IDLE_STEPS) or stalls >= _MOST_STALLS:
+                return Ending.LIMIT, "time_limit was reached"
+            if (
+                idle >= (_MOST_IDLE_STALLS if stalls else _MOST_IDLE_STEPS)
+                or stalls >= _MOST_STALLS
+            ):
                 reason = state.stall or "the value no longer falls"
-                return "inaccurate", f"stalled before the gap met tol: {reason}"
-            if k >= ray_search or stalls or judge.racing:
-                ray_search, self._ray = max(k + k // 2, ray_search), judge.ray()
-                if self._ray:
-                    return "inaccurate", "there is no minimiser"
-        return "limit", f"max_iter = {options.step_limit} steps were taken; raise it to go on"
+                return Ending.DONE, f"stalled before the gap met tol: {reason}"
+            if k >= ray_search or stalls or scout.racing:
+                ray_search = max(k + k // 2, ray_search)
+                if scout.ray():
+                    return Ending.DONE, "there is no minimiser"
+        limit = options.step_limit
+        return Ending.LIMIT, f"max_iter = {limit} steps were taken; raise it to go on"
 
-    def _conclude(self, stalled: bool) -> None:
-        judge = self.judge
-        if self._ray:
+    def _conclude(self) -> None:
+        scout = self.scout
+        if self.judge.escape:
             return
-        judge.tighten(thorough=True)
-        if judge.latest.escaping or judge.bound.escaping or not judge.satisfied:
-            self._ray = judge.ray()
-        if stalled and not self._ray:
-            judge.settle()
-        if judge.satisfied and not self._ray:
-            judge.polish()
+        if self.options.radius is not None:
+            scout.satisfied = False  # a bound that needs no radius is worth more
+        scout.tighten(thorough=True)
+        if not scout.satisfied or (scout.duals.may_escape and scout.duals.escaping):
+            scout.ray()
 
-    def _outcome(self, status: str, message: str) -> Outcome:
-        judge = self.judge
-        if judge.satisfied and status != "interrupted" and not (status == "optimal" and message):
-            within = judge.gap <= judge.tol * abs(judge.value)
-            status = "optimal"
-            message = "the gap is " + ("within tol" if within else "at the rounding level of F")
-        bound = min(judge.bound.value, judge.value - judge.bound.allowance)
-        if self._by_radius > bound and not judge.satisfied:
-            bound = self._by_radius
-            message += "; the bound assumes that a minimiser lies within the radius"
-        found = (self.history, self._ray, judge.latest, judge.floor)
-        return Outcome(status, message, judge.best.x, judge.value, bound, *found)
-
-    def _within_radius(self, state: State) -> bool:
+    def _within_radius(self, state: State) -> None:
         """The paper's criteria. The lower model's covers the other two, which bound it."""
-        judge, radius = self.judge, self.options.radius
-        if radius is None:
-            return False
-        by_A = judge.value - radius**2 / (2 * state.Psi.A)
-        self._by_radius = max(self._by_radius, state.Psi.least_over_ball(radius), by_A)
-        return judge.value - self._by_radius <= judge.target
+        radius, segment, Psi = self.options.radius, state.segment, state.Psi
+        if radius is None or segment is None:
+            return
+        a = Psi.A - (self.history[-1].A if self.history else 0.0)
+        pairs = zip(segment.weights, segment.found, strict=True)
+        points = tuple((a * weight, found.pair.T) for weight, found in pairs)
+        self._mean = replace(self._mean, points=self._mean.points + points)
+        least, normal = Psi.least_over_ball(radius)
+        g = least.simple_subgradient(-Psi.slope / Psi.A - normal)
+        ball = Radius(Psi.x0, radius, self.problem.norm.B, normal)
+        self.judge.hear_dual(Dual(least.z, self._mean, g, least.multipliers(), radius=ball))
+        self.scout.ask()
 
     def _record(self, state: State, value: float) -> Any:
         """Add the step to the history and show it. True if the callback wants to stop."""
-        segment, options = state.segment, self.options
+        segment, options, display = state.segment, self.options, self.display
         assert segment is not None
         step = brief = Step(
-            value=self.sense * value,
+            value=display.sense * value,
             A=state.Psi.A,
             H=segment.H,
             case=segment.case,
             bisections=segment.bisections,
             inner=segment.inner,
             g=segment.g,
-            seconds=time.perf_counter() - self.began,
-            bound=self.sense * max(self.judge.bound.value, self._by_radius),
+            seconds=time.perf_counter() - display.began,
+            bound=display.sense * display.judge.bound_beside(value),
         )
         if options.trace or options.callback:
             pairs = tuple(found.pair for found in segment.found)

@@ -1,143 +1,144 @@
-"""The best point and the best bound of a run, and when it pays to look for a better bound."""
+"""The best point of a run, and when it pays to ask the judge about it."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
-from functools import partial
 
 from ..base import EPS, Array
 from ..oracle import Point
 from ..penalties import Minorant
-from ..proof import Bound, OnePass, Ray, find_ray, newton_bound, rounding_level, zero_bound
+from ..proof import Judge
+from ..proof.rays import Escape
 from ..solver.algorithms import State
 from ..solver.problem import Composite
+from .duals import DualSearch, mask_of
+from .rays import find_ray
+
+_TIE = 8 * EPS  # of the value: a smaller rise is rounding
+_BLURRED = 1e3 * EPS  # of f: below this, an estimate of the error means nothing
+_VANISHING = EPS**1.5  # of the first value: F may be heading for zero
+_OVERDUE = 1e-11  # of the target: the cheap bound's lag is no longer worth waiting for
+_RACING = 10  # each step is this many times longer than the last
+_LEAST_GAIN = 0.01  # of a step's work, that is taken to be beyond the linear model
+_MOST_OPTIMISM = 1e3
+_SAFETY = 0.3  # on the cut that the lower level is asked for
 
 
-class Judge:
-    def __init__(self, problem: Composite, start: Point, tol: float) -> None:
-        self.problem, self.tol = problem, tol
-        self.best, self.value, self.bound = start, problem.F(start), Bound()
-        self.latest = Bound()  # its multipliers are the nearest to optimal
-        self._start, self._start_value = start, self.value
-        self._recent = deque([start.x], maxlen=4)
-        self._one_pass = OnePass(problem.oracle, problem.psi, problem.norm.diagonal)
-        # An optimum of exactly 0 has no relative gap: F has vanished once it is this small.
-        self._vanished, self._floor = min(EPS**1.5 * abs(self.value), 1e-12), 0.0
+class Scout:
+    def __init__(self, problem: Composite, start: Point, judge: Judge) -> None:
+        self.problem, self.judge = problem, judge
+        self.duals = DualSearch(judge, problem.psi, problem.norm.diagonal)
+        self.best, self.value = start, problem.F(start)
+        self.satisfied = False  # the judge has found the gap at the best point closed
+        self.racing = False
+        self._start, self._recent = start, deque([start.x], maxlen=4)
+        self._vanished, self._level = _VANISHING * abs(self.value), 0.0
         self._error, self._optimism = math.inf, 1.0  # an estimate of F − F*, and how low it runs
-        self.racing, self._length = False, math.inf  # each step is far longer than the last
+        self._length = math.inf  # of the last step
         self._linear_gap: float | None = None
         self._hint: Minorant | None = None
         self._examined: Point | None = None
 
     @property
     def gap(self) -> float:
-        return abs(self.value - self.bound.value)
+        return abs(self.value - self.judge.bound)
 
     @property
     def target(self) -> float:
-        return max(self.tol * abs(self.value), self._floor)
-
-    @property
-    def floor(self) -> float:
-        """The rounding level of F, as far as it has been needed."""
-        return max(self._floor, 2 * self._vanished)
-
-    @property
-    def satisfied(self) -> bool:
-        # The allowance counts too, or rounding in the value could close the gap by luck.
-        return max(self.gap, self.bound.allowance) <= self.target < math.inf
+        return max(self.judge.tol * abs(self.value), self._level)
 
     @property
     def promising(self) -> bool:
         """Whether a bound computed now is likely to end the run."""
         if (self._linear_gap or 0.0) > self.target and not self._overdue:
             return False
-        reach = max(self.target, self._vanished, 1e3 * EPS * abs(self.best.value))
+        reach = max(self.target, self._vanished, _BLURRED * abs(self.best.value))
         return self._error * self._optimism <= reach
 
     @property
     def _overdue(self) -> bool:
-        """Far below the target, the cheap bound's lag is no longer worth waiting for."""
-        return self._error <= 1e-11 * self.target
+        return self._error <= _OVERDUE * self.target
 
     def observe(self, state: State) -> float:
         """Take note of a new iterate, and return F there."""
         value = self.problem.F(state.x)
         drop = self.value - value
         self._recent.append(state.x.x)
-        # Where the values tie in rounding, the later point has the smaller gradient.
-        if drop >= -max(8 * EPS * abs(self.value), self.bound.allowance):
-            self.best, self.value = state.x, value
-        if self.value < self.bound.value - self.target:
-            self.bound = Bound()  # refuted: the optimum lay further away than its allowance covered
+        if self._adopt(state.x, value) and self.gap <= self.target:
+            self.ask()
         if segment := state.segment:
             found = segment.found[0]
-            # On a parabola, a proximal step that gains `drop` leaves this much.
             length = self.problem.norm(found.pair.T - found.pair.y)
-            work, self.racing, self._length = (
-                found.size * length,
-                length > 10 * self._length,
-                length,
-            )
-            self._error = work * work / (4 * max(drop - work, work / 100)) if work else 0.0
-            self._hint, self._linear_gap = found.minorant, self._one_pass.linear_gap(self.best)
+            self.racing, self._length = length > _RACING * self._length, length
+            # On a parabola, a proximal step that gains `drop` leaves this much.
+            work = found.size * length
+            self._error = work * work / (4 * max(drop - work, _LEAST_GAIN * work)) if work else 0.0
+            self._hint, self._linear_gap = found.minorant, self.duals.linear_gap(self.best)
             self._wish(self._error * self._optimism)
         return value
+
+    def _adopt(self, point: Point, value: float) -> bool:
+        # Where the values tie in rounding, the later point has the smaller gradient.
+        better = value - self.value <= max(_TIE * abs(self.value), self._level / 4)
+        if better:
+            self.best, self.value, self.satisfied = point, value, False
+        return better
+
+    def ask(self) -> bool:
+        self.satisfied = self.judge.bound > -math.inf and self.judge.closes(self.best.x)
+        return self.satisfied
 
     def _wish(self, gap: float) -> None:
         """Tell the lower level how much further ‖G‖* has to fall."""
         cuts = [math.sqrt(self.target / gap)] if gap else []
         cuts += [self.target / self._linear_gap] if self._linear_gap else []
-        self.problem.wish.cut = 0.3 * min(cuts, default=0.0)
+        self.problem.wish.cut = _SAFETY * min(cuts, default=0.0)
 
-    def tighten(self, thorough: bool) -> None:
-        """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise."""
+    def tighten(self, thorough: bool, leap: bool = False) -> None:
+        """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise.
+
+        With `leap`, that step is taken even if it is a long one.
+        """
         if self.best is self._examined or self.satisfied:
             return
-        at = (self.problem.oracle, self.problem.psi, self.best)
-        self._take(cheap := self._one_pass.bound(self.best))
-        if not self.satisfied and (cheap.value == -math.inf or thorough or self._overdue):
-            enough = self.value - self.target
-            newton = partial(newton_bound, *at, self.problem.norm.diagonal, enough, self._hint)
-            self._take(newton())
-            if thorough and self.latest.value == -math.inf and not self.latest.escaping:
-                self._take(newton(careful=True))
-            self._examined = self.best if thorough else None
+        cheap = self.duals.by_gradient(self.best, self.value)
+        if not self.ask() and (cheap.value == -math.inf or thorough or self._overdue):
+            point, self._level = self.best, self.judge.level(self.best.x)
+            self._by_newton(thorough, leap)
+            self._examined = point if thorough else None
             if not self.satisfied:
-                self._take(zero_bound(*at))
-                self._floor = rounding_level(*at)
-                if abs(self.value) <= self._vanished:
-                    self._floor = self.floor
+                self.duals.at_rest(self.best.x)
+                self.ask()
         if self._error:
-            self._optimism = min(max(self.gap / self._error / 10, 1.0), 1e3)
+            self._optimism = min(max(self.gap / self._error / 10, 1.0), _MOST_OPTIMISM)
         self._wish(self.gap)
 
-    def _take(self, bound: Bound) -> None:
-        if bound.minorant:
-            self.latest = bound
-        if bound.value > self.bound.value:
-            self.bound = bound
+    def _by_newton(self, thorough: bool, leap: bool) -> None:
+        problem, duals, (x, _, gradient) = self.problem, self.duals, self.best
+        columns = problem.psi.working_set(x, gradient, problem.norm.diagonal)
+        model, balanced, dual = duals.model(self.best, columns), None, None
+        for tangents, step, slope in duals.newton_steps(model, self._hint):
+            if balanced is None:
+                balanced = mask_of(columns, problem.oracle)
+                gain = problem.psi.value(x) - problem.psi.value(step.z)
+                leap = leap or gain - float((gradient + slope) @ step.d) / 2 <= self.target
+            if leap:
+                # The step's end has twice the digits, and ψ's multipliers belong to it.
+                point = problem.oracle.at(step.z)
+                self._adopt(point, problem.F(point))
+            dual = duals.candidate(self.best.x, self.value, tangents, step, slope, balanced)
+            bound = duals.press(dual, self.value)
+            # The Fenchel gap is the point's own error, and no refinement lowers it.
+            far = self.value - bound.hope > self.target
+            if self.ask() or (far and (bound.value > -math.inf or not thorough)):
+                break
+        if dual and not (self.satisfied and self.judge.closes_rigorously(self.best.x)):
+            duals.press_hard(dual, self.value, insist=thorough)
+            self.ask()
 
-    def settle(self) -> None:
-        """At a stall, accept a tiny bracket around 0: no gap can be small relative to that."""
-        if abs(self.value) <= self.gap:
-            scale = abs(self._start_value) + self.problem.norm.dual(self._start.gradient) ** 2
-            self._floor = max(self._floor, min(1e-11 * scale, 1e-10))
-
-    def polish(self) -> None:
-        """Move to the certificate's Newton point if it is better: it has twice the digits."""
-        minorant = self.latest.minorant
-        if minorant is not None and minorant.d.any():
-            point = self.problem.oracle.at(minorant.z)
-            value = self.problem.F(point)
-            tie = value <= self.value + self.bound.allowance
-            if tie and abs(value - self.bound.value) <= max(self.gap, self.target):
-                self.best, self.value = point, value
-
-    def ray(self) -> Ray | None:
-        problem, metric = self.problem, self.problem.norm.diagonal
+    def ray(self) -> Escape | None:
         origins: list[Array] = [self._recent[0]]
         origins += [self._start.x] * (self._start.x is not origins[0])
-        rays = (find_ray(problem.oracle, problem.psi, x, self.best.x, metric) for x in origins)
-        return next(filter(None, rays), None)
+        found = (find_ray(self.judge, self.problem, origin, self.best.x) for origin in origins)
+        return next(filter(None, found), None)

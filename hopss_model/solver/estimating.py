@@ -11,6 +11,10 @@ from ..penalties import Minorant, QuadraticModel
 from .problem import Composite
 from .segment import Segment
 
+_MOST_TRIALS, _FASTEST_GROWTH = 30, 100.0  # of the ball's multiplier
+_ON_SPHERE = 1e-4  # the bound's error is about the square of this
+_NO_GAIN = 1e-14
+
 
 class EstimatingSequence:
     """Σ aᵢℓᵢ(x) is kept as offset + ⟨slope, x − x₀⟩."""
@@ -40,28 +44,29 @@ class EstimatingSequence:
         model = QuadraticModel(self.v, gradient, Q, shift, norm.diagonal, accuracy=EPS)
         return self.problem.psi.minimize(model, hint)
 
-    def least_over_ball(self, radius: float) -> float:
-        """A lower bound on the model Σ aᵢ(ℓᵢ + ψ)/A_k over ‖x − x₀‖ ≤ R, and so on F*.
+    def least_over_ball(self, radius: float) -> tuple[Minorant, Array]:
+        """The minimiser of the model Σ aᵢ(ℓᵢ + ψ)/A_k over ‖x − x₀‖ ≤ R, and the ball's normal.
 
-        By duality it is the largest, over A > 0, of min model + (‖x − x₀‖² − R²)/2A. The search
-        starts at A = A_k, which gives the paper's (Ψ_k* − R²/2)/A_k.
+        By duality the minimum is the largest, over A > 0, of min model + (‖x − x₀‖² − R²)/2A. The
+        search starts at A = A_k, which gives the paper's (Ψ_k* − R²/2)/A_k.
         """
-        slope, best = self.slope / self.A, -math.inf
+        assert self._last is not None
+        slope, best, found = self.slope / self.A, -math.inf, (self._last, self.A)
         A, low, high, hint = self.A, 0.0, math.inf, self._last
-        for _ in range(30):
+        for _ in range(_MOST_TRIALS):
             try:
                 hint = self._minimizer(slope, A, hint)
             except SubproblemError:
                 break
             distance = self.problem.norm(hint.z - self.x0)
-            model = (
-                self.offset / self.A + slope @ (hint.z - self.x0) + self.problem.psi.value(hint.z)
-            )
-            value = float(model) + (distance**2 - radius**2) / (2 * A)
-            gain, best = value - best, max(best, value)
-            if abs(distance - radius) <= 1e-4 * radius or abs(gain) <= 1e-14 * abs(best):
+            model = self.offset / self.A + slope @ (hint.z - self.x0)
+            model += self.problem.psi.value(hint.z)
+            gain = float(model) + (distance**2 - radius**2) / (2 * A) - best
+            if gain > 0:
+                best, found = float(model) + (distance**2 - radius**2) / (2 * A), (hint, A)
+            if abs(distance - radius) <= _ON_SPHERE * radius or abs(gain) <= _NO_GAIN * abs(best):
                 break
             low, high = (A, high) if distance < radius else (low, A)
-            guess = A * min(radius / distance if distance else math.inf, 100.0)
+            guess = A * min(radius / distance if distance else math.inf, _FASTEST_GROWTH)
             A = math.sqrt(low * high) if low and high < math.inf else max(guess, 2 * low)
-        return best
+        return found[0], self.problem.norm.apply(found[0].z - self.x0) / found[1]

@@ -14,6 +14,7 @@ from ..conic.penalty import ConicPenalty
 from ..conic.reference import Reference
 from ..conic.sprox import Conic
 from ..oracle import Point
+from ..proof import Status
 from ..solver.lower.exact import EXACT
 from ..solver.options import Options
 from ..solver.problem import Composite, Pair, Step
@@ -23,8 +24,9 @@ from .check import NotApplicable, Undecidable
 class Recorded(Protocol):
     """What the checks read of a `Result`."""
 
-    status: str
+    status: Status
     value: float
+    bound: float
     x: Array | None
     x0: Array | None
     history: list[Step]

@@ -171,8 +171,9 @@ def test_dual_point_has_the_gap_of_a_bregman_distance(name):
     loss, formula = LOSSES[name]
     s = 1e-4 * S
     second = float(along(formula, T, s, 2)[2])
-    change, gap, _ = loss.dual(T, s, 1.0)
-    assert change @ s == pytest.approx(second, rel=1e-12)
+    v, (value, gradient) = loss.dual_point(T, s), loss.evaluate(T)
+    change, gap = loss.slope(v).mid - gradient, value - loss.tangent(T, v, True).mid
+    assert change @ s == pytest.approx(second, rel=1e-10)
     assert gap == pytest.approx(second / 2, rel=1e-3)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import hopss_model as hm
-from hopss_model.conic.cones import Cone, Cones
+from hopss_model.conic.cones import Cones
+from hopss_model.penalties.cones import Cone
 
 CONES = Cones((Cone("zero", 2), Cone("nonneg", 4), *[Cone("soc", 4)] * 5, Cone("psd", 6, 3)))
 

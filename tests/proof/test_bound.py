@@ -9,7 +9,9 @@ from scipy.special import expit
 
 import hopss_model as hm
 from hopss_model.model import source_of
-from hopss_model.proof import newton_bound
+from hopss_model.model.statement import statement_of
+from hopss_model.proof import Judge
+from hopss_model.routes.duals import DualSearch
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -20,9 +22,12 @@ def test_gap_matches_the_true_error_near_the_optimum():
     right = (counts - counts * np.log(counts)).sum()
     for distance, agreement in ((0.3, 0.2), (1e-3, 1e-3)):
         point = model.oracle.at(np.log(counts) + distance)
-        bound = newton_bound(
-            model.oracle, source_of(model).read().psi.penalty, point, np.ones(3), np.inf
-        )
+        judge = Judge(statement_of(source_of(model).read()), tol=distance**2)
+        duals = DualSearch(judge, judge.statement.psi, np.ones(3))
+        tangents, step, slope = next(duals.newton_steps(duals.model(point, None), None))
+        dual = duals.candidate(point.x, point.value, tangents, step, slope, np.ones(3, bool))
+        with np.errstate(all="ignore"):
+            bound = judge.hear_dual(dual)
         assert bound.value <= right
         assert point.value - bound.value == pytest.approx(point.value - right, rel=agreement)
 

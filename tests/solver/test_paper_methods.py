@@ -130,10 +130,11 @@ def test_radius(options):
     assert met[-1] and not any(met[:-1])
 
 
-def test_a_radius_that_covers_the_domain_gives_the_dual_bound():
+def test_a_radius_that_covers_the_domain_gives_at_least_the_dual_bound():
     model = logistic("box")  # −0.5 ≤ w ≤ 1
     result = hm.solve(model, radius=3.0, norm="identity", H="theory", tol=1e-3, trace=True)
     slope, offset, A, best = 0.0, 0.0, 0.0, -np.inf
+    optimum = hm.reference(model).value
     for step in result.history:
         for weight, pair in zip(step.weights, step.pairs, strict=True):
             a, gradient = weight * (step.A - A), model.oracle.gradient(pair.T)
@@ -141,8 +142,9 @@ def test_a_radius_that_covers_the_domain_gives_the_dual_bound():
             offset += a * (model.oracle.value(pair.T) - gradient @ pair.T)
         A = step.A
         best = max(best, (offset + np.minimum(-0.5 * slope, slope).sum()) / A)
-        assert best * (1 - 1e-6) <= step.bound <= best * (1 + 1e-12)  # a search, from below
-    assert result.status == "optimal" and result.value - best <= 1e-3 * result.value
+        # The tangent with the mean slope lies above the mean of the tangents.
+        assert best * (1 - 1e-6) <= step.bound <= optimum
+    assert result.status == "optimal" and result.value - optimum <= 1e-3 * result.value
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -60,17 +60,23 @@ class Layout:
         """The values that the variables hold now."""
         return {v: v.value if v.sparse_idx is None else v.value_sparse for v in self.variables}
 
+    def name_marked(self, marked: Array, most: int = 6) -> str:
+        """The entries of x that a mask marks, as in "w[2], w[3], b"."""
+        at = np.flatnonzero(marked)
+        more = f" and {at.size - most} more entries" if at.size > most else ""
+        return ", ".join(map(self._name, at[:most])) + more
+
+    def _name(self, j: int) -> str:
+        starts = np.array(list(self.start.values()))
+        variable = self.variables[int(np.searchsorted(starts, j, side="right")) - 1]
+        at = (j - self.start[variable.id]) % variable.size
+        index = np.unravel_index(at, variable.shape, order="F") if variable.shape else ()
+        return variable.name() + (f"[{', '.join(map(str, index))}]" if index else "")
+
     def name_entries(self, d: Array, most: int = 4) -> str:
         """The largest entries of d by name, as in "w[2] +1, b -0.5"."""
-        starts = np.array(list(self.start.values()))
         order = np.argsort(-np.abs(d), kind="stable")[: min(most, np.count_nonzero(d))]
-        names = []
-        for j in order:
-            variable = self.variables[int(np.searchsorted(starts, j, side="right")) - 1]
-            at = (j - self.start[variable.id]) % variable.size
-            index = np.unravel_index(at, variable.shape, order="F") if variable.shape else ()
-            suffix = f"[{', '.join(map(str, index))}]" if index else ""
-            names.append(f"{variable.name()}{suffix} {d[j]:+.3g}")
+        names = [f"{self._name(j)} {d[j]:+.3g}" for j in order]
         return ", ".join(names) + (", ..." if np.count_nonzero(d) > most else "")
 
 

@@ -146,8 +146,8 @@ class Psi:
             boxed = np.isfinite(limits.lower[members]) | np.isfinite(limits.upper[members])
             if equalities or boxed.any() or np.unique(members).size < members.size:
                 return None
-        smooth = Smooth(ridge, self.terms.linear, constant)
-        needed = constant or ridge.mu.any() or self.terms.linear.any()
+        smooth = Smooth(ridge, self.terms.linear, constant, self.terms.folding)
+        needed = constant or any(map(np.any, (ridge.mu, self.terms.linear, *self.terms.folding)))
         simple = Simple(l1, limits.lower, limits.upper, groups)
         return Structured(simple, equalities, smooth if needed else None, lambda: self.conic)
 
@@ -231,7 +231,7 @@ class Psi:
             parts.append(w[0] * cp.sum(node) if uniform else w @ cp.vec(node, order="F"))
         constraints = [constraint for constraint, _ in self.named_constraints]
         lower, upper = self.limits.lower, self.limits.upper
-        form = ConicForm(x, cp.sum(parts), constraints)
+        form = ConicForm(x, cp.sum(parts), constraints, self.terms.folding)
         return ConicPenalty(form, np.minimum(lower, upper), upper)
 
 

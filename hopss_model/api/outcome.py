@@ -1,0 +1,59 @@
+"""A run as a `Result`, with its ending in the user's terms."""
+
+from __future__ import annotations
+
+from ..model import Reading
+from ..proof.rays import Escape
+from ..routes.run import Run
+from .result import Result
+
+_TERMS_NAMED = 3
+
+
+def result_of(reading: Reading, done: Run) -> Result:
+    claim = done.claim
+    return Result(
+        status=claim.status,
+        value=reading.sense * claim.value,
+        bound=reading.sense * claim.bound,
+        x=None if claim.x is None else claim.x.copy(),
+        message=message_of(reading, done),
+        history=done.attempt.history if done.attempt else [],
+        p=int(done.options.p),
+        beta=done.options.slack,
+        norm=done.problem.norm.B if done.problem else None,
+        direction=claim.direction,
+        x0=done.start.point.x if done.start else None,
+        seconds=done.seconds,
+        variables=[(variable.name(), variable.shape) for variable in reading.layout.variables],
+        assumptions=claim.assumptions,
+    )
+
+
+def message_of(reading: Reading, done: Run) -> str:
+    claim, attempt, escape = done.claim, done.attempt, done.judge.escape
+    if attempt is None:
+        return done.failure
+    if claim.reason:
+        main = claim.reason
+    elif escape and claim.direction is not None:
+        main = _about_ray(reading, escape)
+    else:
+        main = attempt.reason or "the gap could not be closed"
+    return "; ".join([main, *attempt.notes])
+
+
+def _about_ray(reading: Reading, escape: Escape) -> str:
+    along = f"along the direction ({reading.layout.name_entries(escape.ray.direction)})"
+    rows = " and ".join(f"{count} entries of {name}" for name, count in escape.rows[:_TERMS_NAMED])
+    if escape.unbounded:
+        cause = f", through {rows}" if rows else ""
+        return (
+            f"the objective improves without bound {along}{cause}; "
+            "add a constraint or a penalty on these variables"
+        )
+    return (
+        f"the best value is approached but never reached: {along}, {rows} keep improving and "
+        "nothing worsens, as with separated classes or a group of zero counts; add a penalty or "
+        "a bound on these variables, or drop those rows"
+    )

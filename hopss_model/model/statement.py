@@ -1,0 +1,37 @@
+"""A reading, as the statement that the judge is given."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+from ..proof import Statement
+from ..proof.assumptions import noise
+from .read.describe import describe
+from .read.psi import Psi
+from .reading import Reading
+from .second_opinion import cvxpy_value
+from .violations import violations
+
+
+def statement_of(reading: Reading) -> Statement:
+    psi, terms = reading.psi, reading.terms
+
+    def never_negative() -> bool:
+        return terms is not None and all((reading.sense * term).is_nonneg() for term in terms)
+
+    return Statement(
+        oracle=reading.f.oracle,
+        psi=psi.penalty,
+        conic=lambda: psi.conic,
+        violations=partial(violations, psi),
+        second_opinion=partial(cvxpy_value, reading),
+        never_negative=never_negative,
+        name=reading.layout.name_marked,
+        assumptions=tuple(_set_aside(psi)),
+    )
+
+
+def _set_aside(psi: Psi) -> Iterator[str]:
+    for constraint, rows in psi.noise_rows:
+        yield noise(describe(constraint), rows.tolist()).sentence

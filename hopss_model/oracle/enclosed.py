@@ -1,0 +1,135 @@
+"""Ax + b and Aᵀu with their errors: bounded from the columns' norms, or in extended precision."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.blas import dnrm2
+
+from ..base import Array
+from ..kernels import UP, Ball, Wide, exact_sums, summing_error, triplets, two_product
+from .data import row_chunks
+from .linear_map import Band, LinearMap
+
+_ENTRIES_AT_A_TIME = 2**15  # extended precision makes many temporaries, which should stay in cache
+
+
+def length(v: Array | float) -> float:
+    """The Euclidean norm, safe from overflow and underflow."""
+    return float(dnrm2(v)) if np.size(v) else 0.0
+
+
+def row_error(A: LinearMap, x: Array, t: Array) -> float:
+    """A bound on the Euclidean norm of the error in t, if `A.affine` computed it.
+
+    A row with k products is off by k roundings of Σⱼ|aᵢⱼxⱼ|, and those sums have a norm of at most
+    Σⱼ‖Aⱼ‖|xⱼ|. Adding b is one more rounding, of t itself.
+    """
+    error = summing_error(1) * length(t)
+    for band, panel in A.panels():
+        own = np.abs(x[panel.span])
+        roundings = np.count_nonzero(own) + len(band.panels) + 1
+        size = float(np.abs(panel.scale).max() * (panel.data.column_norms @ own))
+        error += summing_error(roundings) * size
+    return UP * error
+
+
+def transposed(A: LinearMap, u: Ball) -> Ball:
+    """Aᵀu. Column j is off by its sum's roundings of ‖Aⱼ‖‖u‖, by Cauchy and Schwarz."""
+    mid, radius = np.zeros(A.shape[1]), np.zeros(A.shape[1])
+    panels = list(A.panels())
+    for band, panel in panels:
+        own = u[band.rows]
+        scaled = panel.scaled(own.mid)
+        product, roundings = panel.data.short_sums(scaled)
+        error = summing_error(roundings + len(panels) + 1) * length(scaled)
+        error += length(panel.scaled(own.radius))
+        mid[panel.span] += product
+        if error:
+            radius[panel.span] += UP * error * panel.data.column_norms
+    return Ball(mid, radius)
+
+
+def column_norms(A: LinearMap) -> Array:
+    """At least the Euclidean norm of each column."""
+    norms = np.zeros(A.shape[1])
+    for _, panel in A.panels():
+        norms[panel.span] += np.abs(panel.scale).max() * panel.data.column_norms
+    return UP * norms
+
+
+class _Entries(NamedTuple):
+    """Some rows of A, exactly: an entry that no float holds is listed as two."""
+
+    rows: Array  # their places in A
+    i: Array  # among those rows
+    j: Array
+    values: Array
+
+
+def _entries(A: LinearMap) -> Iterator[_Entries]:
+    for band in A.bands:
+        places = np.arange(A.shape[0])[band.rows]
+        width = sum(panel.data.entries for panel in band.panels) // band.height
+        # Each chunk also costs a few vectors as long as x.
+        for chunk in row_chunks(band.height, width, max(_ENTRIES_AT_A_TIME, A.shape[1])):
+            parts = zip(*_panel_entries(band, chunk), strict=True)
+            yield _Entries(places[chunk], *map(np.concatenate, parts))
+
+
+def _panel_entries(band: Band, chunk: slice) -> Iterator[tuple[Array, Array, Array]]:
+    for panel in band.panels:
+        i, j, values = triplets(panel.data.rows(chunk))
+        scale = panel.scale if isinstance(panel.scale, float) else panel.scale[chunk][i]
+        j = panel.columns[j]
+        if np.all(np.abs(np.frexp(scale)[0]) == 0.5):  # powers of two
+            yield i, j, scale * values
+        else:
+            yield from ((i, j, part) for part in two_product(scale, values))
+
+
+def exact_rows(A: LinearMap, x: Array, b: Array | float = 0.0) -> Wide:
+    """Ax + b in extended precision."""
+    offset = np.zeros(A.shape[0]) + b
+    t = Wide(offset.copy(), np.zeros_like(offset), np.zeros_like(offset))
+    for rows, i, j, values in _entries(A):
+        used = x[j] != 0
+        index = np.concatenate([i[used], i[used], np.arange(rows.size)])
+        terms = np.concatenate([*two_product(values[used], x[j[used]]), offset[rows]])
+        part = exact_sums(index, terms, rows.size)
+        t.high[rows], t.low[rows], t.radius[rows] = part.high, part.low, part.radius
+    return t
+
+
+def exact_transposed(A: LinearMap, u: Wide) -> Wide:
+    """Aᵀu in extended precision. Junk in the rows where u is zero does not count."""
+    n = A.shape[1]
+    total = Wide.of(np.zeros(n))
+    for rows, i, j, values in _entries(A):
+        index, terms = [j[:0]], [values[:0]]
+        for part in (u.high[rows], u.low[rows]):
+            used = part[i] != 0
+            index += [j[used], j[used]]
+            terms += two_product(values[used], part[i[used]])
+        total += exact_sums(np.concatenate(index), np.concatenate(terms), n)
+    if u.radius.any():
+        total += Wide.of(np.zeros(n), UP * A.absolute(np.zeros(n), u.radius)[1])
+    return total
+
+
+class AccurateMap(LinearMap):
+    """The same map, with products that are right to their last digit."""
+
+    def __init__(self, A: LinearMap) -> None:
+        super().__init__(A.shape, A.bands)
+
+    def dot(self, x: Array) -> Array:
+        return self.affine(x, 0.0)
+
+    def affine(self, x: Array, b: Array | float) -> Array:
+        return exact_rows(self, x, b).rounded().mid
+
+    def tdot(self, u: Array) -> Array:
+        return exact_transposed(self, Wide.of(u)).rounded().mid

@@ -1,0 +1,77 @@
+"""A product of cones, laid out over the rows of a program."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..base import Array
+
+_LINEAR = ("zero", "nonneg")
+
+
+class Cone(NamedTuple):
+    kind: str  # zero, nonneg, soc, psd, exp, power or genpower
+    size: int  # rows
+    parameter: Any = None  # the side of a psd cone; the exponents of a power cone
+
+
+@dataclass(frozen=True)
+class ConeLayout:
+    parts: tuple[Cone, ...] = ()
+
+    def __add__(self, other: ConeLayout) -> Self:
+        return type(self)(self.parts + other.parts)
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return np.array([cone.size for cone in self.parts], int)
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.cumsum(self._sizes) - self._sizes
+
+    def rows_of(self, *kinds: str) -> Array:
+        return np.repeat(np.array([cone.kind in kinds for cone in self.parts], bool), self._sizes)
+
+    @cached_property
+    def equal(self) -> Array:
+        return self.rows_of("zero")
+
+    @cached_property
+    def nonneg(self) -> Array:
+        return self.rows_of("nonneg")
+
+    @cached_property
+    def linear(self) -> Array:
+        return self.equal | self.nonneg
+
+    @cached_property
+    def label(self) -> Array:
+        """The first row of each row's cone. Every linear row is a cone of its own."""
+        own = np.arange(self.linear.size)
+        return np.where(self.linear, own, np.repeat(self._starts, self._sizes))
+
+    @property
+    def polyhedral(self) -> bool:
+        return not self.curved
+
+    @cached_property
+    def curved(self) -> list[tuple[Cone, Array]]:
+        """Equal curved cones together, with their rows as a matrix."""
+        starts: dict[Cone, list[int]] = {}
+        for cone, start in zip(self.parts, self._starts, strict=True):
+            if cone.kind not in _LINEAR:
+                starts.setdefault(cone, []).append(start)
+        return [(cone, np.add.outer(at, np.arange(cone.size))) for cone, at in starts.items()]
+
+
+def symmetric(triangles: Array, side: int) -> Array:
+    """The matrices whose upper triangles are given by columns, off-diagonal entries times √2."""
+    j, i = np.tril_indices(side)
+    matrices = np.zeros((*triangles.shape[:-1], side, side))
+    matrices[..., i, j] = matrices[..., j, i] = triangles / np.where(i == j, 1.0, np.sqrt(2))
+    return matrices

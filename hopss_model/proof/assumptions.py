@@ -1,0 +1,59 @@
+"""All that a claim can take on trust, beyond arithmetic and the reading of the model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ..base import Array
+
+Namer = Callable[[Array], str]  # the user's names for the entries of x that a mask marks
+_ROWS_NAMED = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Assumption:
+    """A sentence. Where it says {}, the names of the marked columns are filled in."""
+
+    sentence: str
+    columns: Array | None = None
+    local: bool = False  # it is about the multipliers, and plausible only at an optimum
+
+    def text(self, name: Namer, n: int) -> str:
+        if self.columns is None:
+            return self.sentence
+        names = [name(self.columns[:n])] * bool(self.columns[:n].any())
+        names += ["CVXPY's auxiliary variables"] * bool(self.columns[n:].any())
+        return self.sentence.format(" and ".join(names))
+
+
+def flat(columns: Array) -> Assumption:
+    sentence = "The columns of {} are collinear to rounding, and are taken to be exactly so."
+    return Assumption(sentence, columns)
+
+
+def cancelled(columns: Array) -> Assumption:
+    sentence = "The multipliers balance {} to rounding, and are taken to do so exactly."
+    return Assumption(sentence, columns, local=True)
+
+
+def semidefinite(term: str) -> Assumption:
+    return Assumption(
+        f"The matrix of {term} is singular to rounding, and is taken as semidefinite."
+    )
+
+
+def noise(constraint: str, rows: list[int]) -> Assumption:
+    listed = ", ".join(map(str, rows[:_ROWS_NAMED])) + ", …" * bool(rows[_ROWS_NAMED:])
+    which = f"Rows {listed} of {constraint} are" if rows[1:] else f"Row {listed} of {constraint} is"
+    return Assumption(f"{which} only rounding beside the other rows, and set aside.")
+
+
+BOUNDARY = Assumption(
+    "The multipliers are taken to stay in their cones under a correction of the size of rounding.",
+    local=True,
+)
+RAY = Assumption(
+    "Along the ray, rows and slopes that vanish to rounding are taken to vanish exactly."
+)
+RADIUS = Assumption("A minimiser lies within the given radius of the start.")

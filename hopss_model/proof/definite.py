@@ -1,0 +1,119 @@
+"""Positive definiteness, proved by a Cholesky factorisation (Rump, 2006).
+
+If floating point factors S − cI as RᵀR, then ‖S − cI − RᵀR‖ is at most (n + 1) roundings of the
+trace. So S ⪰ RᵀR + σ²I, where σ² is what is left of the shift c after that error and S's own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import Array, Matrix
+from ..kernels import UP, Ball, exact_product, summing_error
+from ..oracle.factor import symmetric_lu, triangular_solver, upper_factor
+
+_SHIFTS = (1.25, 64.0)  # of the expected error: a sparse factor's is known only afterwards
+_POWER_STEPS = 3
+
+
+class _Factor(NamedTuple):
+    """S ⪰ RᵀR + σ²I."""
+
+    R: Matrix
+    sigma: float
+    solve: Callable[[Array], Array]  # about (RᵀR)⁻¹
+
+
+def _dense_factor(S: Array, shift: float, error: float) -> _Factor | None:
+    left = shift - error - summing_error(len(S) + 3) * float(np.abs(S.diagonal()).sum())
+    R = upper_factor(S - shift * np.eye(len(S))) if left > 0 else None
+    return None if R is None else _Factor(np.triu(R), math.sqrt(left), triangular_solver(R))
+
+
+def _sparse_factor(S: Matrix, shift: float, error: float) -> _Factor | None:
+    """From LU = S − cI + E without pivoting: with D = diag(U), LU = LDLᵀ + L(U − DLᵀ)."""
+    lu = symmetric_lu(S - shift * sp.eye_array(S.shape[0]))
+    if lu is None or not np.all((pivots := lu.U.diagonal()) > 0):
+        return None
+    count = np.bincount(lu.L.indices).max() + 8
+    rest = summing_error(count) * abs(lu.U) + abs(lu.U - sp.diags_array(pivots) @ lu.L.T)
+    L, ones = abs(lu.L), np.ones(pivots.size)
+    # The spectral norm is at most the larger of the 1-norm and the ∞-norm.
+    left = shift - error - 2 * max((L @ (rest @ ones)).max(), ((ones @ L) @ rest).max())
+    R = sp.csc_array(sp.diags_array(np.sqrt(pivots)) @ lu.L.T)[:, lu.place]
+    return _Factor(R, math.sqrt(left), lu.solve) if left > 0 else None
+
+
+def _factor(S: Matrix, error: float, extra: float = 0.0) -> _Factor | None:
+    if not np.isfinite(S.data if sp.issparse(S) else S).all():
+        return None
+    own = summing_error(S.shape[0] + 3) * float(np.abs(S.diagonal()).sum())
+    if not sp.issparse(S):
+        return _dense_factor(S, _SHIFTS[0] * (error + own) + extra, error)
+    expected = error + own / S.shape[0]
+    factors = (_sparse_factor(S, share * expected + extra, error) for share in _SHIFTS)
+    return next(filter(None, factors), None)
+
+
+def scaled(H: Matrix, sizes: Array) -> tuple[Matrix, Array]:
+    """DHD and D, a diagonal of powers of two that brings these sizes near 1. It rounds nothing."""
+    D = np.ldexp(1.0, -np.frexp(sizes)[1])
+    if sp.issparse(H):
+        return sp.csc_array(sp.diags_array(D) @ H @ sp.diags_array(D)), D
+    return H * D * D[:, None], D
+
+
+def is_definite(H: Matrix, roundings: float = 0.0) -> bool:
+    """Whether H is positive definite, if each entry is known to this many roundings."""
+    S = H
+    if sp.issparse(H) or not roundings:
+        S = scaled(H, np.sqrt(np.abs(H.diagonal())))[0]
+    return _factor(S, summing_error(roundings) * float(np.abs(S.diagonal()).sum())) is not None
+
+
+def is_semidefinite(P: Matrix) -> bool:
+    """Whether that is proved: by a dominant diagonal, or by definiteness but for empty rows."""
+    if np.all(exact_product(-abs(P), np.ones(P.shape[0]), 2 * P.diagonal()).rounded().mid >= 0):
+        return True
+    used = np.flatnonzero(abs(P).sum(axis=1))
+    return is_definite(P[used][:, used])
+
+
+def inverse_norm(H: Matrix, sizes: Array, roundings: float, r: Ball) -> float:
+    """A bound on √⟨H⁻¹r, r⟩; infinite unless H is proved to be positive definite.
+
+    Entry (i, j) of H may be off by this many roundings of sizesᵢ·sizesⱼ. For any y, r = Rᵀy + e
+    has a norm of at most ‖y‖ + ‖e‖/σ.
+    """
+    S, D = scaled(H, sizes)
+    r, error = (
+        Ball(D * r.mid, D * r.radius),
+        summing_error(roundings) * float(np.square(D * sizes).sum()),
+    )
+    if not (np.all(sizes > 0) and (factor := _factor(S, error))):
+        return math.inf
+    own, blurred = _two_parts(factor, r)
+    if blurred > own and (sharper := _factor(S, error, _least_eigenvalue(factor) / 4)):
+        return min(own + blurred, sum(_two_parts(sharper, r)))
+    return own + blurred if math.isfinite(own + blurred) else math.inf
+
+
+def _two_parts(factor: _Factor, r: Ball) -> tuple[float, float]:
+    R = factor.R
+    y = R @ factor.solve(r.mid)
+    rounding = summing_error(y.size + 1) * (abs(R).T @ np.abs(y) + np.abs(r.mid))
+    e = np.abs(r.mid - R.T @ y) + rounding + r.radius
+    return UP * float(np.linalg.norm(y)), UP * float(np.linalg.norm(e)) / factor.sigma
+
+
+def _least_eigenvalue(factor: _Factor) -> float:
+    """An estimate, by inverse iteration."""
+    v = np.random.default_rng(0).standard_normal(factor.R.shape[0])
+    for _ in range(_POWER_STEPS):
+        v = factor.solve(v / np.linalg.norm(v))
+    return 1 / float(np.linalg.norm(v))

@@ -1,0 +1,77 @@
+"""Whether a point meets the constraints, and what a small miss may be worth."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base import EPS, Array
+from ..kernels import exact_product
+from ..penalties import Description
+from .lagrangian import Lagrangian
+from .statement import Statement, Violation
+
+TOLERANCE = 1e-9  # of a constraint's sides, and of its terms where those are below 1
+# Linear rows must hold to rounding. Two that are nearly parallel could otherwise be missed by
+# little, at a point that is far from any that meets them, and no multiplier would tell.
+ROUNDING = 64 * EPS
+_NOTHING = 1e-90  # the room that a logarithm of weight zero is given, at a bound of zero
+
+
+def plain_rows(psi: Description, n: int) -> Array:
+    """The linear rows without auxiliary variables."""
+    if psi.size == n:
+        return psi.cones.linear
+    return psi.cones.linear & (psi.magnitudes @ (np.arange(psi.size) >= n) == 0)
+
+
+def missed_rows(psi: Description, x: Array) -> Array:
+    """By how much x misses each linear row that has no auxiliary variable, beyond rounding."""
+    y = np.concatenate([x, np.zeros(psi.size - x.size)])
+    slack = exact_product(psi.A, -y, psi.b).rounded().mid
+    excess = np.where(psi.cones.equal, np.abs(slack), -slack) * plain_rows(psi, x.size)
+    return np.where(excess <= ROUNDING * psi.row_terms(y) + _NOTHING, 0.0, excess)
+
+
+def share_of_sides(violation: Violation) -> float:
+    """The largest miss beyond rounding, as a share of the sides or of 1."""
+    excess = violation.excess - ROUNDING * violation.terms
+    worst = float(np.max(excess / np.maximum(violation.sides, 1.0), initial=0.0))
+    return worst if worst == worst else np.inf
+
+
+def _is_met(violation: Violation) -> bool:
+    own = TOLERANCE * (violation.sides + violation.terms) + _NOTHING
+    return share_of_sides(violation) <= TOLERANCE and bool(np.all(violation.excess <= own))
+
+
+def objection(statement: Statement, x: Array) -> str:
+    """Why x does not count as feasible; empty if it does."""
+    psi = statement.psi.description
+    room = np.minimum(x - psi.simple.lower[: x.size], psi.simple.upper[: x.size] - x)
+    missed = bool(np.any(room < -ROUNDING * np.abs(x) - _NOTHING))
+    missed = missed or bool(psi.b.size and missed_rows(psi, x).any())
+    if not (missed or psi.conic or statement.assumptions):
+        return ""
+    violations = statement.violations(x)
+    broken = [one for one in violations if not _is_met(one)] or violations * missed
+    if not broken:
+        return "misses a linear constraint by more than rounding" if missed else ""
+    worst = max(broken, key=lambda one: np.max(one.excess / (one.sides + one.terms + _NOTHING)))
+    return f"misses {worst.name} by {np.max(worst.excess):.1e}"
+
+
+def worth_of_misses(lagrangian: Lagrangian, x: Array) -> float:
+    """Each miss, beyond one rounding, times its multiplier: how far F(x) may be below F*.
+
+    The auxiliary variables belong to the Lagrangian's own point, so their rows count only there.
+    """
+    psi, z = lagrangian.psi, lagrangian.z
+    if not z.any():
+        return 0.0
+    y, slack = lagrangian.y, lagrangian.slack.mid
+    if not np.array_equal(x, lagrangian.x):
+        y, z = np.concatenate([x, y[x.size :]]), z * plain_rows(psi, x.size)
+        slack = exact_product(psi.A, -y, psi.b).rounded().mid
+    gains = np.where(psi.cones.equal, np.abs(z * slack), -z * slack)
+    gains -= EPS * np.abs(z) * psi.row_terms(y)
+    return float(np.maximum(np.bincount(psi.cones.label, gains), 0.0).sum())

@@ -1,0 +1,213 @@
+"""The judge: it hears candidates, keeps what they prove, and makes the claim."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cached_property
+
+from ..atoms import QuadraticForm
+from ..base import Array
+from ..oracle import Block
+from ..penalties import Simple
+from . import assumptions as assume
+from .assumptions import Assumption
+from .bound import Bound, lower_bound
+from .candidates import Dual, Farkas, Ray
+from .claim import SEAL, Claim, Ending, Status
+from .closure import STALLED, Closure, closure, resolution
+from .definite import is_semidefinite
+from .feasibility import objection, share_of_sides
+from .implied import with_implied_box
+from .infeasibility import refutation
+from .lagrangian import Lagrangian
+from .rays import Escape, checked_ray
+from .statement import Statement
+from .value import value_at
+
+NEAR_INFIMUM = 1e-6  # of max(1, |F|): how near a point must be to an infimum that none attains
+_DISAGREEMENT = 16  # CVXPY's value may be this many of our own errors away from ours
+_ITS_ROUNDING = 1e-10  # and this share of the terms, since it may group them differently
+
+
+class Judge:
+    def __init__(self, statement: Statement, tol: float) -> None:
+        self.statement, self.tol = statement, tol
+        self._rigorous, self._best = Bound(), Bound()
+        self._boxes: dict[bool, Simple] = {}
+        self._escape: Escape | None = None
+        self._refutation: tuple[Assumption, ...] | None = None
+        self._last: tuple[Hashable, Bound, Closure] | None = None
+
+    @property
+    def bound(self) -> float:
+        """The best so far."""
+        return self._best.value
+
+    def bound_beside(self, F: float) -> float:
+        """The best that may be shown beside this value."""
+        return self._credible(self._best, F).value
+
+    def _credible(self, bound: Bound, F: float) -> Bound:
+        """Far out on an unbounded problem, multipliers cancel to rounding too, but leave a gap."""
+        local = any(one.local for one in bound.assumptions)
+        near = abs(F - bound.value) <= NEAR_INFIMUM * abs(F) < math.inf
+        return self._rigorous if local and not near else bound
+
+    @property
+    def escape(self) -> Escape | None:
+        return self._escape
+
+    # Hearing candidates
+
+    def hear_dual(self, dual: Dual, budget: float = 0.0) -> Bound:
+        """`budget` is a gap that would do, if it is more than the tolerance allows."""
+        statement, conic = self.statement, dual.multipliers.conic
+        psi = statement.description(conic)
+        if conic not in self._boxes:
+            self._boxes[conic] = with_implied_box(psi)
+        lagrangian = Lagrangian(statement.oracle, psi, self._boxes[conic], dual)
+        budget = max(self.tol * abs(float(lagrangian.height.mid)), budget)
+        if not math.isfinite(budget):
+            return Bound()
+        bound = lower_bound(lagrangian, dual, budget)
+        doubts = self._doubtful_matrices
+        if psi.P is not None and not is_semidefinite(psi.P):
+            doubts += (assume.semidefinite("a quadratic term of psi"),)
+        return self._kept(replace(bound, assumptions=bound.assumptions + doubts))
+
+    def hear_signs(self) -> None:
+        """F ≥ 0, if it is so by its form."""
+        if self.bound < 0 and self.statement.never_negative():
+            self._kept(Bound(0.0, self._doubtful_matrices))
+
+    def _kept(self, bound: Bound) -> Bound:
+        if bound.value > self._best.value:
+            self._best = bound
+        if bound.value > self._rigorous.value and not bound.assumptions:
+            self._rigorous = bound
+        return bound
+
+    @cached_property
+    def _doubtful_matrices(self) -> tuple[Assumption, ...]:
+        return tuple(map(assume.semidefinite, self.statement.oracle.rows.sum(_doubtful)))
+
+    def hear_ray(self, ray: Ray) -> Escape | None:
+        escape = checked_ray(self.statement, ray)
+        if escape and not (self._escape and _rank(self._escape) >= _rank(escape)):
+            self._escape = escape
+        return escape
+
+    def hear_farkas(self, farkas: Farkas) -> tuple[Assumption, ...] | None:
+        """What the proof of infeasibility assumes; None if there is none."""
+        found = refutation(self.statement, farkas)
+        if found is not None and self._refutation != ():
+            self._refutation = found
+        return found
+
+    # Concluding
+
+    def closes(self, x: Array, stalled: bool = False) -> bool:
+        """Whether the gap at x is closed, feasibility aside."""
+        return bool(self._closure(x, stalled)[1].reason)
+
+    def closes_rigorously(self, x: Array) -> bool:
+        return self.closes(x) and not self._closure(x, False)[0].assumptions
+
+    def level(self, x: Array, precise: bool = False) -> float:
+        """About the gap that rounding explains at x."""
+        value = value_at(self.statement, x, precise)
+        level = value.level + float(value.ball.radius)
+        return level if math.isfinite(level) else 0.0
+
+    def objection(self, x: Array) -> str:
+        return objection(self.statement, x)
+
+    def miss(self, x: Array) -> float:
+        """The largest violation at x, as a share of its constraint's sides; 0 if x is feasible."""
+        violations = self.statement.violations(x) if self.objection(x) else []
+        return max(map(share_of_sides, violations), default=0.0)
+
+    def _closure(self, x: Array, stalled: bool) -> tuple[Bound, Closure]:
+        key = (x.tobytes(), stalled, self._rigorous, self._best)
+        if self._last is None or self._last[0] != key:
+            for bound in dict.fromkeys([self._rigorous, self._best]):
+                if bound is self._best or bound.value > -math.inf:
+                    found = closure(self.statement, x, bound, self.tol, STALLED * stalled)
+                    if found.reason:
+                        break
+            self._last = (key, bound, found)
+        return self._last[1:]
+
+    def claim(self, x: Array | None, ending: Ending) -> Claim:
+        """What is proved, given the best point that the search found, if any."""
+        unproved = Status.INACCURATE if ending is Ending.DONE else Status.LIMIT
+        if x is None:
+            if self._refutation is None:
+                return Claim(SEAL, unproved, None, math.inf, -math.inf)
+            sentences = self._sentences(self._refutation)
+            return Claim(SEAL, Status.INFEASIBLE, None, math.inf, math.inf, "", sentences)
+        x, escape = x.copy(), self._escape
+        stalled = ending is Ending.DONE and not self.closes(x)
+        bound, (value, error, reason) = self._closure(x, stalled)
+        F, missed = float(value.ball.mid), self.objection(x)
+        F = F if math.isfinite(F) else math.inf
+        if bound.assumptions and not missed and F + error < bound.value - self.tol * abs(F):
+            bound, reason = self._rigorous, ""  # the point refutes what was assumed
+        if not (reason or escape):
+            bound = self._credible(bound, F)
+        made, status = bound.assumptions, unproved
+        if missed or math.inf == F:
+            reason = f"the best point {missed or 'is outside the domain of F'}"
+        elif ending is Ending.INTERRUPTED:
+            reason = ""
+        elif escape and escape.unbounded:
+            sentences, ray = self._sentences(escape.assumptions), escape.ray.direction
+            return Claim(SEAL, Status.UNBOUNDED, x, -math.inf, -math.inf, "", sentences, ray)
+        elif escape:
+            made, reason = made + escape.assumptions, ""
+            if abs(F - bound.value) + error <= NEAR_INFIMUM * max(1.0, abs(F)):
+                status = Status.NO_MINIMIZER
+        elif reason and (doubt := self._second_thoughts(x, F, bound)):
+            bound, made, reason = Bound(), (), doubt
+        elif reason:
+            status = Status.OPTIMAL
+        direction = escape.ray.direction if escape and not escape.unbounded else None
+        least, sentences = min(bound.value, F), self._sentences(made)
+        upper = math.inf if missed else max(F + error, least)
+        return Claim(SEAL, status, x, F, least, reason, sentences, direction, upper)
+
+    def _second_thoughts(self, x: Array, F: float, bound: Bound) -> str:
+        """A proof about a misread model is worthless, so CVXPY values the point too."""
+        theirs = self.statement.second_opinion(x)
+        if theirs is None:
+            return ""
+        ours = value_at(self.statement, x, False)
+        allowed = _DISAGREEMENT * ours.ball.radius + _ITS_ROUNDING * ours.terms
+        if not abs(theirs - F) > allowed:
+            return ""
+        if abs(theirs - F) <= allowed + resolution(self.statement, x, bound, STALLED):
+            return ""
+        return (
+            f"CVXPY's value of the objective at this point is {abs(theirs - F):.1e} away from "
+            "ours, so the model may have been misread; please report this"
+        )
+
+    def _sentences(self, made: tuple[Assumption, ...]) -> tuple[str, ...]:
+        statement = self.statement
+        own = (one.text(statement.name, statement.oracle.n) for one in made)
+        return tuple(dict.fromkeys([*statement.assumptions, *own]))
+
+
+def _rank(escape: Escape) -> tuple[bool, bool, int]:
+    return escape.unbounded, not escape.assumptions, sum(count for _, count in escape.rows)
+
+
+def _doubtful(block: Block) -> list[str]:
+    """The name of a quadratic form that is not proved to be convex."""
+    loss = block.loss
+    if not isinstance(loss, QuadraticForm):
+        return []
+    proved = block.kept("convex", None, lambda: is_semidefinite(loss.matrix))
+    return [] if proved else [str(block.name)]

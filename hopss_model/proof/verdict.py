@@ -1,0 +1,66 @@
+"""The verdict on someone else's point."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..base import Array
+from .bound import Bound
+from .claim import Claim, Status, Word
+from .closure import GIVEN, closure, resolution, rounding_level
+from .feasibility import share_of_sides
+from .statement import Statement
+
+
+class Verdict(Word):
+    OPTIMAL = "optimal"
+    SUBOPTIMAL = "suboptimal"
+    INFEASIBLE = "infeasible"
+    NO_MINIMIZER = "no_minimizer"
+    INCONCLUSIVE = "inconclusive"
+
+
+class Finding(NamedTuple):
+    """In the sense of minimisation."""
+
+    verdict: Verdict
+    value: float
+    gap: float
+    reason: str = ""  # how the gap was closed
+    violation: float = 0.0  # the largest, as a share of its constraint's sides
+    culprit: str = ""  # whose it is
+    undercuts: bool = False  # the point is infeasible by enough to beat every feasible one
+
+
+def judge_point(statement: Statement, x: Array, claim: Claim, tol: float, outside: bool) -> Finding:
+    """`claim` is about the same problem. `outside` says that a term seems to have no value at x."""
+    misses = [(share_of_sides(one), one.name) for one in statement.violations(x)]
+    violation, culprit = max((miss for miss in misses if miss[0]), default=(0.0, ""))
+    bound = Bound(claim.bound if claim.bound < math.inf else -math.inf)
+    value, error, reason = closure(statement, x, bound, tol, GIVEN)
+    F = float(value.ball.mid) if math.isfinite(value.ball.mid) else math.inf
+    # A point that is feasible only to within tol may lie below the optimum.
+    below = claim.upper - F if misses else 0.0
+    gap = max(F - claim.bound, below) + error if math.inf > F else math.inf
+    found = Finding(Verdict.INCONCLUSIVE, F, gap, "", violation, culprit)
+    if (outside and math.inf == F) or violation > tol or claim.status is Status.INFEASIBLE:
+        return found._replace(verdict=Verdict.INFEASIBLE, gap=math.inf)
+    if claim.status in (Status.NO_MINIMIZER, Status.UNBOUNDED):
+        return found._replace(verdict=Verdict.NO_MINIMIZER)
+    if math.inf == F:
+        return found._replace(verdict=Verdict.SUBOPTIMAL) if claim.upper < math.inf else found
+    target = max(tol * abs(F), rounding_level(statement, x, value, bound))
+    if claim.bound <= 0:
+        target = max(target, resolution(statement, x, bound, GIVEN))
+    if F - error - claim.upper > target:
+        return found._replace(verdict=Verdict.SUBOPTIMAL)
+    if culprit and claim.bound - F - error > target:
+        return found._replace(verdict=Verdict.INFEASIBLE, gap=math.inf, undercuts=True)
+    if not reason and claim.status is Status.OPTIMAL and claim.bound <= F <= claim.upper:
+        reason = claim.reason  # as good as a point whose gap was closed by the rules for zero
+    # With no violation, F ≥ F*. With one, a feasible point must show that F* is near.
+    near = not culprit or claim.status is Status.OPTIMAL or claim.upper - F <= target
+    if reason and near:
+        return found._replace(verdict=Verdict.OPTIMAL, reason=reason)
+    return found
