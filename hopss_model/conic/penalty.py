@@ -14,10 +14,12 @@ from ..kernels import exact_product
 from ..oracle import Factored, Folding, Ridge
 from ..penalties import Description, Minorant, Multipliers, Penalty, QuadraticModel, Simple
 from ..penalties.penalty import spread_metric
+from ..proof.implied import with_implied_box
 from .form import ConicForm
 from .program import Program, Solution
 
 _RETREATS = 10.0 ** np.arange(-15, -6)  # shares of the way to an interior point
+_NO_WIDTH = 1e-9  # of a coordinate: a narrower box fixes it, and tells no scale
 _OUTLIER = 1e2  # times the typical coordinate
 _STIFF = 1e-2  # of a model's diagonal, from which it shortens the step to expect
 # Of a direction's size: what its projection must keep; the noise in its entries, with flat cones
@@ -137,7 +139,14 @@ class ConicPenalty(Penalty):
         length = min(float(np.linalg.norm(x * root)), _OUTLIER * typical)
         length = max(length, float(np.linalg.norm(gradient / root))) / math.sqrt(self.n)
         length = max(length, largest(b[binding] / reach[binding])) or 1.0
-        return np.maximum(length / root, np.abs(x))
+        sizes, (lower, upper) = np.maximum(length / root, np.abs(x)), self._implied_box
+        width = np.maximum(upper, x) - np.minimum(lower, x)
+        return np.where(width > _NO_WIDTH * np.abs(x), np.minimum(sizes, width), sizes)
+
+    @cached_property
+    def _implied_box(self) -> tuple[Array, Array]:
+        box = with_implied_box(self.description)
+        return box.lower[: self.n], box.upper[: self.n]
 
     def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> ConicMinorant:
         x = model.centre
@@ -148,16 +157,23 @@ class ConicPenalty(Penalty):
         return self._minorant(x, program.solve(sizes, guess), sizes)
 
     def minimize_whitened(
-        self, model: QuadraticModel, length: float, moving: Array | None = None
+        self,
+        model: QuadraticModel,
+        length: float,
+        hint: Minorant | None = None,
+        moving: Array | None = None,
     ) -> ConicMinorant:
         """For a model with a factor R, in a basis that R and the rows make well conditioned.
 
         A step d is expected to have ‖Rd‖ of about `length`. Only the coordinates `moving` change.
+        The auxiliary variables move from the hint's, so that large ones keep their digits too.
         """
         assert isinstance(model.Q, Factored)
         x, R = model.centre, np.vstack([model.Q.R, np.diag(np.sqrt(model.shift))])
-        program, sizes = self.centred(x), length / np.sqrt(model.metric)
-        program = replace(program, b=exact_product(self._A, -x, self.program.b).rounded().mid)
+        program, sizes = self.program, length / np.sqrt(model.metric)
+        rest = hint.multipliers().auxiliary if hint else np.zeros(program.q.size - self.n)
+        b = exact_product(program.A, -np.r_[x, rest], program.b).rounded().mid
+        program = replace(program, q=program.q + program.P @ np.r_[x, rest], b=b)
         moving = np.arange(self.n) if moving is None else moving
         chosen = np.eye(self.n)[:, moving]
         T = program.in_basis(chosen).whitening(sizes[moving], R[:, moving] / length)
@@ -169,7 +185,7 @@ class ConicPenalty(Penalty):
         P = sp.csr_array(RT.T @ RT)
         P.resize(program.P.shape)
         solution = replace(program, P=program.P + P).solve(np.ones(moving.size))
-        y = np.r_[T @ solution.y[: moving.size], solution.y[moving.size :]]
+        y = np.r_[T @ solution.y[: moving.size], rest + solution.y[moving.size :]]
         return self._minorant(x, solution._replace(y=y), sizes)
 
     def _minorant(self, x: Array, solution: Solution, sizes: Array) -> ConicMinorant:

@@ -178,8 +178,8 @@ class Balance:
     # The size of the correction
 
     def _rho(self, columns: Columns, most: int) -> _Outcome:
-        H, squares, roundings = columns.gram
-        rho = inverse_norm(H, np.sqrt(squares), roundings, self.imbalance[columns.index])
+        H, squares, roundings, degrees = columns.gram
+        rho = inverse_norm(H, np.sqrt(squares), roundings, self.imbalance[columns.index], degrees)
         find_basis = self.dual.find_basis
         if rho < math.inf or not (most and find_basis and self.dual.precise):
             return _Outcome(rho)
@@ -191,7 +191,7 @@ class Balance:
         kept, others, V, flat = basis
         if not _is_basis(basis, columns.index.size):
             return _Outcome()
-        H, squares, roundings = columns.gram
+        H, squares, roundings, _ = columns.gram
         images, r = columns.images(V), self.imbalance[columns.index]
         along = exact_product(V.T, r.mid).rounded().widened(UP * (r.radius @ np.abs(V)))
         weak, null = slice(others.size - flat), slice(others.size - flat, None)

@@ -49,7 +49,8 @@ def closure(statement: Statement, x: Array, bound: Bound, tol: float, share: flo
         zero = resolution(statement, x, bound, share) if share and size <= apart + error else 0.0
         if precise and apart + error <= max(level, zero) < math.inf:
             return Closure(value, error, AT_ROUNDING if apart + error <= level else AT_ZERO)
-        if apart - value.ball.radius > max(tol * size, level, zero) and error <= apart / 2:
+        clear = min(apart / 2, tol * size + misses)  # the value is reported even if the gap is open
+        if apart - value.ball.radius > max(tol * size, level, zero) and error <= clear:
             break
     return Closure(value, error)
 

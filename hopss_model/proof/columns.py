@@ -77,14 +77,18 @@ class Gram(NamedTuple):
     H: Matrix
     squares: Array
     roundings: float
+    degrees: Array  # at least the number of entries in each row of H that have any terms
 
 
 def _gram(sparse: bool, rows: Weighted) -> Gram:
     A, (L, K) = rows.A, rows.leeway
+    roundings, degrees = rows.roundings(), np.full(A.shape[1], A.shape[1])
     if sparse or K.ndim == 2:
         M = A.sparse if L is None else L @ A.sparse
         H = M.T @ ((K if K.ndim == 2 else sp.diags_array(K)) @ M)
         H = sp.csr_array(H) if sparse else dense(H)
+        if sparse and L is None and A.overlap == 1:
+            roundings, degrees = _sparse_counts(sp.csr_array(M), K)
     elif L is None:
         H = A.gram(K)
     else:
@@ -93,7 +97,15 @@ def _gram(sparse: bool, rows: Weighted) -> Gram:
             M = A.premultiplied(sp.csr_array(L[used[chunk]].T)) * np.sqrt(K[used[chunk], None])
             H += M.T @ M
     plain = L is None and K.ndim == 1 and A.overlap == 1
-    return Gram(H, H.diagonal().copy() if plain else rows.squares(), rows.roundings())
+    return Gram(H, H.diagonal().copy() if plain else rows.squares(), roundings, degrees)
+
+
+def _sparse_counts(M: Matrix, K: Matrix) -> tuple[float, Array]:
+    """The roundings and the degrees of MᵀKM, whose sums are only as long as the columns."""
+    M = M != 0
+    K = sp.csr_array(K != 0) if K.ndim == 2 else sp.diags_array(1.0 * (K != 0), format="csr")
+    longest = M.sum(axis=0).max(initial=0) + np.diff(K.indptr).max()
+    return longest + _OTHER_ROUNDINGS, M.T @ (K @ M.sum(axis=1))
 
 
 class Images(NamedTuple):

@@ -17,7 +17,8 @@ from ..base import Array, Matrix
 from ..kernels import UP, Ball, exact_product, summing_error
 from ..oracle.factor import symmetric_lu, triangular_solver, upper_factor
 
-_SHIFTS = (1.25, 64.0)  # of the expected error: a sparse factor's is known only afterwards
+_MARGIN = 1.25  # the shift, as a multiple of the error that it must cover
+_IN_A_STEP = 8  # roundings in a step of elimination, beside those of its long sum
 _POWER_STEPS = 3
 
 
@@ -29,35 +30,41 @@ class _Factor(NamedTuple):
     solve: Callable[[Array], Array]  # about (RᵀR)⁻¹
 
 
-def _dense_factor(S: Array, shift: float, error: float) -> _Factor | None:
-    left = shift - error - summing_error(len(S) + 3) * float(np.abs(S.diagonal()).sum())
+def _dense_factor(S: Array, error: float, extra: float) -> _Factor | None:
+    error += summing_error(len(S) + 3) * float(np.abs(S.diagonal()).sum())
+    shift = _MARGIN * error + extra
+    left = shift - error
     R = upper_factor(S - shift * np.eye(len(S))) if left > 0 else None
     return None if R is None else _Factor(np.triu(R), math.sqrt(left), triangular_solver(R))
 
 
-def _sparse_factor(S: Matrix, shift: float, error: float) -> _Factor | None:
-    """From LU = S − cI + E without pivoting: with D = diag(U), LU = LDLᵀ + L(U − DLᵀ)."""
-    lu = symmetric_lu(S - shift * sp.eye_array(S.shape[0]))
-    if lu is None or not np.all((pivots := lu.U.diagonal()) > 0):
-        return None
-    count = np.bincount(lu.L.indices).max() + 8
-    rest = summing_error(count) * abs(lu.U) + abs(lu.U - sp.diags_array(pivots) @ lu.L.T)
-    L, ones = abs(lu.L), np.ones(pivots.size)
-    # The spectral norm is at most the larger of the 1-norm and the ∞-norm.
-    left = shift - error - 2 * max((L @ (rest @ ones)).max(), ((ones @ L) @ rest).max())
-    R = sp.csc_array(sp.diags_array(np.sqrt(pivots)) @ lu.L.T)[:, lu.place]
-    return _Factor(R, math.sqrt(left), lu.solve) if left > 0 else None
+def _sparse_factor(S: Matrix, error: float, extra: float) -> _Factor | None:
+    """From LU = S − cI + E without pivoting: with D = diag(U), LU = LDLᵀ + L(U − DLᵀ).
+
+    The error is known only afterwards, so the shift may need a second try.
+    """
+    own = summing_error(_IN_A_STEP) * float(np.abs(S.diagonal()).max())
+    for _ in range(2):
+        shift = _MARGIN * (error + own) + extra
+        lu = symmetric_lu(S - shift * sp.eye_array(S.shape[0]))
+        if lu is None or not np.all((pivots := lu.U.diagonal()) > 0):
+            return None
+        count = np.bincount(lu.L.indices).max() + _IN_A_STEP
+        rest = summing_error(count) * abs(lu.U) + abs(lu.U - sp.diags_array(pivots) @ lu.L.T)
+        L, ones = abs(lu.L), np.ones(pivots.size)
+        # The spectral norm is at most the larger of the 1-norm and the ∞-norm.
+        own = 2 * max((L @ (rest @ ones)).max(), ((ones @ L) @ rest).max())
+        if (left := shift - error - own) > 0:
+            R = sp.csc_array(sp.diags_array(np.sqrt(pivots)) @ lu.L.T)[:, lu.place]
+            return _Factor(R, math.sqrt(left), lu.solve)
+    return None
 
 
 def _factor(S: Matrix, error: float, extra: float = 0.0) -> _Factor | None:
+    """`error` bounds S's own, in norm. The shift is larger by `extra`."""
     if not np.isfinite(S.data if sp.issparse(S) else S).all():
         return None
-    own = summing_error(S.shape[0] + 3) * float(np.abs(S.diagonal()).sum())
-    if not sp.issparse(S):
-        return _dense_factor(S, _SHIFTS[0] * (error + own) + extra, error)
-    expected = error + own / S.shape[0]
-    factors = (_sparse_factor(S, share * expected + extra, error) for share in _SHIFTS)
-    return next(filter(None, factors), None)
+    return (_sparse_factor if sp.issparse(S) else _dense_factor)(S, error, extra)
 
 
 def scaled(H: Matrix, sizes: Array) -> tuple[Matrix, Array]:
@@ -84,17 +91,19 @@ def is_semidefinite(P: Matrix) -> bool:
     return is_definite(P[used][:, used])
 
 
-def inverse_norm(H: Matrix, sizes: Array, roundings: float, r: Ball) -> float:
+def inverse_norm(
+    H: Matrix, sizes: Array, roundings: float, r: Ball, degrees: Array | None = None
+) -> float:
     """A bound on √⟨H⁻¹r, r⟩; infinite unless H is proved to be positive definite.
 
-    Entry (i, j) of H may be off by this many roundings of sizesᵢ·sizesⱼ. For any y, r = Rᵀy + e
-    has a norm of at most ‖y‖ + ‖e‖/σ.
+    Entry (i, j) of H may be off by this many roundings of sizesᵢ·sizesⱼ, in at most `degrees`
+    entries of each row. For any y, r = Rᵀy + e has a norm of at most ‖y‖ + ‖e‖/σ.
     """
     S, D = scaled(H, sizes)
-    r, error = (
-        Ball(D * r.mid, D * r.radius),
-        summing_error(roundings) * float(np.square(D * sizes).sum()),
-    )
+    r, squares = Ball(D * r.mid, D * r.radius), np.square(D * sizes)
+    # The error's norm is at most its Frobenius norm, and at most its largest row sum.
+    by_rows = math.inf if degrees is None else degrees.max() * squares.max()
+    error = summing_error(roundings) * float(min(squares.sum(), by_rows))
     if not (np.all(sizes > 0) and (factor := _factor(S, error))):
         return math.inf
     own, blurred = _two_parts(factor, r)

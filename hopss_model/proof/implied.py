@@ -55,11 +55,13 @@ def _inequalities(psi: Description) -> tuple[Array, Array, Array, Array]:
     picked = sp.coo_array(psi.A[G.indices])
     row = np.repeat(np.arange(G.shape[0]), np.diff(G.indptr))[picked.row]
     places, index = np.unique(row * psi.size + picked.col, return_inverse=True)
-    a = exact_sums(index, G.data[picked.row] * picked.data, places.size).rounded()
+    terms, own = G.data[picked.row] * picked.data, np.arange(places.size)
+    a = np.bincount(index, terms, places.size)
+    lost = exact_sums(np.r_[index, own], np.r_[terms, -a], places.size).rounded().size
     b, (i, j) = exact_product(G, psi.b).rounded(), np.divmod(places, psi.size)
-    kept = (np.bincount(i, a.radius != 0)[i] == 0) & (a.mid != 0)
+    kept = (np.bincount(i, lost != 0)[i] == 0) & (a != 0)
     limits = np.where(b.radius == 0, b.mid, np.nextafter(b.mid + b.radius, np.inf))
-    return i[kept], j[kept], a.mid[kept], limits[i[kept]]
+    return i[kept], j[kept], a[kept], limits[i[kept]]
 
 
 def with_implied_box(psi: Description) -> Simple:

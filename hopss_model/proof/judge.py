@@ -174,7 +174,9 @@ class Judge:
         elif reason:
             status = Status.OPTIMAL
         direction = escape.ray.direction if escape and not escape.unbounded else None
-        least, sentences = min(bound.value, F), self._sentences(made)
+        # A point may undercut the bound by its misses. Unless they are negligible, the gap shows it.
+        least = bound.value if status is unproved and not made else min(bound.value, F)
+        sentences = self._sentences(made)
         upper = math.inf if missed else max(F + error, least)
         return Claim(SEAL, status, x, F, least, reason, sentences, direction, upper)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import EPS, Array
-from ..kernels import UP, Ball, enclosed_sum
+from ..kernels import UP, Ball, enclosed_sum, two_product
 from ..oracle import Folding, Oracle, Ridge
 from ..penalties import Description, Simple
 from .rows import value_of_rows
@@ -50,7 +50,11 @@ def _smooth(
     total = Value(Ball(constant, UP * error), abs(constant))
     if ridge is not None:
         total = total.plus(_summed(ridge.mu * np.square(y - ridge.centre) / 2, 4, precise))
-    return total if linear is None else total.plus(_summed(linear * y, 1, precise))
+    if linear is None:
+        return total
+    if precise and np.isfinite(parts := np.concatenate(two_product(linear, y))).all():
+        return total.plus(_summed(parts, 0, precise))
+    return total.plus(_summed(linear * y, 1, precise))
 
 
 def beside_rows(oracle: Oracle, x: Array, precise: bool) -> Value:

@@ -11,6 +11,9 @@ from .claim import Claim, Status, Word
 from .closure import GIVEN, closure, resolution, rounding_level
 from .feasibility import share_of_sides
 from .statement import Statement
+from .value import value_at
+
+_NO_FARTHER = 4  # times the rounding level at the best point known, that another point may claim
 
 
 class Verdict(Word):
@@ -50,7 +53,12 @@ def judge_point(statement: Statement, x: Array, claim: Claim, tol: float, outsid
         return found._replace(verdict=Verdict.NO_MINIMIZER)
     if math.inf == F:
         return found._replace(verdict=Verdict.SUBOPTIMAL) if claim.upper < math.inf else found
-    target = max(tol * abs(F), rounding_level(statement, x, value, bound))
+    level = rounding_level(statement, x, value, bound)
+    if claim.x is not None and claim.upper < math.inf:
+        # A far-off point has large terms, whose rounding is no excuse if a near one is better.
+        own = value_at(statement, claim.x, precise=True)
+        level = min(level, _NO_FARTHER * rounding_level(statement, claim.x, own, bound))
+    target = max(tol * abs(F), level)
     if claim.bound <= 0:
         target = max(target, resolution(statement, x, bound, GIVEN))
     if F - error - claim.upper > target:
@@ -61,6 +69,6 @@ def judge_point(statement: Statement, x: Array, claim: Claim, tol: float, outsid
         reason = claim.reason  # as good as a point whose gap was closed by the rules for zero
     # With no violation, F ≥ F*. With one, a feasible point must show that F* is near.
     near = not culprit or claim.status is Status.OPTIMAL or claim.upper - F <= target
-    if reason and near:
+    if reason and near and F - claim.upper <= target:
         return found._replace(verdict=Verdict.OPTIMAL, reason=reason)
     return found

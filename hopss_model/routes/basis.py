@@ -28,7 +28,7 @@ _NEAR_RATIO = 1e-9  # the exact test comes later, so this can be generous
 
 
 def find_basis(columns: Columns, most: int) -> Basis | None:
-    H, squares, roundings = columns.gram
+    H, squares, roundings, _ = columns.gram
     S, D = scaled(H, np.sqrt(squares))
     if not np.isfinite(S.diagonal()).all():
         return None

@@ -59,13 +59,14 @@ class Refinement:
         levels = (self.metric / np.where(squares > 0, squares, np.inf))[squares > 0]
         self._geometry = R * math.sqrt(levels.min() if levels.size else 0.0)
         self._damping, self._length = _FIRST_DAMPING, 1.0
+        self._last: Minorant | None = None
 
     def F(self, x: Array) -> float:
         return self.oracle.value(x) + self.psi.value(x)
 
     def improve(self, stalled: Attempt) -> Attempt:
         judge, x, idle = self.judge, stalled.x, 0
-        best, least = x, math.inf if judge.objection(x) else self.F(x)
+        points = [x]
         for _ in range(_MOST_STEPS):
             before = judge.bound
             try:
@@ -73,14 +74,18 @@ class Refinement:
             except SubproblemError:
                 break
             done = judge.closes(x) and not judge.objection(x)
-            if (value := self.F(x)) < least or done:
-                best, least = (x, value) if done or not judge.objection(x) else (best, least)
-            idle = 0 if moved else idle + (not judge.bound - before > judge.tol * abs(value))
+            points = [x] if done else [*points, x]
+            idle = 0 if moved else idle + (not judge.bound - before > judge.tol * abs(self.F(x)))
             if done or idle >= _MOST_IDLE or self.problem.out_of_time():
                 break
         duals = self.duals
-        found = replace(stalled, x=best, dual=duals.best or stalled.dual)
+        found = replace(stalled, x=min(points, key=self._demerit), dual=duals.best or stalled.dual)
         return replace(found, multipliers=duals.latest or stalled.multipliers)
+
+    def _demerit(self, x: Array) -> tuple[bool, float]:
+        """A value below the bound owes that to the rounding of the constraints, and is no merit."""
+        value = self.F(x)
+        return bool(self.judge.objection(x)), max(value, 2 * self.judge.bound - value)
 
     def _model(self, point: Point) -> QuadraticModel:
         if point.value == math.inf:
@@ -98,7 +103,8 @@ class Refinement:
     def _minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> Minorant:
         if self.conic is None:
             return self.psi.minimize(model, hint)
-        return self.conic.minimize_whitened(model, self._length)
+        self._last = self.conic.minimize_whitened(model, self._length, self._last)
+        return self._last
 
     def _step(self, point: Point) -> tuple[Array, bool]:
         """The next point, and whether it is clearly better."""
@@ -144,7 +150,8 @@ class Refinement:
             return z
         model = replace(model, centre=z, gradient=self.oracle.at(z).gradient)
         try:
-            mended = self.conic.minimize_whitened(model, self._length, np.flatnonzero(~coarse)).z
+            fine = np.flatnonzero(~coarse)
+            mended = self.conic.minimize_whitened(model, self._length, self._last, fine).z
         except SubproblemError:
             return z
         return mended if self.judge.closes(mended) else z
