@@ -34,6 +34,7 @@ _DAMPING_FALL, _DAMPING_RISE = 1e3, 30
 _SHIFT = (4 * EPS) ** 2  # of the diagonal: columns that are nearer than this count as collinear
 _ARMIJO, _BACKTRACK, _MOST_BACKTRACKS = 1e-4, 0.4, 30
 _NEAR = 100  # targets of gain, within which a step is taken whole and offered for a bound
+_ZOOM = 10  # times the last step, that its refinement is expected to be at most
 _COARSE = 0.1  # of the target, that one rounding of a coordinate may be worth to the constraints
 
 
@@ -103,7 +104,11 @@ class Refinement:
     def _minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> Minorant:
         if self.conic is None:
             return self.psi.minimize(model, hint)
-        self._last = self.conic.minimize_whitened(model, self._length, self._last)
+        length = self._length
+        if hint is not None:
+            # A solve's error is relative to its scale, so a refinement needs a finer one.
+            length = min(length, _ZOOM * math.sqrt(hint.d @ model.Q.dot(hint.d))) or length
+        self._last = self.conic.minimize_whitened(model, length, self._last)
         return self._last
 
     def _step(self, point: Point) -> tuple[Array, bool]:
