@@ -19,6 +19,8 @@ from .oracle import DENSE_LIMIT
 from .rows import Answer, Arguments, Rows, total
 
 _FAN_IN = 16  # answers that one task adds
+_BYTES_PER_ENTRY = 8
+_ENTRIES_PER_ROW = 4  # a guess at what a block keeps beside its matrix
 
 
 class Chunk:
@@ -29,7 +31,9 @@ class Chunk:
 
     def __sizeof__(self) -> int:
         # Dask moves tasks to their data only if it knows that the data are large.
-        return sum(8 * (block.A.entries + 4 * block.loss.size) for block in self.rows.blocks)
+        blocks = self.rows.blocks
+        entries = sum(block.A.entries + _ENTRIES_PER_ROW * block.loss.size for block in blocks)
+        return _BYTES_PER_ENTRY * entries
 
 
 class ChunkedRows(Rows):

@@ -14,6 +14,9 @@ from .factor import Solver, cholesky_solver, conjugate_gradients, sparse_solver,
 
 Lifter = Callable[[], tuple[Matrix, Matrix, Matrix]]
 
+# Wide data leave a cluster of eigenvalues at the ridge, which a full Jacobi scaling smears.
+_JACOBI_SHARE = 0.1  # of the data's diagonal, in the preconditioner
+
 
 class Curvature(ABC):
     direct: bool = True  # `solver` factorises, so it is accurate and cheap to call again
@@ -155,8 +158,8 @@ class Operator(Curvature):
         return S + A.T @ (W @ A)
 
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
-        # Wide data leave a cluster of eigenvalues at the ridge, which a full Jacobi scaling smears.
-        diagonal = self._ridge[free] + shift + 0.1 * (self.diagonal() - self._ridge)[free]
+        of_data = (self.diagonal() - self._ridge)[free]
+        diagonal = self._ridge[free] + shift + _JACOBI_SHARE * of_data
         product = restricted_product(self, free, shift)
         return conjugate_gradients(product, diagonal, accuracy)
 

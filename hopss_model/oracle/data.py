@@ -15,6 +15,18 @@ _NARROW, _SMALL = 16, 2**18
 _RUN = 1024  # rows that are added at a time, where the error of a sum matters
 _COPY_LIMIT = 2**21  # a larger choice of dense columns stays a view
 
+# A product with a sparse vector reads only the columns that it uses.
+_LONG_VECTOR = 1000  # a shorter one is not searched for zeros
+_SPARSE_VECTOR = 16  # it counts as sparse if under one entry in this many is used
+_FEW_COLUMNS = 8  # a choice of under one column in this many is kept for such products
+
+_ROUGH_ROWS = 2048  # from which rough sums are taken
+_LONG_DATA = 4 * _ROUGH_ROWS  # with fewer rows, sampling saves too little
+
+SPARSE_PAIRS = 30  # multiplications in AᵀA for each entry of A, up to which it may stay sparse
+_SHORT_ROWS = 2  # up to this mean length they are always counted, as AᵀA may be diagonal
+_UNEVEN_ROWS = 1.3  # a guess at what rows of unequal length add to those multiplications
+
 
 def row_chunks(rows: int, width: int, entries: int = CHUNK) -> Iterator[slice]:
     step = max(entries // max(width, 1), 1)
@@ -66,7 +78,7 @@ class Data:
             padded = np.zeros(self.matrix.shape[1])
             padded[self.keep] = v
             return self.matrix @ padded
-        if v.size > 1000 and np.count_nonzero(used := v != 0) < v.size // 16:
+        if v.size > _LONG_VECTOR and np.count_nonzero(used := v != 0) < v.size // _SPARSE_VECTOR:
             kept, data = self._of_support(used)
             return data.dot(v[kept])
         if self.shape[1] == 1 and not self.sparse:
@@ -133,7 +145,7 @@ class Data:
             data = Data(self.matrix, chosen)
         else:
             data = Data(self.matrix[:, chosen])
-        if 8 * keep.size < self.shape[1]:
+        if _FEW_COLUMNS * keep.size < self.shape[1]:
             self._support = (keep, data)
         return data
 
@@ -148,9 +160,10 @@ class Data:
                 return sums
             # A square overflowed, perhaps in a row of weight zero.
             return (sp.diags_array(np.sqrt(weights)) @ self.matrix).power(2).sum(axis=0)
-        if rough and self.shape[0] > 8192:
-            index = np.linspace(0, self.shape[0] - 1, 2048).astype(int)
-            sums = Data(self.rows(index)).column_squares(weights[index]) * self.shape[0] / 2048
+        if rough and self.shape[0] > _LONG_DATA:
+            index = np.linspace(0, self.shape[0] - 1, _ROUGH_ROWS).astype(int)
+            sampled = Data(self.rows(index)).column_squares(weights[index])
+            sums = sampled * self.shape[0] / _ROUGH_ROWS
             missed = np.flatnonzero(sums == 0)
             if missed.size:
                 sums[missed] = self.columns(missed).column_squares(weights)
@@ -187,8 +200,10 @@ class Data:
         """The multiplications in AᵀA."""
         if not self.sparse:
             return float(self.shape[0]) * self.shape[1] ** 2
-        M, least = self.matrix, self.entries**2 / self.shape[0]
-        if least > max(min(self.shape[1] ** 2, 30 * self.entries), 2 * self.entries):
-            return 1.3 * least  # AᵀA is dense anyway, so a guess will do
+        M = self.matrix
+        least = self.entries**2 / self.shape[0]  # if all rows are equally long
+        most_if_sparse = min(self.shape[1] ** 2, SPARSE_PAIRS * self.entries)
+        if least > max(most_if_sparse, _SHORT_ROWS * self.entries):
+            return _UNEVEN_ROWS * least  # AᵀA is dense anyway, so a guess will do
         counts = np.diff(M.indptr) if M.format == "csr" else np.bincount(M.indices)
         return float(np.square(counts, dtype=float).sum())

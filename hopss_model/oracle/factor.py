@@ -20,13 +20,19 @@ Solver = Callable[[Array], Array]
 _SINGLE_THREADED = 100
 _WIDEST_BORDER = 500
 _FULL, _FULLER = 500, 20  # a full row has this many entries, and this many times the mean
+_JITTERS = 100.0 ** np.arange(-7, 2)  # shares of the diagonal, from the level of rounding upwards
+_REFINEMENTS = 3  # of a bordered solve: the core alone may be far worse conditioned than the whole
+
+_FINEST_CG = 1e-12  # rounding keeps the residual from a deeper cut
+_CG_STEPS_PER_UNKNOWN, _SPARE_CG_STEPS = 5, 20  # one for each would do, but for rounding
+_MOST_CG_STEPS = 2000
 
 
 def cholesky_solver(M: Array) -> Solver:
     """Factor M, raising its diagonal in place if rounding has made it indefinite."""
     if (U := upper_factor(M)) is None:
         diagonal = M.diagonal().copy()
-        for jitter in 100.0 ** np.arange(-7, 2):
+        for jitter in _JITTERS:
             M.flat[:: len(M) + 1] = diagonal + jitter * (np.abs(diagonal) + EPS * diagonal.max())
             if (U := upper_factor(M)) is not None:
                 break
@@ -119,7 +125,7 @@ def sparse_solver(M: Matrix, pivoting: float) -> Solver:
 
     def solve(rhs: Array) -> Array:
         x = once(rhs)
-        for _ in range(3):  # the core alone may be far worse conditioned than M
+        for _ in range(_REFINEMENTS):
             x += once(rhs - M @ x)
         return x
 
@@ -141,8 +147,9 @@ def conjugate_gradients(product: Solver, diagonal: Array, accuracy: float) -> So
     def solve(rhs: Array) -> Array:
         x, residual, direction = np.zeros_like(rhs), rhs.copy(), rhs * inverse
         size = float(residual @ direction)
-        target = max(accuracy, 1e-12) ** 2 * size
-        for _ in range(min(5 * rhs.size + 20, 2000)):
+        target = max(accuracy, _FINEST_CG) ** 2 * size
+        steps = _CG_STEPS_PER_UNKNOWN * rhs.size + _SPARE_CG_STEPS
+        for _ in range(min(steps, _MOST_CG_STEPS)):
             if size <= target:
                 break
             image = product(direction)

@@ -13,8 +13,15 @@ import scipy.sparse as sp
 from ..base import Array, Matrix, dense
 from .data import Data, row_chunks
 
-_SPARSE_COST = 150  # a sparse multiplication costs about as much as this many in BLAS
+WORTH_SAMPLING = 1.5  # rows are sampled only if they outnumber the sample by this factor
+_WORTH_SELECTING = 0.7  # if a smaller share of the rows has weight, they are picked out
 _GRAM_CHUNK = 2**19
+_CHUNK_ROWS_PER_COLUMN = 4  # at least, or adding up the chunks' products takes the time
+
+# Costs, in BLAS multiplications.
+_SPARSE_COST = 150  # of one sparse multiplication
+_COPY_COST = 60.0  # of scaling one entry into a dense chunk
+_SPARSE_PASS_COST, _DENSE_PASS_COST = 120, 30  # of one entry, in A·x and Aᵀu together
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,11 @@ class Panel:
     @cached_property
     def span(self) -> slice | Array:
         return as_slice(self.columns)
+
+    @property
+    def pass_cost(self) -> int:
+        """Of A·x and Aᵀu together, in BLAS multiplications."""
+        return self.data.entries * (_SPARSE_PASS_COST if self.data.sparse else _DENSE_PASS_COST)
 
     def scaled(self, u: Array) -> Array:
         return u if isinstance(self.scale, float) and self.scale == 1 else self.scale * u
@@ -67,7 +79,7 @@ class Band:
     def gram_cost(self) -> float:
         """In BLAS multiplications."""
         width = self.columns.size
-        return min(_SPARSE_COST * self.pairs, self.height * width * (width + 60.0))
+        return min(_SPARSE_COST * self.pairs, self.height * width * (width + _COPY_COST))
 
     def sparse_rows(self, index: slice | Array, root: Array) -> Matrix:
         """diag(root)·A[index] on the band's own columns."""
@@ -105,7 +117,8 @@ class Band:
             Z = self.sparse_rows(slice(None) if index is None else index, root)
             return (Z.T @ Z).toarray()
         G = np.zeros((width, width))
-        for chunk in row_chunks(root.size, width, max(_GRAM_CHUNK, 4 * width * width)):
+        chunk_entries = max(_GRAM_CHUNK, _CHUNK_ROWS_PER_COLUMN * width * width)
+        for chunk in row_chunks(root.size, width, chunk_entries):
             Z = self.dense_rows(chunk if index is None else index[chunk], root[chunk], dtype)
             G += Z.T @ Z
         return G
@@ -134,10 +147,7 @@ class LinearMap:
     def __init__(self, shape: tuple[int, int], bands: list[Band]) -> None:
         self.shape, self.bands = shape, bands
         self.entries = sum(panel.data.entries for _, panel in self.panels())
-        # Of A·x and Aᵀu together, in the units of `Band.gram_cost`.
-        self.pass_cost = sum(
-            p.data.entries * (120 if p.data.sparse else 30) for _, p in self.panels()
-        )
+        self.pass_cost = sum(panel.pass_cost for _, panel in self.panels())
 
     @staticmethod
     def of_matrix(M: Matrix) -> LinearMap:
@@ -236,9 +246,9 @@ class LinearMap:
         G = np.zeros((n, n))
         for band in self.bands:
             own, index = weights[band.rows], None
-            if sample is not None and band.height > 1.5 * sample:
+            if sample is not None and band.height > WORTH_SAMPLING * sample:
                 index, own = band.sample(own, sample)
-            elif np.count_nonzero(own) < 0.7 * own.size:
+            elif np.count_nonzero(own) < _WORTH_SELECTING * own.size:
                 index = np.flatnonzero(own)
                 own = own[index]
             part, span = band.gram(own, index, float if index is None else dtype), band.span

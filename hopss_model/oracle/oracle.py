@@ -16,11 +16,16 @@ from ..base import Array, Matrix, ModelError
 from . import domain, hessian, higher
 from .block import Block, same
 from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
+from .data import SPARSE_PAIRS
 from .hessian import Costs, Where
 from .rows import Rows
 
 DENSE_LIMIT = 4000  # the most columns for which the default path forms a dense Hessian
-_PIVOTING_LIMIT = 1500
+_ALWAYS_DENSE = 300  # so few columns are factored, however cheap a product is
+_PIVOTING_LIMIT = 1500  # the same under pivoting, and the most columns for a QR factor
+_HESSIAN_BUDGET = 6000  # BLAS multiplications for each entry of the data: a few hundred products
+_NEVER_SPARSE = 200  # with so few columns, a sparse factorisation is mostly overhead
+_SPARSE_HESSIAN = 10  # it counts as sparse if under one entry in this many is filled
 _FLOAT32_ROUNDING = 1e-7
 _ENTRY_LIMIT = 2e8  # the most entries in any matrix of curvature
 
@@ -208,13 +213,12 @@ class Oracle:
             return Diagonal
         if careful and n <= min(costs.rows, _PIVOTING_LIMIT):
             return Factored
-        if n > 200 and costs.pairs < min(n * n / 10, 30 * costs.entries):
+        most_if_sparse = min(n * n / _SPARSE_HESSIAN, SPARSE_PAIRS * costs.entries)
+        if n > _NEVER_SPARSE and costs.pairs < most_if_sparse:
             return Sparse
-        # A Hessian and its factor should cost no more than a few hundred products.
-        affordable = (
-            n <= (_PIVOTING_LIMIT if pivoting else 300) or costs.dense + n**3 < 6000 * costs.entries
-        )
-        return Dense if n <= DENSE_LIMIT and affordable else Operator
+        small = n <= (_PIVOTING_LIMIT if pivoting else _ALWAYS_DENSE)
+        affordable = costs.dense + n**3 < _HESSIAN_BUDGET * costs.entries
+        return Dense if n <= DENSE_LIMIT and (small or affordable) else Operator
 
     def curvature(
         self,

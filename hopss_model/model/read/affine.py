@@ -15,6 +15,9 @@ from ...oracle.linear_map import as_slice
 _MOST_TERMS = 8  # beyond this, plain terms are folded into one sparse matrix
 _FEW_ENTRIES, _FEW_ROWS = 2000, 4  # so little data costs less to copy than to keep apart
 _SEARCHED = 10_000  # more data than this is not searched for rows of a single entry
+_DENSE_FILL = 4  # a term is stored densely if one entry in this many is filled
+_SCATTERED = 20  # with more columns than this for each entry, sorting beats a table of them all
+_MOST_PIECES = 200  # a product of small data with more columns is multiplied out
 
 
 @dataclass(frozen=True)
@@ -55,14 +58,14 @@ def _whole(M: Matrix, columns: Array) -> Term:
 def _compact(triplets: Sequence[tuple[Array, Array, Array]], height: int) -> Term:
     """One term for all these entries, dense if they fill their columns."""
     i, j, entries = map(np.concatenate, zip(*triplets, strict=True))
-    if j.size and j.min() == j.max() and 4 * j.size >= height:  # an intercept
+    if j.size and j.min() == j.max() and _DENSE_FILL * j.size >= height:  # an intercept
         return _whole(np.bincount(i, entries, height)[:, None], j[:1])
-    if 20 * j.size < j.max(initial=0):
+    if _SCATTERED * j.size < j.max(initial=0):
         columns, j = np.unique(j, return_inverse=True)
     else:
         used = np.bincount(j) > 0
         columns, j = np.flatnonzero(used), (np.cumsum(used) - 1)[j]
-    if 4 * entries.size >= height * columns.size and entries.size > height:
+    if _DENSE_FILL * entries.size >= height * columns.size and entries.size > height:
         M = np.bincount(i * columns.size + j, entries, height * columns.size).reshape(height, -1)
         return _whole(M, columns)
     return _whole(sp.csr_array((entries, (i, j)), shape=(height, columns.size)), columns)
@@ -160,7 +163,7 @@ class Affine:
         """data @ self, where self has `count` columns; by reference where that is possible."""
         height, width = data.shape
         plain = all(t.data is None and t.at.size == self.size for t in self.terms)
-        worthwhile = count <= 200 or data.entries > _FEW_ENTRIES
+        worthwhile = count <= _MOST_PIECES or data.entries > _FEW_ENTRIES
         pieces = [
             (j, term.rows[j * width : (j + 1) * width], term.scale[j * width : (j + 1) * width])
             for term in self.terms
