@@ -11,6 +11,8 @@ import scipy.linalg
 from ..base import Array, ModelError, dense
 from ..oracle import Curvature, Dense, Diagonal
 
+_ASYMMETRY = 1e-10  # of √(BᵢᵢBⱼⱼ); a user's matrix may have this much from rounding
+
 
 class Norm:
     """B is a vector if it is diagonal."""
@@ -32,7 +34,7 @@ class Norm:
             if B.shape == (n,) and np.all((B > 0) & np.isfinite(B)):
                 return Norm(B)
             scale = np.sqrt(np.abs(np.outer(B.diagonal(), B.diagonal())))
-            if B.shape == (n, n) and np.all(np.abs(B - B.T) <= 1e-10 * scale):
+            if B.shape == (n, n) and np.all(np.abs(B - B.T) <= _ASYMMETRY * scale):
                 np.linalg.cholesky(B)
                 is_diagonal = np.count_nonzero(B) == n
                 return Norm(B.diagonal().copy() if is_diagonal else (B + B.T) / 2)

@@ -11,6 +11,9 @@ from typing import Any
 
 from ..base import ModelError
 
+_ADAPTIVE_STEP_LIMIT = 300
+_PAPER_STEP_LIMIT = 10_000  # a fixed H, or the paper's stopping criteria, take far more steps
+
 
 class UnknownOption(ModelError, TypeError):
     """Also a TypeError, as any unexpected keyword is."""
@@ -89,7 +92,8 @@ class Options:
     def step_limit(self) -> int:
         if self.max_iter is not None:
             return self.max_iter
-        return 300 if self.H == "adaptive" and self.radius is None else 10_000
+        adaptive = self.H == "adaptive" and self.radius is None
+        return _ADAPTIVE_STEP_LIMIT if adaptive else _PAPER_STEP_LIMIT
 
 
 def _among(value: Any, *words: str) -> bool:

@@ -12,6 +12,9 @@ from ..oracle import Oracle, Point
 from ..penalties import Minorant, Penalty
 from .norm import Norm
 
+# A pair must be a little inside the limit, so that a gradient summed in another order passes too.
+_USABLE_SLACK = 0.98  # of β
+
 
 @dataclass(frozen=True, eq=False)
 class Pair:
@@ -121,8 +124,7 @@ class Composite:
 
     def accepts(self, found: Found, residual: float | None = None) -> bool:
         residual = self.residual(found) if residual is None else residual
-        # A little inside the limit, so that a gradient summed in another order passes too.
-        return 0 < found.size < math.inf and residual <= 0.98 * self.beta * found.size
+        return 0 < found.size < math.inf and residual <= _USABLE_SLACK * self.beta * found.size
 
     def out_of_time(self) -> bool:
         return time.perf_counter() > self.deadline

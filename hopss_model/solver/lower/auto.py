@@ -8,6 +8,7 @@ adaptive H needs no search: λ is chosen, and H is read off the result. A given 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,14 +19,44 @@ from ..problem import Composite, Found, Pair, Stalled
 from .line_search import Line
 from .secant import SecantCurvature
 
+# The choice of λ.
 _FIRST_WEIGHT = 0.01  # B has about the size of the Hessian's diagonal
 _WARM_WEIGHT = 1e-4
+_FALL_AFTER_ONE, _FALL_AFTER_FEW, _FALL_AFTER_MANY = 300, 30, 5  # by the inner steps a pair took
+_FEW_STEPS = 5
+_SHORT_LENGTH = 0.5  # a line search that ends below this shows that the model was too bold
+_RISE_AFTER_SHORT = 3
+_RISE_AFTER_FAILURE = 100  # a subproblem is easier with more regularisation
+_SHARE_AFTER_ROUNDING = 1e-6  # so little of λ that plain Newton steps are left
+
+# The ‖G‖* that a step aims for.
 _LARGEST_CUT = 1e-3  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
-_MOST_STEPS = 40
+_SMALLEST_CUT = 0.3  # a step is asked for this much, however near the end seems
+_NEEDLESS = 0.1  # of the ‖G‖* that would end the run
+
+# The search for the λ that goes with a given H.
 _MOST_SECANTS = 12
+_MISMATCH = 0.25  # the share of β by which log λ may miss; the rest is for the model's error
+_LONGEST_SECANT = 20  # in log λ
+
+# When to give up.
+_MOST_STEPS = 40
+_MOST_MISSES = 3  # steps in a row that neither lower the value nor halve the residual
+_STALLS_TO_DISTRUST = 2  # in a row, before pivoting is suspected
+_LOST_SLOPE = (1e4 * EPS) ** 2  # of |f|; squared, as the slope is quadratic in the step
+_LEAST_GAIN = 1e-12  # of |f|; a smaller decrease may be rounding
+
+# The model's minimiser.
 _MOST_STIFFENINGS = 4
 _ACCURACY = 1e-2  # of the model's solution, where that is found iteratively
 _CG_ACCURACY = 0.1
+
+
+class _Trial(NamedTuple):
+    """One λ in the search for λ = H·r(λ)^(p−1), where r is the distance from y."""
+
+    log_weight: float
+    mismatch: float  # the logarithm of the left side over the right
 
 
 class Auto:
@@ -47,21 +78,21 @@ class Auto:
 
     def __call__(self, y: Array, start: Point, H: float | None) -> Found:
         H = H or self.H
-        if self._stalls == 2:
+        if self._stalls == _STALLS_TO_DISTRUST:
             self.problem.psi.distrust_pivoting(True)
         try:
             found, weight = self._descend(y, start, H)
         except Stalled as stall:
             # If Clarabel failed, regularise more. If the test drowned in rounding, a better point
             # is all that can be had, and plain Newton steps find it soonest.
-            self.weight *= 100 if isinstance(stall.__cause__, SubproblemError) else 1e-6
+            failed = isinstance(stall.__cause__, SubproblemError)
+            self.weight *= _RISE_AFTER_FAILURE if failed else _SHARE_AFTER_ROUNDING
             self._size, self._stalls = 0.0, self._stalls + 1
             self.curvature.sharpen(careful=True)
             raise
         self._stalls = 0
         if H is None:
-            inner = found.pair.inner
-            self.weight = weight / (300 if inner == 1 else 30 if inner <= 5 else 5)
+            self.weight = weight / _fall(found.pair.inner)
             self._size = found.size
         return found
 
@@ -73,7 +104,7 @@ class Auto:
                 step, line, weight = self._direction(y, z, weight, H)
             except SubproblemError as error:
                 raise Stalled(z, str(error)) from error
-            if abs(line.slope) <= (1e4 * EPS) ** 2 * abs(z.value) and not self._stalls:
+            if abs(line.slope) <= _LOST_SLOPE * abs(z.value) and not self._stalls:
                 raise Stalled(z, "the step is lost in rounding")
             was_exact, length, residual = self.curvature.exact, line.length(), math.inf
             after = line.point(length)
@@ -84,19 +115,22 @@ class Auto:
                 if problem.accepts(found, residual := problem.residual(found)):
                     self.curvature.learn(z, after)
                     return found, weight
-            gained = -length * line.slope > 1e-12 * abs(z.value)
+            gained = -length * line.slope > _LEAST_GAIN * abs(z.value)
             misses = 0 if gained or residual < least / 2 else misses + 1
             least = min(least, residual)
-            if problem.out_of_time() or (was_exact and (misses >= 3 or not length)):
+            stuck = misses >= _MOST_MISSES or not length
+            if problem.out_of_time() or (was_exact and stuck):
                 raise Stalled(after, "rounding keeps the acceptance test from passing")
-            if misses >= 3 or not length:
+            if stuck:
                 self.curvature.sharpen()
                 misses = 1
             else:
                 self.curvature.learn(z, after)
             z = after
             if H is None and (r := problem.norm(z.x - y)):
-                weight = max(weight * (3 if length < 0.5 else 1), self._aim() / r)
+                if length < _SHORT_LENGTH:
+                    weight *= _RISE_AFTER_SHORT
+                weight = max(weight, self._aim() / r)
         raise Stalled(z, "the lower level found no acceptable pair")
 
     def _aim(self) -> float:
@@ -105,7 +139,7 @@ class Auto:
 
     def _enough(self) -> float:
         """The ‖G‖* at which the run is expected to end."""
-        return self._size * min(self.problem.wish.cut, 0.3)
+        return self._size * min(self.problem.wish.cut, _SMALLEST_CUT)
 
     def _direction(
         self, y: Array, z: Point, weight: float, H: float | None
@@ -144,7 +178,8 @@ class Auto:
         span = slice(None) if columns is None else columns
         damping = Q.rounding * np.abs(Q.diagonal())
         accuracy = _ACCURACY if Q.direct else _CG_ACCURACY
-        last: tuple[float, float] | None = None
+        may_raise = H is None
+        last: _Trial | None = None
         for _ in range(_MOST_SECANTS):
             total, shift = norm.added_to(Q, weight)
             shift[span] += damping
@@ -152,18 +187,17 @@ class Auto:
             model = QuadraticModel(z.x, gradient, total, shift, norm.diagonal, columns, accuracy)
             step = self._hint = problem.psi.minimize(model, self._hint)
             r = norm(step.z - y)
-            if H is None and last is None and 0 < weight * r < 0.1 * self._enough():
+            if may_raise and 0 < weight * r < _NEEDLESS * self._enough():
                 # A needlessly small G would be lost in the rounding of the gradient.
-                weight, last = self._enough() / r, (0.0, 0.0)
+                weight, may_raise = self._enough() / r, False
                 continue
             if H is None or not r or problem.out_of_time():
                 break
-            # Solve λ = H·r(λ)^(p−1) by secants in log λ, where the slope lies between 1 and p.
-            here = math.log(weight), math.log(weight / H) - (problem.p - 1) * math.log(r)
-            if abs(here[1]) <= problem.beta / 4:
+            mismatch = math.log(weight / H) - (problem.p - 1) * math.log(r)
+            if abs(mismatch) <= _MISMATCH * problem.beta:
                 break
-            slope = (here[1] - last[1]) / (here[0] - last[0]) if last else 1.0
-            weight *= math.exp(-max(min(here[1] / min(max(slope, 1), problem.p), 20), -20))
+            here = _Trial(math.log(weight), mismatch)
+            weight *= math.exp(_secant_move(here, last, problem.p))
             last = here
         return step, weight
 
@@ -179,3 +213,19 @@ class Auto:
             fit = -float((trial.gradient + g) @ d) / np.float64(r) ** (problem.p + 1)
             H = max(float(fit), H or 0.0) if 0 < fit < math.inf else H
         return problem.found(Pair(y, trial.x, g, H or weight, inner), trial, step)
+
+
+def _fall(inner: int) -> int:
+    """What λ is divided by after a pair that took `inner` steps: the easier, the bolder."""
+    if inner == 1:
+        return _FALL_AFTER_ONE
+    return _FALL_AFTER_FEW if inner <= _FEW_STEPS else _FALL_AFTER_MANY
+
+
+def _secant_move(here: _Trial, last: _Trial | None, p: int) -> float:
+    """The change of log λ that should cancel the mismatch, whose slope lies between 1 and p."""
+    slope = 1.0
+    if last is not None:
+        slope = (here.mismatch - last.mismatch) / (here.log_weight - last.log_weight)
+    slope = min(max(slope, 1), p)
+    return -max(min(here.mismatch / slope, _LONGEST_SECANT), -_LONGEST_SECANT)

@@ -15,6 +15,9 @@ from .smooth import Objective, Polynomial, Pull, Regularised
 
 MU, L = 0.5, 1.5
 _PATIENCE = 15  # steps in which the residual must halve; it usually falls by a third in each
+_STEP_ACCURACY = 1e-6  # far inside β, so that each step is as good as exact
+_VALUE_ROUNDING = 16 * EPS  # of |f| + |F|
+_STILL = 1e-12  # of ‖z‖; a shorter move is rounding
 
 
 def theory_H(M: float, p: int) -> float:
@@ -38,7 +41,8 @@ def bregman(problem: Composite, y: Point, H: float) -> Found:
     for i in count(1):
         # z₊ minimises ⟨∇f_{y,H}(z), ·⟩ + ψ + 2L·β_ρ(z, ·).
         base = replace(even, slope=grad_f - 2 * L * grad_rho, scale=2 * L)
-        step = minimize(problem, Regularised(base, replace(pull, H=2 * L * H)), z.x, 1e-6, hint)
+        model = Regularised(base, replace(pull, H=2 * L * H))
+        step = minimize(problem, model, z.x, _STEP_ACCURACY, hint)
         after, hint = problem.oracle.at(step.x), step.minorant
         if after.value == math.inf:
             raise SubproblemError("a step left the domain of f")
@@ -47,7 +51,8 @@ def bregman(problem: Composite, y: Point, H: float) -> Found:
         if problem.accepts(found):
             return found
         next_f, next_rho = after.gradient + pull.at(step.x).gradient, rho.at(step.x).gradient
-        d, noise = step.x - z.x, 16 * EPS * (abs(z.value) + abs(problem.F(z)))
+        d = step.x - z.x
+        noise = _VALUE_ROUNDING * (abs(z.value) + abs(problem.F(z)))
         if (next_f - grad_f) @ d > 2 * L * (next_rho - grad_rho) @ d + noise:
             raise SubproblemError("f is not smooth relative to ρ with this H")
         z, grad_f, grad_rho = after, next_f, next_rho
@@ -58,7 +63,7 @@ def bregman(problem: Composite, y: Point, H: float) -> Found:
             raise Stalled(z, "time_limit was reached")
         if waited >= _PATIENCE:
             break
-    still = problem.norm(z.x - mark.x) <= 1e-12 * problem.norm(z.x)
+    still = problem.norm(z.x - mark.x) <= _STILL * problem.norm(z.x)
     if still or abs(problem.F(mark) - problem.F(z)) <= noise:
         raise Stalled(z, ROUNDING)
     raise SubproblemError("f is not strongly convex relative to ρ with this H")

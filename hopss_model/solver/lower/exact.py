@@ -11,11 +11,13 @@ from .newton import Minimizer, minimize
 from .smooth import Objective, Pull, Regularised
 
 EXACT = 1e-6  # a step counts as exact if its optimality conditions hold to this, relatively
+_POLISHED = 1e-13  # Newton steps aim for the level of rounding
+_RISE = FACTOR**3  # of H after a failure: a much shorter step, which rounding disturbs less
 
 
 def polish(problem: Composite, pull: Pull, x: Array) -> Minimizer:
     """The minimiser of F + pull, by Newton steps from x."""
-    return minimize(problem, Regularised(Objective(problem.oracle), pull), x, 1e-13)
+    return minimize(problem, Regularised(Objective(problem.oracle), pull), x, _POLISHED)
 
 
 class ExactSearch:
@@ -28,7 +30,7 @@ class ExactSearch:
     def __call__(self, x: Point, v: Array) -> Segment:
         problem = self.problem
         H = self.H or self._next or first_H(problem, x)
-        self._next = H * FACTOR**3  # in case this step fails
+        self._next = H * _RISE  # in case this step fails
         pull = Pull(problem.norm, problem.p, H, x.x, v - x.x)
         T = polish(problem, pull, x.x)
         tau, y = pull.nearest(T.x)

@@ -14,7 +14,9 @@ from .smooth import Objective, Pull, Regularised
 
 FACTOR = 4.0  # by which an adaptive H falls after a step, and rises after a failure
 ROUNDING = "rounding keeps the acceptance test from passing"
-_MOST_RISES = 60
+_MOST_RISES = 60  # for the first pair of a step
+_MOST_LATER_RISES = 8  # a later y can be so near the edge of dom f that no H of use would do
+_RESCUE_ACCURACY = 0.25  # of β, so that the pair passes the acceptance test with room to spare
 
 # An acceptable pair at y for this H. A SubproblemError says that H is too small for the method.
 Method = Callable[[Composite, Point, float], Found]
@@ -42,10 +44,7 @@ class Level:
         problem, first = self.problem, H is None
         H = H or self.H or self._next or first_H(problem, start)
         centre = problem.oracle.at(y)
-        # Outside dom f there is no Taylor model. For a later pair of a step, y can be so near the
-        # edge that no H of use would do.
-        tries = 0 if centre.value == math.inf else 1 if self.H else _MOST_RISES if first else 8
-        for rises in range(tries):
+        for rises in range(self._tries(centre, first)):
             try:
                 found = self.method(problem, centre, H * FACTOR**rises)
             except SubproblemError:
@@ -57,11 +56,19 @@ class Level:
             return found
         return self._rescue(y, start, H)
 
+    def _tries(self, centre: Point, first: bool) -> int:
+        """How many values of H the method is given."""
+        if centre.value == math.inf:
+            return 0  # outside dom f there is no Taylor model
+        if self.H:
+            return 1
+        return _MOST_RISES if first else _MOST_LATER_RISES
+
     def _rescue(self, y: Array, start: Point, H: float) -> Found:
         """The proximal problem is well posed for every y and H, so Newton's method solves it."""
         problem = self.problem
         h = Regularised(Objective(problem.oracle), Pull(problem.norm, problem.p, H, y))
-        T = minimize(problem, h, start.x, problem.beta / 4)
+        T = minimize(problem, h, start.x, _RESCUE_ACCURACY * problem.beta)
         pair = LevelPair(y, T.x, T.g, H, T.steps, rescued=True)
         found = problem.found(pair, problem.oracle.at(T.x), T.minorant)
         if not problem.accepts(found):

@@ -3,14 +3,43 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 from ...base import EPS, Array
 from ...oracle import Point
 from ..problem import Composite
 
-_TOO_SHORT = 0.15  # the share of the first slope that is left at the end of the step
-_TOO_LONG = 0.5
-_CLOSE = 0.1
+# Shares of the slope at z.
+_ARMIJO = 1e-4  # the decrease that the full step must bring
+_TOO_SHORT = 0.15  # more than this is left at the end of the step
+_TOO_LONG = 0.5  # the end of the step climbs more steeply than this
+_CLOSE = 0.1  # flat enough to end the search for a shorter step
+_FLAT = 0.02  # flat enough to end the search for a longer one
+
+# The search for a shorter step. Each try cuts the bracket at a share of its width.
+_MOST_TRIES = 60
+_LEAST_SHARE, _MOST_SHARE = 0.3, 0.8  # a secant alone may creep along one end
+_PATIENT_TRIES = 4  # if all of these overshoot, the root is far nearer to z
+_HASTY_SHARE = 0.1  # the least share from then on
+_NARROW = 0.7  # the ratio of the bracket's ends at which the shorter will do
+
+# The search for a longer step.
+_LONGEST = 1e3  # in steps of the model
+_OVERREACH = 1.5  # the slope flattens as it goes, so a secant falls short of its root
+_LEAST_GROWTH, _MOST_GROWTH = 1.3, 3  # of the length, in one try
+
+# What may be rounding.
+_VALUE_ROUNDING = 16 * EPS  # of |f|, in one value
+_LEAST_GAIN = 1e3 * EPS  # of |f|; a longer step must gain more
+_HARMLESS_RISE = 1e-12  # of |f|; a step whose slope is noise may lose this much
+_HARMLESS_NOISES = 10  # and this many times that noise
+_SLOPE_ROUNDING = 100 * EPS  # of the slope's terms
+_CANCELLATION = 100  # by which the terms of ⟨∇f, d⟩ are taken to exceed their sum
+
+
+class _Probe(NamedTuple):
+    length: float
+    slope: float
 
 
 class Line:
@@ -33,7 +62,7 @@ class Line:
     @property
     def too_long(self) -> bool:
         change, slope = self._full
-        return change > 1e-4 * self.slope or slope > -_TOO_LONG * self.slope
+        return change > _ARMIJO * self.slope or slope > -_TOO_LONG * self.slope
 
     def _at(self, length: float) -> tuple[float, float]:
         """The change from z, and the slope."""
@@ -41,7 +70,7 @@ class Line:
         if value == math.inf:
             return math.inf, math.inf
         grown, least, most = value - self.z.value, length * self._first, length * slope
-        if not least <= grown <= most or most - least <= 16 * EPS * abs(value):
+        if not least <= grown <= most or most - least <= _VALUE_ROUNDING * abs(value):
             # Convexity puts the change between the two slopes, so this one is rounding.
             grown = (least + most) / 2
         rest = self._pull + self._chord
@@ -51,47 +80,62 @@ class Line:
     def length(self) -> float:
         """1 if the model's own step is good, a better length if not, and 0 if there is none."""
         change, slope = self._full
-        noise = 100 * EPS * (abs(self._psi) + 100 * abs(self._first))
+        noise = _SLOPE_ROUNDING * (abs(self._psi) + _CANCELLATION * abs(self._first))
         if abs(self.slope) <= noise or self.slope > 0:
-            return float(change <= 10 * noise + 1e-12 * abs(self.z.value))
+            harmless = _HARMLESS_NOISES * noise + _HARMLESS_RISE * abs(self.z.value)
+            return 1.0 if change <= harmless else 0.0
         if self.too_long:
-            return self._between((0.0, self.slope), (1.0, slope))
+            return self._between(_Probe(0.0, self.slope), _Probe(1.0, slope))
         return self._beyond(change, slope) if slope < _TOO_SHORT * self.slope else 1.0
 
-    def _between(self, low: tuple[float, float], high: tuple[float, float]) -> float:
-        """Near the root of the slope, given (length, slope) on either side of it."""
-        for tries in range(60):
-            share = low[1] / (low[1] - high[1]) if high[1] < math.inf else 0.0
-            share = min(max(share, 0.1 if tries > 3 and not low[0] else 0.3), 0.8)
-            length = low[0] + share * (high[0] - low[0])
+    def _between(self, low: _Probe, high: _Probe) -> float:
+        """Near the root of the slope, given a probe on either side of it."""
+        for tries in range(_MOST_TRIES):
+            secant = low.slope / (low.slope - high.slope) if high.slope < math.inf else 0.0
+            hasty = tries >= _PATIENT_TRIES and not low.length
+            least_share = _HASTY_SHARE if hasty else _LEAST_SHARE
+            share = min(max(secant, least_share), _MOST_SHARE)
+            length = low.length + share * (high.length - low.length)
             change, slope = self._at(length)
             if change < 0 and abs(slope) <= -_CLOSE * self.slope:
                 return length
-            low, high = ((length, slope), high) if slope < 0 else (low, (length, slope))
-            if low[0] > 0.7 * high[0]:
+            if slope < 0:
+                low = _Probe(length, slope)
+            else:
+                high = _Probe(length, slope)
+            if low.length > _NARROW * high.length:
                 break
-        return low[0]
+        return low.length
 
     def _beyond(self, change: float, slope: float) -> float:
         """Newton's step is far too short on the steep side of exp and of high powers."""
-        psi, length, before = self.problem.psi, 1.0, (0.0, self.slope)
-        while length < 1e3:
-            rate = (slope - before[1]) / (length - before[0])
-            root = length - slope / rate if rate > 0 else math.inf
-            further = min(max(length + 1.5 * (root - length), 1.3 * length), 3 * length)
+        psi = self.problem.psi
+        before, best = _Probe(0.0, self.slope), _Probe(1.0, slope)
+        while best.length < _LONGEST:
+            further = _extrapolated(before, best)
             x = self.z.x + further * self.d
             if not psi.contains(x):
                 break
-            lower, ahead = self._at(further)
-            lower += psi.value(x) - self._psi - further * self._chord
-            if not lower < change - 1e3 * EPS * abs(self.z.value):
+            new_change, new_slope = self._at(further)
+            # Past its end the chord is below ψ, so ψ itself takes its place.
+            new_change += psi.value(x) - self._psi - further * self._chord
+            if not new_change < change - _LEAST_GAIN * abs(self.z.value):
                 break
-            before, length, change, slope = (length, slope), further, lower, ahead
-            if slope > 0.02 * self.slope:
+            before, best = best, _Probe(further, new_slope)
+            change = new_change
+            if best.slope > _FLAT * self.slope:
                 break
-        return length
+        return best.length
 
     def point(self, length: float) -> Point:
         if not length:
             return self.z
         return self.problem.oracle.at(self.end if length == 1 else self.z.x + length * self.d)
+
+
+def _extrapolated(before: _Probe, last: _Probe) -> float:
+    """The next length to try, past two probes at which the line still falls."""
+    rate = (last.slope - before.slope) / (last.length - before.length)
+    root = last.length - last.slope / rate if rate > 0 else math.inf
+    aim = last.length + _OVERREACH * (root - last.length)
+    return min(max(aim, _LEAST_GROWTH * last.length), _MOST_GROWTH * last.length)

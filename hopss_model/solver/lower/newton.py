@@ -10,11 +10,25 @@ import numpy as np
 from ...base import EPS, Array, SubproblemError
 from ...oracle import Dense, Point
 from ...penalties import Minorant, QuadraticModel
+from ..norm import Norm
 from ..problem import Composite
 from .smooth import Regularised
 
 _MOST_STEPS = 200
-_ROUNDING = 1e-14  # the share of its diagonal that covers a Hessian's rounding
+_MOST_MISSES = 3  # idle steps in a row that do not halve the residual
+_NOISE = 1e3 * EPS  # a relative change of a value or a point that may be rounding
+_HESSIAN_ROUNDING = 1e-14  # the share of its diagonal that covers a Hessian's rounding
+_STILL_CONVEX = 1e-9  # negative curvature up to this share of the largest is forgiven
+
+# Caution is the factor on the damping. It falls after a full step, and rises after any other.
+_FIRST_CAUTION = 0.1
+_CAUTION_FALL, _CAUTION_RISE = 10, 30
+_LEAST_TO_RISE_FROM = 1e-6  # so that a long run of full steps is soon undone
+_MOST_CAUTION = 1e6
+
+_MOST_BACKTRACKS = 60
+_BACKTRACK = 0.4  # the share of its length that a refused step keeps
+_MOST_EXCESS = 0.9  # the share of the promised decrease that h's curvature may take back
 
 
 class NotConvex(SubproblemError):
@@ -39,7 +53,8 @@ def minimize(
     """
     norm, p, z = problem.norm, problem.p, h.at(x)
     best: Minimizer | None = None
-    residual, caution, misses = norm.dual(z.gradient) or 1.0, 0.1, 0
+    residual = norm.dual(z.gradient) or 1.0
+    caution, misses = _FIRST_CAUTION, 0
     for steps in range(1, _MOST_STEPS + 1):
         # The pull has no curvature at y, so the model gets what it would have after the step.
         damping = caution * h.pull.H ** (1 / p) * residual ** (1 - 1 / p)
@@ -60,16 +75,27 @@ def minimize(
                 best = Minimizer(trial.x, g, here, h.pull.relative(here, trial.x), hint, steps)
         decrease = float(d @ (model.Q.dot(d) + model.shift * d))
         after = _search(h, z, trial, decrease)
-        noise = 1e3 * EPS * (abs(z.value) + float(np.abs(z.gradient) @ np.abs(z.x)))
-        idle = decrease <= noise or norm(d) <= 1e3 * EPS * norm(z.x) or after is z
+        idle = after is z or _is_noise(norm, z, d, decrease)
         misses = misses + 1 if idle and not here < least / 2 else 0
-        if (best and best.accuracy <= accuracy) or misses >= 3 or problem.out_of_time():
+        accurate = best is not None and best.accuracy <= accuracy
+        if accurate or misses >= _MOST_MISSES or problem.out_of_time():
             break
-        caution = caution / 10 if after is trial else min(30 * max(caution, 1e-6), 1e6)
-        residual, z = here if after is trial else residual, after
+        if after is trial:
+            caution /= _CAUTION_FALL
+            residual = here
+        else:
+            raised = _CAUTION_RISE * max(caution, _LEAST_TO_RISE_FROM)
+            caution = min(raised, _MOST_CAUTION)
+        z = after
     if best is None:
         raise SubproblemError("no Newton step stayed inside the domain of f")
     return best
+
+
+def _is_noise(norm: Norm, z: Point, d: Array, decrease: float) -> bool:
+    """Whether the step d from z, or the decrease that it promises, is lost in rounding."""
+    value_size = abs(z.value) + float(np.abs(z.gradient) @ np.abs(z.x))
+    return decrease <= _NOISE * value_size or norm(d) <= _NOISE * norm(z.x)
 
 
 def _model(problem: Composite, z: Point, Q: Array, damping: float) -> QuadraticModel:
@@ -78,24 +104,25 @@ def _model(problem: Composite, z: Point, Q: Array, damping: float) -> QuadraticM
     B = problem.norm.diagonal
     height = float(np.abs(Q.diagonal() / B).max())
     try:
-        np.linalg.cholesky(Q + np.diag((1e-9 * height or 1.0) * B))
+        np.linalg.cholesky(Q + np.diag((_STILL_CONVEX * height or 1.0) * B))
     except np.linalg.LinAlgError:
         raise NotConvex("the model is not convex with this H") from None
     total, shift = problem.norm.added_to(Dense(Q), damping + EPS**2 * height)
-    return QuadraticModel(z.x, z.gradient, total, shift + _ROUNDING * np.abs(Q.diagonal()), B)
+    shift = shift + _HESSIAN_ROUNDING * np.abs(Q.diagonal())
+    return QuadraticModel(z.x, z.gradient, total, shift, B)
 
 
 def _search(h: Regularised, z: Point, trial: Point, decrease: float) -> Point:
     """Backtrack. With h linearised, the full step gains at least `decrease`, ψ included."""
     d, length = trial.x - z.x, 1.0
-    for _ in range(60):
+    for _ in range(_MOST_BACKTRACKS):
         if trial.value < math.inf:
             most = length * float((trial.gradient - z.gradient) @ d)
             excess = trial.value - z.value - length * float(z.gradient @ d)
-            if not 0 <= excess <= most or most <= 1e3 * EPS * abs(z.value):
+            if not 0 <= excess <= most or most <= _NOISE * abs(z.value):
                 excess = most / 2  # the values are rounding, and the slopes are not
-            if excess <= 0.9 * length * decrease:
+            if excess <= _MOST_EXCESS * length * decrease:
                 return trial
-        length *= 0.4
+        length *= _BACKTRACK
         trial = h.at(z.x + length * d)
     return z

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...base import Array
 from ...oracle import Curvature, Dense, Oracle, Point
+from ...oracle.linear_map import WORTH_SAMPLING
 from ...penalties import Penalty
 
 _ROWS_PER_COLUMN = 8  # in the first sample
@@ -15,7 +16,11 @@ _LEAST_SAMPLE = 1000
 _BUDGET, _WARM_BUDGET = 0.5, 4.0  # the steps that a first sample may cost
 _GROWTH = 3.0  # of the sample, when it and not the last move limits progress
 _MISFIT = 0.3  # of the curvature along a step, beyond which the Hessian is out of date
+_PATIENCE = 2  # a Hessian that fits is kept this many times as long as a larger sample would take
 _OVERHEAD = 2e7  # of one step, in BLAS multiplications
+_FAR_MOVE = 1e-2  # of |f|; a larger change is more than a sampled Hessian can be wrong by
+_FACTORINGS = 3  # of n³ multiplications each, that are counted for one Hessian
+_DEAR_HESSIAN = 3  # in gradients; beyond this price a working set pays
 
 
 class SecantCurvature:
@@ -34,7 +39,8 @@ class SecantCurvature:
         self._age, self._price = 0, 0.0  # in steps; a price of 0 renews at every step
         costs, n = oracle.costs(), oracle.n
         share = min(_ROWS_PER_COLUMN * n / max(costs.rows, 1), 1.0)
-        self.wants_working_set = share * costs.dense + 3 * n**3 > 3 * (costs.gradient + _OVERHEAD)
+        hessian_cost = share * costs.dense + _FACTORINGS * n**3
+        self.wants_working_set = hessian_cost > _DEAR_HESSIAN * (costs.gradient + _OVERHEAD)
 
     def at(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
         if self._Q is None or overshoots or columns is not self.columns:
@@ -50,7 +56,7 @@ class SecantCurvature:
         self._sample = max(
             self._sample, _ROWS_PER_COLUMN * n, _LEAST_SAMPLE, affordable * (not cheap)
         )
-        self.exact = cheap or 1.5 * self._sample >= costs.rows
+        self.exact = cheap or WORTH_SAMPLING * self._sample >= costs.rows
         share = 1.0 if self.exact else self._sample / costs.rows
         self._age, self._price = 0, 0.0 if cheap else share * costs.dense / step
         self._constant = self.exact and not costs.curved
@@ -86,12 +92,11 @@ class SecantCurvature:
         s, y = after.x[span] - before.x[span], after.gradient[span] - before.gradient[span]
         Qs = Q.dot(s)
         seen, modelled = float(s @ y), float(s @ Qs)
-        # f changed by more than its sampled Hessian can be wrong: the point has moved far.
-        moving = abs(after.value - before.value) > 1e-2 * abs(after.value)
+        moving = abs(after.value - before.value) > _FAR_MOVE * abs(after.value)
         misfit = not (seen > 0 and modelled > 0) or abs(math.log(seen / modelled)) > _MISFIT
         if (misfit and self._age >= self._price) or not (seen > 0 and modelled > 0):
             self._sample *= 1.0 if moving else _GROWTH
-        elif self._age >= 2 * (1 + _GROWTH * self._price):
+        elif self._age >= _PATIENCE * (1 + _GROWTH * self._price):
             self._sample *= _GROWTH
         else:
             Q.array += np.array([y / seen, -Qs / modelled]).T @ np.array([y, Qs])

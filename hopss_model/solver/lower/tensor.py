@@ -13,6 +13,8 @@ from .level import LevelPair
 from .newton import minimize
 from .smooth import Objective, Polynomial, Pull, Regularised
 
+_STEP_ACCURACY = 1e-9  # the theory is about the model's exact minimiser
+
 
 def theory_H(M: float, p: int, beta: float) -> float:
     """From this H on, the model is convex and its minimiser acceptable. M is M_{p+1}(f)."""
@@ -23,7 +25,8 @@ def tensor_step(problem: Composite, y: Point, H: float) -> Found:
     oracle, p = problem.oracle, problem.p
     Q = Objective(oracle).hessian(y.x) if p > 1 else np.zeros((oracle.n, oracle.n))
     taylor = Polynomial(oracle, y.x, Q, range(3, p + 1), y.gradient)
-    T = minimize(problem, Regularised(taylor, Pull(problem.norm, p, H, y.x)), y.x, 1e-9)
+    model = Regularised(taylor, Pull(problem.norm, p, H, y.x))
+    T = minimize(problem, model, y.x, _STEP_ACCURACY)
     return problem.found(LevelPair(y.x, T.x, T.g, H, 1), oracle.at(T.x), T.minorant)
 
 
