@@ -23,8 +23,18 @@ from .multipliers import dual_newton
 from .penalty import QuadraticModel
 from .simple import Simple
 
-_FEW = 10
 _BOLD_SOLVES = 8
+_CHEAP_EQUALITIES = 10  # with no more, it is cheap to return to them after passing obstacles
+_MANY_OBSTACLES = 10  # with more, that return is worth its price
+_STIFFNESSES = 4.0 ** np.arange(12)  # on Q's diagonal, tried in turn until a gradient step descends
+_MOST_BACKTRACKS = 20
+_BACKTRACK = 0.3  # the share of its length that a refused step keeps
+_FINEST_SOLVE = 1e-6  # asked of conjugate gradients on one face; later rounds refine it
+
+_FORCE_ROUNDING = 4 * EPS  # of the sizes of a force's terms
+_SPENT = 1e-24  # of the first squared force; what is left below it is rounding
+_FEASIBLE = 1e-11  # of the sizes of an equality's terms
+_STEP_SHARE = 1e-4  # of a scaled gradient step: the size that a coordinate at zero is given
 
 
 class _Iterate(NamedTuple):
@@ -53,9 +63,8 @@ class ActiveSet:
         self.simple, self.model, self.E, self.residual = simple, model, E, residual
         self.height = model.Q.diagonal() + model.shift
         # What rounding in the step is relative to, even where the point itself is zero.
-        self._reach = np.abs(model.centre) + 1e-4 * np.abs(model.gradient) / (
-            self.height + model.metric
-        )
+        least_reach = _STEP_SHARE * np.abs(model.gradient) / (self.height + model.metric)
+        self._reach = np.abs(model.centre) + least_reach
         self.solves_left = solves
 
     def solve(self, start: Array, nu: Array) -> tuple[Array, Array, Array]:
@@ -66,17 +75,20 @@ class ActiveSet:
             d = model.Q.solver(everything, model.shift, model.accuracy)(-model.gradient)
             return model.centre + d, d, nu
         now = self._iterate(start, start - model.centre, nu)
-        feasible, settled, stuck, first = self.E is None, False, False, None
+        feasible = self.E is None
+        settled = stuck = False
+        first_size = None
         while True:
             urge, g, kinks = self._forces(now)
             size = float(urge @ (urge / model.metric))
-            first = size if first is None else first
-            if (feasible and size <= model.accuracy**2 * first) or (
-                settled and not urge[kinks].any()
-            ):
+            if first_size is None:
+                first_size = size
+            accurate = feasible and size <= model.accuracy**2 * first_size
+            if accurate or (settled and not urge[kinks].any()):
                 break
             # Without equalities any iterate is a fair answer, and on groups there is no exact end.
-            if self.E is None and (self.solves_left <= 0 or (not settled and size < 1e-24 * first)):
+            spent = not settled and size < _SPENT * first_size
+            if self.E is None and (self.solves_left <= 0 or spent):
                 break
             if simple.groups and (stuck or urge[kinks].any()):
                 now = self._proximal_step(now)
@@ -101,7 +113,9 @@ class ActiveSet:
 
     def _noise(self, now: _Iterate, g: Array) -> Array:
         size = np.abs(self.model.gradient) + np.abs(g) + self.height * np.abs(now.d)
-        return 4 * EPS * (size if self.E is None else size + abs(self.E).T @ np.abs(now.nu))
+        if self.E is not None:
+            size = size + abs(self.E).T @ np.abs(now.nu)
+        return _FORCE_ROUNDING * size
 
     def _iterate(self, z: Array, d: Array, nu: Array) -> _Iterate:
         model = self.model
@@ -109,7 +123,7 @@ class ActiveSet:
 
     def _proximal_step(self, now: _Iterate) -> _Iterate:
         """Newton's method cannot lead a group out of zero; a scaled gradient step can."""
-        for stiffness in 4.0 ** np.arange(12):
+        for stiffness in _STIFFNESSES:
             h = stiffness * self.height
             z = self.simple.minimizer(h * now.z - now.gradient, h)
             if self._lowers(now, trial := self._iterate(z, now.d + (z - now.z), now.nu)):
@@ -135,7 +149,8 @@ class ActiveSet:
     def _move(self, now: _Iterate, face: _Face) -> tuple[_Iterate, bool]:
         """A better iterate (or `now`), and whether it minimises its face."""
         exact = self.model.Q.direct or self.E is not None
-        step, nu = first = self._newton(now, face, face.free)
+        first_step, first_nu = self._newton(now, face, face.free)
+        step, nu = first_step, first_nu
         trial, free = now, face.free
         for solves in range(_BOLD_SOLVES):
             if step is None:
@@ -150,10 +165,17 @@ class ActiveSet:
             free = free & ~pinned
             step, nu = self._newton(trial, face, free)
         if exact and not self.simple.groups:
-            return self._walk(now, face, *first)
-        assert first[0] is not None
-        trials = (self._projected(now, face, first[0] * 0.3**k, nu)[0] for k in range(20))
-        return next((trial for trial in trials if self._lowers(now, trial)), now), False
+            return self._walk(now, face, first_step, first_nu)
+        assert first_step is not None
+        return self._backtrack(now, face, first_step, nu), False
+
+    def _backtrack(self, now: _Iterate, face: _Face, step: Array, nu: Array) -> _Iterate:
+        """The first of ever shorter projected steps that lowers the objective, or `now`."""
+        for k in range(_MOST_BACKTRACKS):
+            trial, _ = self._projected(now, face, step * _BACKTRACK**k, nu)
+            if self._lowers(now, trial):
+                return trial
+        return now
 
     def _projected(
         self, at: _Iterate, face: _Face, step: Array, nu: Array
@@ -177,8 +199,11 @@ class ActiveSet:
             reach = np.divide(wall - now.z, step, out=np.full_like(step, np.inf), where=step != 0)
             ahead = np.sort(reach[reach < 1])
             # It may pay to run past many obstacles at once.
-            few = self.E is None or (self.residual.size <= _FEW and ahead.size > _FEW)
-            passed = ahead.size // 2 if few and ahead.size and ahead[0] > 0 else 0
+            worth_returning = (
+                self.residual.size <= _CHEAP_EQUALITIES and ahead.size > _MANY_OBSTACLES
+            )
+            may_pass = self.E is None or worth_returning
+            passed = ahead.size // 2 if may_pass and ahead.size and ahead[0] > 0 else 0
             while True:
                 length = max(ahead[passed], 0.0) if ahead.size else 1.0
                 blocked, move = reach <= length, length * step
@@ -211,7 +236,7 @@ class ActiveSet:
         if self.E is None:
             return True
         size = abs(self.E) @ (np.abs(now.z) + self._reach)
-        return bool(np.all(np.abs(self.E @ now.d - self.residual) <= 1e-11 * size))
+        return bool(np.all(np.abs(self.E @ now.d - self.residual) <= _FEASIBLE * size))
 
     def _lowers(self, now: _Iterate, trial: _Iterate) -> bool:
         if not self._feasible(now):
@@ -247,7 +272,7 @@ class ActiveSet:
 
     def _face_solver(self, face: _Face, index: Array) -> Solver:
         model, groups = self.model, self.simple.groups
-        accuracy = max(model.accuracy / 2, 1e-6)
+        accuracy = max(model.accuracy / 2, _FINEST_SOLVE)
         if not groups:
             return model.Q.solver(index, model.shift[index], accuracy)
         # A group's norm adds (ω/‖z_G‖)(I − n nᵀ), with n its direction.

@@ -13,6 +13,11 @@ from .penalty import QuadraticModel
 
 _DENSE = 300
 _REGULARISATION = 1e-12  # lets redundant equalities through; refinement removes its effect
+_MOST_REFINEMENTS = 6
+_FLOOR = 1e-3  # the least curvature that scales a column, as a share of the stiffest or the metric
+_INVERTIBLE = 1e-4  # of that floor; a Schur complement that divides by less loses its digits
+_INNER_ACCURACY = 1e-8  # of the iterative solves from which a Schur complement is formed
+_PIVOT_THRESHOLD = 0.01  # SuperLU's; the diagonal is nearly zero in the equalities' rows
 
 
 def solve_with_equalities(
@@ -28,19 +33,20 @@ def solve_with_equalities(
     height = model.Q.diagonal()[free] + shift
     # A coordinate without curvature takes its scale from the metric.
     stiffness = (model.Q.diagonal() + model.shift) / model.metric
-    floor = 1e-3 * min(stiffness.max(), 1.0) * metric
+    floor = _FLOOR * min(stiffness.max(), 1.0) * metric
     columns = np.maximum(height, floor) ** -0.5
     lengths = np.sqrt((E * E) @ columns**2)
     rows = 1 / np.where(lengths > 0, lengths, np.inf)
     scaled = E * columns * rows[:, None]
-    if isinstance(model.Q, Diagonal) and np.all(height >= 1e-4 * floor) and rows.size <= _DENSE:
+    easily_inverted = isinstance(model.Q, Diagonal) and np.all(height >= _INVERTIBLE * floor)
+    if easily_inverted and rows.size <= _DENSE:
         inverse_height = 1 / (height * columns**2)
         complement = dense((scaled * inverse_height) @ scaled.T)
         solve = _by_schur_complement(lambda v: inverse_height * v, scaled, complement)
     elif model.Q.direct or free.size <= _DENSE:
         solve = _by_factorisation(model.Q.part(free), shift, columns, scaled)
     else:
-        inner = model.Q.solver(free, shift, 1e-8)
+        inner = model.Q.solver(free, shift, _INNER_ACCURACY)
 
         def inverse(v: Array) -> Array:
             return inner(v / columns) / columns
@@ -48,7 +54,7 @@ def solve_with_equalities(
         images = np.array([inverse(row) for row in dense(scaled)])
         solve = _by_schur_complement(inverse, scaled, scaled @ images.T)
     product, d, error = restricted_product(model.Q, free, shift), np.zeros(free.size), np.inf
-    for _ in range(6):
+    for _ in range(_MOST_REFINEMENTS):
         left = np.concatenate([columns * (rhs - product(d) - E.T @ nu), rows * (residual - E @ d)])
         error, previous = largest(left), error
         if error > previous / 2 or error <= EPS * largest(d / columns):
@@ -74,7 +80,8 @@ def _by_factorisation(Q: Matrix, shift: Array, columns: Array, E: Matrix) -> Sol
     diagonal = np.concatenate([shift * columns**2, np.full(m, -_REGULARISATION)])
     if sp.issparse(Q) and n + m > _DENSE:
         Q, E = Q * columns * columns[:, None], sp.csr_array(E)
-        return sparse_solver(sp.bmat([[Q, E.T], [E, None]]) + sp.diags_array(diagonal), 0.01)
+        system = sp.bmat([[Q, E.T], [E, None]]) + sp.diags_array(diagonal)
+        return sparse_solver(system, _PIVOT_THRESHOLD)
     K = np.diag(diagonal)
     K[:n, :n] += dense(Q) * np.outer(columns, columns)
     K[n:, :n] = dense(E)

@@ -17,6 +17,8 @@ from .penalty import QuadraticModel
 from .simple import Simple
 
 _MOST_STEPS = 60
+_SUM_ROUNDING = 16 * EPS  # of the sizes of an equality's terms
+_JITTER = 1e-12  # of the Hessian's diagonal: equalities may be redundant on the free coordinates
 
 
 def dual_newton(
@@ -25,16 +27,19 @@ def dual_newton(
     """z and ν on the optimal face, for the equalities E(z − centre) = residual."""
     h, x = model.Q.diagonal() + model.shift, model.centre
     base, magnitudes = h * x - model.gradient, abs(E)
-    whole = (E * E) @ (1 / h)
+    # The scale of a row without a free coordinate: its curvature if all were free, or else 1.
+    all_free = (E * E) @ (1 / h)
+    fallback = all_free + (all_free == 0)
     for _ in range(_MOST_STEPS):
         s = base - E.T @ nu
         z = simple.minimizer(s, h)
         excess, free = E @ (z - x) - residual, ~simple.kinks(z)
         rounding = (np.abs(base) + magnitudes.T @ np.abs(nu) + simple.l1) * free / h
-        if np.all(np.abs(excess) <= 16 * EPS * (magnitudes @ (rounding + np.abs(z) + np.abs(x)))):
+        size = magnitudes @ (rounding + np.abs(z) + np.abs(x))
+        if np.all(np.abs(excess) <= _SUM_ROUNDING * size):
             return z, nu
         hessian = dense((E * (free / h)) @ E.T)
-        jitter = 1e-12 * np.where(hessian.diagonal() > 0, hessian.diagonal(), whole + (whole == 0))
+        jitter = _JITTER * np.where(hessian.diagonal() > 0, hessian.diagonal(), fallback)
         direction = cholesky_solver(hessian + np.diag(jitter))(excess)
         along = E.T @ direction
         nu = nu + _root(simple, s, h, along, float(along @ x + direction @ residual)) * direction

@@ -12,6 +12,9 @@ from ..base import Array, Matrix
 from ..oracle import Curvature
 from .description import Description, Multipliers
 
+_SPREADING_ROUNDS = 3  # each carries the known scales one constraint further
+_AVERAGED = 1000  # this many known scales tell the typical one well enough
+
 
 @dataclass(frozen=True)
 class QuadraticModel:
@@ -141,7 +144,7 @@ def spread_metric(metric: Array, A: Matrix) -> Array:
     """Give the coordinates of metric zero a scale at which they matter in the rows of A."""
     metric = metric.copy()
     squares = A * A
-    for _ in range(3 if A.shape[0] else 0):
+    for _ in range(_SPREADING_ROUNDS if A.shape[0] else 0):
         known = metric > 0
         if known.all():
             return metric
@@ -149,5 +152,6 @@ def spread_metric(metric: Array, A: Matrix) -> Array:
         implied = squares.T @ np.divide(1, reach, out=np.zeros_like(reach), where=reach > 0)
         metric[~known] = implied[~known]
     known = metric > 0
-    metric[~known] = np.exp(np.log(metric[known][:1000]).mean()) if known.any() else 1.0
+    sample = metric[known][:_AVERAGED]
+    metric[~known] = np.exp(np.log(sample).mean()) if sample.size else 1.0
     return metric

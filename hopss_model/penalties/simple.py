@@ -9,6 +9,9 @@ import numpy as np
 
 from ..base import EPS, Array
 
+_MOST_NEWTON_STEPS = 50  # for the length of a group
+_SETTLED = 4 * EPS  # of that length; a smaller step is rounding
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -47,14 +50,14 @@ class Groups:
         # The length ρ = ‖z_G‖ solves ‖s/(hρ + ω)‖ = 1. The reciprocal of that norm is concave
         # in ρ, so Newton's method rises to the root from 0.
         rho = np.zeros(self.weights.size)
-        for _ in range(50):
+        for _ in range(_MOST_NEWTON_STEPS):
             denominator = h * rho[self.label] + omega
             terms = (s / denominator) ** 2
             total = np.where(outside, self.sums(terms), 1.0)
             rate = np.where(outside, self.sums(terms * h / denominator), 1.0)
             step = total * (np.sqrt(total) - 1) / rate
             rho += step
-            if np.all(step <= 4 * EPS * rho):
+            if np.all(step <= _SETTLED * rho):
                 break
         return s * rho[self.label] / (h * rho[self.label] + omega)
 

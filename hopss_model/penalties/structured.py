@@ -24,6 +24,16 @@ _FEW_EQUALITIES = 30  # with more, there are no working sets and pivoting gives 
 _MOST_MULTIPLIERS = 1000  # for Newton's method on the dual, whose Hessian is dense
 _MOST_DEFEATS = 2  # of pivoting, before every subproblem goes to Clarabel
 _NEWCOMERS = 30  # the least number of violators that may join a working set
+_CROWDED = 0.7  # with this share of the coordinates free, a working set saves nothing
+_FEASIBLE = 1e3 * EPS  # of the sizes of an equality's terms
+_SLOPE_ROUNDING = 16 * EPS  # of the sizes of a subgradient's terms
+
+# The linear systems that pivoting may solve for one model.
+_SOLVES = 100
+_COORDINATES_PER_SOLVE = 4  # without equalities, it gets one more for every so many
+_ROUGH_DIRECT_SOLVES, _ROUGH_CG_SOLVES = 10, 3  # with no exact end, a new model is worth more
+_DEAR_SOLVES = 25  # many equalities make many degenerate faces: Clarabel is then quicker
+_TRIAL_SOLVES = 4  # before Newton's method on the multipliers takes over
 
 
 @dataclass(frozen=True)
@@ -35,7 +45,7 @@ class Equalities:
 
     def hold(self, x: Array) -> bool:
         size = abs(self.E) @ np.abs(x) + np.abs(self.e)
-        return bool(np.all(np.abs(self.E @ x - self.e) <= 1e3 * EPS * size))
+        return bool(np.all(np.abs(self.E @ x - self.e) <= _FEASIBLE * size))
 
 
 class StructuredMinorant(Minorant):
@@ -67,7 +77,7 @@ class StructuredMinorant(Minorant):
         size = 0.0 if psi.smooth is None else np.abs(psi.smooth.linear)
         if psi.equalities:
             size = size + abs(psi.equalities.E).T @ np.abs(self.nu)
-        return 16 * EPS * size
+        return _SLOPE_ROUNDING * size
 
 
 @dataclass(frozen=True)
@@ -193,7 +203,7 @@ class Structured(Penalty):
             return None
         chosen = ~self.simple.kinks(x)
         room = max(int(np.count_nonzero(chosen)), _NEWCOMERS)
-        if room > 0.7 * self.n:
+        if room > _CROWDED * self.n:
             return None
         if self.smooth:
             gradient = gradient + self.smooth.gradient(x)
@@ -247,16 +257,22 @@ def _by_faces(
     simple: Simple, model: QuadraticModel, E: Matrix, residual: Array, nu: Array
 ) -> tuple[Array, Array, Array]:
     """Pivot. With a diagonal model, turn to the multipliers unless pivoting ends at once."""
-    start, solves = simple.clip(model.centre), 100 + model.centre.size // 4 * (E is None)
-    if E is None and model.accuracy and (simple.groups or not model.Q.direct):
-        solves = 10 if model.Q.direct else 3  # there is no exact end, and a new model is worth more
-    if nu.size > _FEW_EQUALITIES:
-        solves = 25  # each is dear, and degenerate faces are many: Clarabel is then quicker
+    start = simple.clip(model.centre)
+    solves = _allowed_solves(simple, model, E)
     if isinstance(model.Q, Diagonal) and nu.size <= _MOST_MULTIPLIERS:
         with suppress(SubproblemError):
-            return ActiveSet(simple, model, E, residual, 4).solve(start, nu)
+            return ActiveSet(simple, model, E, residual, _TRIAL_SOLVES).solve(start, nu)
         start, nu = dual_newton(simple, model, E, residual, nu)
     return ActiveSet(simple, model, E, residual, solves).solve(start, nu)
+
+
+def _allowed_solves(simple: Simple, model: QuadraticModel, E: Matrix) -> int:
+    if E is not None:
+        return _DEAR_SOLVES if E.shape[0] > _FEW_EQUALITIES else _SOLVES
+    ends_exactly = model.Q.direct and not simple.groups
+    if model.accuracy and not ends_exactly:
+        return _ROUGH_DIRECT_SOLVES if model.Q.direct else _ROUGH_CG_SOLVES
+    return _SOLVES + model.centre.size // _COORDINATES_PER_SOLVE
 
 
 def _closed_form(simple: Simple, model: QuadraticModel) -> tuple[Array, Array]:
