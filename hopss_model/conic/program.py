@@ -21,9 +21,19 @@ POLISHED = 1e-13  # a relative residual at the level of rounding
 _DENSE = 250
 _PROXIMAL = 1e-12  # in the polish, for degenerate solutions
 _GOOD = 1e-10  # no retry below this
+_GOOD_IF_SOLVED = 10 * _GOOD  # nor below this, after a polish of what Clarabel calls solved
 _USABLE = 1e-6
+_WARM_POLISH_STEPS = 4  # from the last solution; if they fail, Clarabel starts afresh
+_POLISH_STEPS = 8  # from Clarabel's answer
+_PERFECT = 1e-15  # a relative residual that no further step can improve
+_CONVERGING = 4  # a step that divides the residual by less has met rounding
+_PIVOT_THRESHOLD = 1e-3  # SuperLU's; the polish's system has nearly zero entries on its diagonal
+_SCALING_ROUNDS = 6  # each carries the known sizes through one more layer of auxiliary variables
 _MOST_WHITENED = 1e7  # entries
 _COLLINEAR = 4 * EPS  # columns that are nearer than this are not told apart
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_abs", "tol_infeas_rel")
+_TIGHT = 1e-12  # about the least that an interior-point method can reach
+_SETTINGS = {"verbose": False, "max_threads": 1, **dict.fromkeys(_TOLERANCES, _TIGHT)}
 _RETRIES: tuple[dict[str, float], ...] = (
     {},
     {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
@@ -94,7 +104,7 @@ class Program:
         best = None
         if polish and guess is not None and (guess.y.size, guess.s.size) == self.A.shape[::-1]:
             start = Solution(guess.y / columns, guess.s * rows, cost * guess.z / rows, np.inf)
-            best = scaled._polished(start, 4)
+            best = scaled._polished(start, _WARM_POLISH_STEPS)
         if best is None or best.error > POLISHED:
             try:
                 best = scaled._by_clarabel(polish)
@@ -140,7 +150,7 @@ class Program:
             return np.where(reach > 0, size, 0.0)[label]
 
         # An auxiliary variable takes the size at which it matters in its tightest row.
-        for _ in range(6):
+        for _ in range(_SCALING_ROUNDS):
             if columns.all():
                 break
             size, implied = row_sizes()[A.row], np.full(self.q.size, np.inf)
@@ -157,9 +167,7 @@ class Program:
         best, hint, status = None, None, ""
         for retry in _RETRIES:
             settings = clarabel.DefaultSettings()
-            tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
-            tight |= {"tol_infeas_abs": 1e-12, "tol_infeas_rel": 1e-12, "max_threads": 1}
-            for name, value in {"verbose": False, **tight, **retry}.items():
+            for name, value in (_SETTINGS | retry).items():
                 setattr(settings, name, value)
             cones = self.cones.for_clarabel()
             answer = clarabel.DefaultSolver(P, self.q, A, self.b, cones, settings).solve()
@@ -171,10 +179,12 @@ class Program:
                 continue
             found = Solution(y, s, z, self._error(y, s, z))
             if polish:
-                found = min(found, self._polished(found, 8), key=lambda one: one.error)
+                polished = self._polished(found, _POLISH_STEPS)
+                found = min(found, polished, key=lambda one: one.error)
             if best is None or found.error < best.error:
                 best = found
-            if best.error <= _GOOD * (10 if polish and status == "Solved" else 1):
+            enough = _GOOD_IF_SOLVED if polish and status == "Solved" else _GOOD
+            if best.error <= enough:
                 break
         if best is None or best.error > _USABLE:
             raise hint or SubproblemError(f"Clarabel did not solve a subproblem ({status})")
@@ -212,7 +222,8 @@ class Program:
             error, previous = self._error(y, s, z), best.error
             if error < best.error:
                 best = Solution(y, s, z, error)
-            converged = best.error <= POLISHED and (error < 1e-15 or error > previous / 4)
+            exhausted = error < _PERFECT or error > previous / _CONVERGING
+            converged = best.error <= POLISHED and exhausted
             if (converged and step) or step == steps or not np.isfinite(error):
                 break
             try:
@@ -235,7 +246,8 @@ class Program:
         else:
             A, J = self.A[binding], J[binding][:, binding]
             K = sp.bmat([[self.P, A.T @ J - A.T], [A, J]], "csc")
-            move = sparse_solver(K + _PROXIMAL * sp.eye_array(size, format="csc"), 1e-3)(rhs)
+            K = K + _PROXIMAL * sp.eye_array(size, format="csc")
+            move = sparse_solver(K, _PIVOT_THRESHOLD)(rhs)
         dw = -primal - self.A @ move[:n]
         dw[binding] = move[n:]
         return move[:n], dw

@@ -10,6 +10,7 @@ from ..base import Array
 from ..penalties.cones import symmetric
 
 _STEEPEST = 300.0  # of x/y on the exponential cone; beyond it, e^(x/y) is lost in rounding
+_BISECTIONS = 64  # a float's 53 bits, and some more for a root that is small beside its bracket
 
 
 def project_soc(w: Array) -> tuple[Array, Array, Array]:
@@ -89,7 +90,7 @@ def project_power(w: Array, alpha: float) -> tuple[Array, Array, Array]:
 
 
 def _bisect(beyond: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    for _ in range(64):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         past = beyond(middle)
         low, high = np.where(past, low, middle), np.where(past, middle, high)

@@ -12,8 +12,13 @@ from ..base import Array
 from ..penalties import QuadraticModel
 from ..solver.norm import Norm
 from .penalty import ConicMinorant, ConicPenalty
+from .program import POLISHED
 from .reference import Reference, solve_tightly
 from .sprox import whitener
+
+_RESIDUAL_MARGIN = 10  # on a solve's own measure of its residual
+_CONDITIONING = 100  # allowed between that residual and the error of a polished point
+_FINEST_REFERENCE = 1e-11  # Clarabel's value is never trusted further, on an objective near 1
 
 
 def _proximal(psi: ConicPenalty, norm: Norm, x: Array, slope: Array, t: float) -> ConicMinorant:
@@ -26,9 +31,11 @@ def subgradient_error(
 ) -> tuple[float, float]:
     """‖prox_{tψ}(T + tB⁻¹g) − T‖/t, which is zero just if g ∈ ∂ψ(T), and its relative accuracy."""
     step = _proximal(psi, norm, T, -g, t)
+    residual = max(_RESIDUAL_MARGIN * step.solution.error, POLISHED)
+    polished = psi.form.program.cones.projectable
     # Without a polish, an interior point is only as near as the square root of its gap.
-    polished, error = psi.form.program.cones.projectable, max(10 * step.solution.error, 1e-13)
-    return norm(step.d) / t, 100 * error if polished else math.sqrt(error)
+    accuracy = _CONDITIONING * residual if polished else math.sqrt(residual)
+    return norm(step.d) / t, accuracy
 
 
 def least_estimate(
@@ -54,7 +61,7 @@ def least_linear(
     size = norm.dual(slope) * length + abs(psi.value(x0)) or 1.0
     link = [x == x0 + W @ w] + [cp.norm(w) <= radius / length] * ball
     least = solve_tightly(x, (slope @ W @ w + form.objective) / size, form.constraints + link)
-    return replace(least, accuracy=max(least.accuracy, 1e-11)).times(size)
+    return replace(least, accuracy=max(least.accuracy, _FINEST_REFERENCE)).times(size)
 
 
 def is_bounded(psi: ConicPenalty) -> bool:

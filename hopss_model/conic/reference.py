@@ -24,6 +24,7 @@ ATTEMPTS: tuple[dict[str, Any], ...] = (
 )
 _ENOUGH = 1e-9  # no retry below this accuracy, relative to max(1, |value|)
 _OPTIMAL = 1e-7
+_VALUE_ROUNDING = 8 * EPS  # of the value, as CVXPY adds it up
 _NEAR_ONE = (1e-2, 1e4)  # Clarabel's tolerances suit an objective of this size
 _SMALLEST_UNIT = 1e-12  # a smaller value is within Clarabel's tolerance of zero
 _PROOFS = {"PrimalInfeasible": ("infeasible", math.inf), "DualInfeasible": ("unbounded", -math.inf)}
@@ -88,7 +89,7 @@ def _best_attempt(
             v.save_value(np.array(answer.x)[columns[v.id] :][: v.size].reshape(v.shape))
         conic, value = answer.obj_val + offset, float(np.real(objective.value))
         value = value if math.isfinite(value) else conic  # a rounding outside a domain
-        accuracy = _conic_error(data, answer) + abs(value - conic) + 8 * EPS * abs(value)
+        accuracy = _conic_error(data, answer) + abs(value - conic) + _VALUE_ROUNDING * abs(value)
         if "Solved" in str(answer.status) and accuracy < best.accuracy:
             status = "optimal" if accuracy <= _OPTIMAL * max(1.0, abs(value)) else "inaccurate"
             best = Reference(status, value, x.value.copy(), accuracy, ending)
