@@ -19,6 +19,8 @@ from .compiling import compiled
 from .cones import Cones
 from .program import Program
 
+_ROUNDING = 16 * EPS  # of a constraint's sides
+
 
 class ConicForm:
     """ψ(x) = offset + the minimum of `program` over all but its first columns, which are x.
@@ -113,4 +115,4 @@ def _holds(constraint: Any) -> bool:
     except (ValueError, np.linalg.LinAlgError):
         return False
     excess = np.abs(left - right) if type(constraint).__name__ == "Equality" else left - right
-    return bool(np.all(excess <= 16 * EPS * np.minimum(np.abs(left), np.abs(right))))
+    return bool(np.all(excess <= _ROUNDING * np.minimum(np.abs(left), np.abs(right))))

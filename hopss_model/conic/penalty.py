@@ -20,6 +20,7 @@ from .program import Program, Solution
 
 _RETREATS = 10.0 ** np.arange(-15, -6)  # shares of the way to an interior point
 _NO_WIDTH = 1e-9  # of a coordinate: a narrower box fixes it, and tells no scale
+_ROUNDING, _ERRORS = 16 * EPS, 4  # a subgradient's noise: of its terms, and in the solve's errors
 _OUTLIER = 1e2  # times the typical coordinate
 _STIFF = 1e-2  # of a model's diagonal, from which it shortens the step to expect
 # Of a direction's size: what its projection must keep; the noise in its entries, with flat cones
@@ -39,7 +40,7 @@ class ConicMinorant(Minorant):
         Py = program.P @ y
         size = np.abs(Py) + np.abs(program.q) + psi.magnitudes.T @ np.abs(dual)
         self._g = (Py + program.q + program.A.T @ dual)[: psi.n]
-        self._noise = 16 * EPS * size[: psi.n] + 4 * solution.error * solution.unit / sizes
+        self._noise = _ROUNDING * size[: psi.n] + _ERRORS * solution.error * solution.unit / sizes
         # ψ is about at least this at z, plus ⟨g, · − z⟩.
         self.height = (
             psi.form.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)

@@ -36,6 +36,7 @@ from .rows import columns_in_rows
 CANCELS = 16 * EPS  # a slope that is this share of its terms is rounding
 _ON_BOUNDARY = 512 * EPS  # the same for a correction of all multipliers, in norm
 _SMALL, _DENSE_LIMIT = 200, 14_000  # columns: always dense, and never
+_SPARSE = 0.1  # of its entries, that a sparse Gram matrix has at most
 _MOST_REPLACED, _FEW_REPLACED = 500, 40  # by a change of basis; the fewer if there is another way
 
 
@@ -137,7 +138,9 @@ class Balance:
                     np.square(np.diff(used.indptr)[constraints.K > 0], dtype=float).sum()
                 )
         dense_part = np.count_nonzero(index < lagrangian.oracle.n) ** 2
-        sparse = index.size > _SMALL and min(pairs, pairs / 2 + dense_part) < index.size**2 / 10
+        sparse = (
+            index.size > _SMALL and min(pairs, pairs / 2 + dense_part) < _SPARSE * index.size**2
+        )
         if not sparse and index.size > _DENSE_LIMIT:
             return None
         return Columns(index, psi.size, blocks, local, sparse)

@@ -13,6 +13,8 @@ from .definite import is_definite
 
 _ROUNDINGS = 8  # cover one exp, log or pow, and the few products around it
 _EIGENVALUE_ERROR = 3  # LAPACK's, and room for a Cholesky factorisation, in sums of that length
+# Moving a multiplier into a large cone changes it by more roundings; these allow for that.
+_PER_ENTRY, _PER_SIDE = 1 / 64, 1 / 8
 
 
 def into_dual(cones: ConeLayout, z: Array) -> Array:
@@ -87,10 +89,12 @@ def sizes_in_cones(cones: ConeLayout, z: Array) -> Array:
     sizes = np.abs(z)
     for cone, index in cones.curved:
         if cone.kind == "soc":
-            sizes[index] = sizes[index[:, :1]] * (1 + cone.size / 64)
+            sizes[index] = sizes[index[:, :1]] * (1 + cone.size * _PER_ENTRY)
         elif cone.kind == "psd":
             diagonal = index[:, np.cumsum(np.arange(1, cone.parameter + 1)) - 1]
-            sizes[index] = sizes[diagonal].sum(axis=1, keepdims=True) * (1 + cone.parameter / 8)
+            sizes[index] = sizes[diagonal].sum(axis=1, keepdims=True) * (
+                1 + cone.parameter * _PER_SIDE
+            )
     return sizes
 
 

@@ -174,7 +174,7 @@ class Judge:
         elif reason:
             status = Status.OPTIMAL
         direction = escape.ray.direction if escape and not escape.unbounded else None
-        # A point may undercut the bound by its misses. Unless they are negligible, the gap shows it.
+        # A point may undercut the bound by its misses, and then the gap should show it.
         least = bound.value if status is unproved and not made else min(bound.value, F)
         sentences = self._sentences(made)
         upper = math.inf if missed else max(F + error, least)

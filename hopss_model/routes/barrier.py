@@ -26,6 +26,7 @@ from .tangents import Recipe
 
 _MOST_BARRIERS = 12
 _FALL = 30  # of the barrier's weight, from one solve to the next
+_SHARPER = 0.1  # of the tolerance, for the solves with a barrier
 _LAST = 1 / 3  # of the target, that the last barrier costs
 
 
@@ -60,9 +61,10 @@ def along_barrier(judge: Judge, problem: Composite, stalled: Attempt, x: Array) 
     if least == math.inf:  # a line search's last point may round onto the edge
         best, least = replace(stalled, x=x), problem.F(oracle.at(x))
     total = min(least - judge.bound, abs(least) + abs(oracle.value(x)))
-    quiet = Options(tol=tol / 10, p=problem.p)
+    quiet = Options(tol=_SHARPER * tol, p=problem.p)
     for _ in range(_MOST_BARRIERS):
-        total = max(total / _FALL, _LAST * tol * abs(least))
+        floor = _LAST * tol * abs(least)
+        total, last = max(total / _FALL, floor), total / _FALL <= floor
         barred = oracle.transformed(partial(_with_barrier, total / rows))
         own = Judge(judge.statement.for_search(barred), quiet.tol)
         inner = replace(problem, oracle=barred, beta=quiet.slack, memory=Memory())
@@ -81,6 +83,6 @@ def along_barrier(judge: Judge, problem: Composite, stalled: Attempt, x: Array) 
                 best = replace(best, dual=dual, multipliers=found.multipliers)
         if judge.closes(best.x):
             return best.noting("a barrier kept the last steps inside the domain")
-        if total <= 1.5 * _LAST * tol * abs(least):
+        if last:
             break
     return best

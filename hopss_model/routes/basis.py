@@ -20,11 +20,13 @@ from ..proof.columns import Columns
 from ..proof.definite import scaled
 
 _DEPENDENT = 1e4  # a pivot below this many of the Gram matrix's errors is not trusted
+_SHIFT_REACHES = _DEPENDENT / 10  # columns, beyond which a sparse factor's shift raises that level
 _APART = 0.01  # of its square, that a new column keeps beside those before it
 _ROUNDS = 10
 _NOISE = 4 * EPS  # of a direction's largest entry
 _DENOMINATOR = 1000  # the largest in the ratios of a direction that may be exact
-_NEAR_RATIO = 1e-9  # the exact test comes later, so this can be generous
+_DIGITS = 9  # to which a ratio must match: the exact test comes later
+_NEAR_RATIO = 10.0**-_DIGITS
 
 
 def find_basis(columns: Columns, most: int) -> Basis | None:
@@ -78,7 +80,7 @@ def _dependent(S: Matrix, least: float) -> Array:
         return np.sort(order[rank if S.diagonal().max() > least else 0 :] - 1)
     lu = symmetric_lu(S + least / _DEPENDENT * sp.eye_array(S.shape[0]))
     # The shift reaches a pivot once for each column that it depends on.
-    reach = min(least * max(1.0, S.shape[0] / _DEPENDENT * 10), _APART)
+    reach = min(least * max(1.0, S.shape[0] / _SHIFT_REACHES), _APART)
     return np.flatnonzero(lu.U.diagonal()[lu.place] <= reach) if lu else np.zeros(0, int)
 
 
@@ -107,7 +109,7 @@ def in_whole_numbers(v: Array) -> Array | None:
     if not used.any():
         return None
     v, multiple = v / np.abs(v[used]).min(), 1
-    for ratio in np.unique(np.round(np.abs(v[used]) % 1, 9))[:_DENOMINATOR]:
+    for ratio in np.unique(np.round(np.abs(v[used]) % 1, _DIGITS))[:_DENOMINATOR]:
         multiple = math.lcm(multiple, Fraction(ratio).limit_denominator(_DENOMINATOR).denominator)
         if multiple > _DENOMINATOR:
             return None

@@ -41,13 +41,6 @@ class Attempt:
     def noting(self, note: str) -> Attempt:
         return replace(self, notes=(*self.notes, note))
 
-    def continued_by(self, later: Attempt) -> Attempt:
-        """The later one's outcome. The history stays that of one run of the method."""
-        dual, multipliers = later.dual or self.dual, later.multipliers or self.multipliers
-        return replace(
-            later, notes=self.notes, history=self.history, dual=dual, multipliers=multipliers
-        )
-
 
 @dataclass(frozen=True)
 class Display:

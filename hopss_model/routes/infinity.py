@@ -18,6 +18,7 @@ from .rays import along
 from .tangents import Recipe
 
 NEAR = NEAR_INFIMUM / 10  # how close to the infimum the point is taken, relatively
+_INNER_TOL = NEAR / 10
 _CANCELLED = 1e-13  # of a slope that the linear term cancels
 _LENGTHS = np.r_[0.0, 2.0 ** np.arange(-30, 200)]
 _BLENDS = (0.0, 1.0, 1e3, 1e6)  # of the first ray, that a second one may need beside it
@@ -66,7 +67,7 @@ def towards_infimum(
     assert judge.escape is not None
     statement, ray = judge.statement, judge.escape.ray
     limit = _limit(statement.oracle, ray.direction)
-    own = Judge(statement.for_search(limit), min(judge.tol, NEAR / 10))
+    own = Judge(statement.for_search(limit), min(judge.tol, _INNER_TOL))
     inner = search(own, found.x)
     if own.escape and own.escape.unbounded:
         second = own.escape.ray

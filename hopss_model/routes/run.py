@@ -25,9 +25,6 @@ from .infinity import towards_infimum
 from .refining import Refinement, can_refine
 from .start import FAR_OUTSIDE, NoStart, Start, find_start
 
-_MOST_RESTARTS = 6
-_NEW_SHAPE = 1e4  # the spread in the change of a metric's entries that is worth a restart
-
 
 @dataclass(frozen=True)
 class Run:
@@ -95,7 +92,7 @@ def _search(
     try:
         if not judge.escape and attempt.ending is not Ending.INTERRUPTED:
             attempt = _cleaned(judge, problem, start, attempt)
-        for route in (_by_restarts, _by_pivoting, _by_clarabel, _by_barrier):
+        for route in (_by_pivoting, _by_clarabel, _by_barrier):
             if _is_stuck(judge, problem, attempt) and options.radius is None:
                 attempt = _cleaned(judge, problem, start, route(judge, problem, start, attempt))
         if judge.escape and not judge.escape.unbounded:
@@ -154,25 +151,6 @@ def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -
             if not (feasible or judge.objection(clean)):
                 found, feasible = replace(found, x=clean), True
     return found
-
-
-def _by_restarts(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:
-    """The norm was fitted at the start, and may no longer suit a point that has come far."""
-    metric = problem.norm.diagonal
-    for _ in range(_MOST_RESTARTS):
-        point = problem.oracle.at(attempt.x)
-        if point.value == math.inf or judge.objection(point.x):
-            break
-        quiet = Options(tol=judge.tol)
-        fresh = _composite(replace(start, point=point), quiet, None, 0.0, Memory())
-        change, metric = fresh.norm.diagonal / metric, fresh.norm.diagonal
-        if not change.max() > _NEW_SHAPE * change.min():
-            break
-        found = Driver(replace(fresh, deadline=problem.deadline), point, quiet, judge).run()
-        attempt = attempt.continued_by(found)
-        if not _is_stuck(judge, problem, attempt):
-            break
-    return attempt
 
 
 def _by_pivoting(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:

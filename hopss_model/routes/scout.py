@@ -21,6 +21,7 @@ _VANISHING = EPS**1.5  # of the first value: F may be heading for zero
 _OVERDUE = 1e-11  # of the target: the cheap bound's lag is no longer worth waiting for
 _RACING = 10  # each step is this many times longer than the last
 _LEAST_GAIN = 0.01  # of a step's work, that is taken to be beyond the linear model
+_USUAL_LAG = 10  # of a cheap bound behind the true error
 _MOST_OPTIMISM = 1e3
 _SAFETY = 0.3  # on the cut that the lower level is asked for
 
@@ -111,7 +112,7 @@ class Scout:
                 self.duals.at_rest(self.best.x)
                 self.ask()
         if self._error:
-            self._optimism = min(max(self.gap / self._error / 10, 1.0), _MOST_OPTIMISM)
+            self._optimism = min(max(self.gap / self._error / _USUAL_LAG, 1.0), _MOST_OPTIMISM)
         self._wish(self.gap)
 
     def _by_newton(self, thorough: bool, leap: bool) -> None:

@@ -130,3 +130,10 @@ def test_the_default_norm_is_blind_to_column_scales():
         runs.append(hm.solve(hm.Model(cp.sum(cp.exp(data @ w)) - y @ data @ w)))
     plain, scaled = ([step.value for step in run.history] for run in runs)
     assert scaled == pytest.approx(plain, rel=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_beta_below_rounding_with_a_given_H():
+    counts, x = np.array([1.0, 5, 40]), cp.Variable(3)
+    result = hm.solve(hm.Model(cp.sum(cp.exp(x)) - counts @ x), H=1.0, beta=1e-18, max_iter=10)
+    assert result.bound <= np.sum(counts - counts * np.log(counts)) <= result.value + 1e-12

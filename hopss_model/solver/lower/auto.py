@@ -180,7 +180,7 @@ class Auto:
         accuracy = _ACCURACY if Q.direct else _CG_ACCURACY
         may_raise = H is None
         last: _Trial | None = None
-        for _ in range(_MOST_SECANTS):
+        for left in reversed(range(_MOST_SECANTS)):
             total, shift = norm.added_to(Q, weight)
             shift[span] += damping
             gradient = z.gradient + weight * pull
@@ -194,9 +194,10 @@ class Auto:
             if H is None or not r or problem.out_of_time():
                 break
             mismatch = math.log(weight / H) - (problem.p - 1) * math.log(r)
-            if abs(mismatch) <= _MISMATCH * problem.beta:
-                break
             here = _Trial(math.log(weight), mismatch)
+            stuck = last is not None and here.log_weight == last.log_weight
+            if abs(mismatch) <= _MISMATCH * problem.beta or stuck or left == 0:
+                break
             weight *= math.exp(_secant_move(here, last, problem.p))
             last = here
         return step, weight
