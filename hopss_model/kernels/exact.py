@@ -90,7 +90,8 @@ def exact_sums(index: Array, terms: Array, size: int) -> Wide:
         left = _sums(index, np.abs(terms), size)
         if not np.any(counts * left > np.abs(total)):
             break
-    return Wide(total, _sums(index, terms, size), summing_error(counts) * left)
+    # k terms take k − 1 additions, so a lone term comes back exact.
+    return Wide(total, _sums(index, terms, size), summing_error(np.maximum(counts - 1, 0)) * left)
 
 
 def _sums(index: Array, terms: Array, size: int) -> Array:

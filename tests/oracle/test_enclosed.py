@@ -1,0 +1,76 @@
+"""Ax + b and Aᵀu, with their stated errors, against exact fractions."""
+
+import numpy as np
+import pytest
+from kernels.rationals import encloses, exact, magnitudes, scattered
+from oracle.maps import SHORT, TALL, WIDTH, linear_map
+
+from hopss_model.base import EPS
+from hopss_model.kernels import Ball, Wide
+from hopss_model.oracle import LinearMap, enclosed
+
+CASES = [(kind, decades) for kind in SHORT for decades in (0, 6, 40)] + [(k, 2) for k in TALL]
+
+
+@pytest.fixture(scope="module", params=CASES, ids=str)
+def case(request):
+    """A map, an x that b nearly cancels, and a u that is nearly orthogonal to the columns."""
+    kind, decades = request.param
+    rng = np.random.default_rng(decades)
+    A, matrix, terms = linear_map(kind, rng, decades)
+    x, u = scattered(rng, WIDTH, decades), rng.normal(size=A.shape[0])
+    x[3] = 0.0
+    Q = np.linalg.qr(matrix.astype(float))[0]
+    return A, matrix, terms, x, -A.dot(x) * (1 + 1e-15 * u), u - Q @ (Q.T @ u)
+
+
+def test_the_error_of_the_rows(case):
+    A, matrix, terms, x, cancelling, _ = case
+    product = matrix @ exact(x)
+    for b in (cancelling, 0.0, 1e9 * cancelling):
+        t = A.affine(x, b)
+        error, stated = exact(t) - product - exact(b), enclosed.row_error(A, x, t)
+        assert error @ error <= exact(stated) ** 2
+    # A panel's largest scale stands for all of its rows.
+    scales = [np.abs(np.ravel(panel.scale)) for _, panel in A.panels()]
+    spread = max(scale.max() / scale.min() for scale in scales)
+    limit = 20 * EPS * spread * np.linalg.norm(terms @ np.abs(x))
+    assert enclosed.row_error(A, x, A.affine(x, cancelling)) <= limit
+
+
+def test_the_transposed_product(case):
+    A, matrix, terms, _, _, u = case
+    assert encloses(enclosed.transposed(A, Ball(u)), exact(u) @ matrix)
+    radius = 1e-9 * np.abs(u)
+    farthest = exact(u) @ matrix + exact(radius) @ abs(matrix)
+    assert encloses(enclosed.transposed(A, Ball(u, radius)), farthest)
+    limit = min(u.size, 1100) * EPS * enclosed.column_norms(A) * np.linalg.norm(u)
+    assert np.all(enclosed.transposed(A, Ball(u)).radius <= limit)
+    assert np.all(exact(enclosed.column_norms(A)) ** 2 >= (matrix * matrix).sum(axis=0))
+    if all(isinstance(panel.scale, float) for _, panel in A.panels()):
+        assert np.all(enclosed.column_norms(A) <= 2 * np.linalg.norm(terms, axis=0))
+
+
+def test_rows_in_extended_precision(case):
+    A, matrix, _, x, b, _ = case
+    t, truth = enclosed.exact_rows(A, x, b), matrix @ exact(x) + exact(b)
+    assert encloses(t, truth) and np.all(t.radius <= EPS * magnitudes(truth))
+    accurate = enclosed.AccurateMap(A).affine(x, b)
+    assert encloses(Ball(accurate, 2 * EPS * np.abs(accurate)), truth)
+
+
+def test_the_transposed_product_in_extended_precision(case, monkeypatch):
+    monkeypatch.setattr(enclosed, "_ENTRIES_AT_A_TIME", case[0].entries // 3)
+    A, matrix, terms, _, _, u = case
+    low, radius = 1e-17 * u[::-1], 1e-25 * np.abs(u)
+    truth = (exact(u) + exact(low)) @ matrix
+    total = enclosed.exact_transposed(A, Wide(u, low, 0 * u))
+    assert encloses(total, truth)
+    assert np.all(total.radius <= 1e-25 * ((np.abs(u) + np.abs(low)) @ terms))
+    farthest = truth + exact(radius) @ abs(matrix)
+    assert encloses(enclosed.exact_transposed(A, Wide(u, low, radius)), farthest)
+
+
+def test_junk_in_a_row_without_a_dual_value_does_not_count():
+    A, u = LinearMap.of_matrix(np.array([[0.1], [1e308], [0.7]])), np.array([3.0, 0.0, -1.0])
+    assert encloses(enclosed.exact_transposed(A, Wide.of(u)), 3 * exact(0.1) - exact(0.7))
