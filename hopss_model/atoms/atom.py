@@ -90,7 +90,9 @@ class Atom(ABC):
         if (M := self.bound(2)) < math.inf:
             return np.abs(slope) + M * radius
         reach = radius + EPS * np.abs(t)
-        left, right = self.derivative(t - reach, 1), self.derivative(t + reach, 1)
+        # Beyond the edge, the formula would give a finite slope again.
+        left = self.derivative(np.maximum(t - reach, self.edge), 1)
+        right = self.derivative(t + reach, 1)
         return np.maximum(np.abs(left), np.abs(right))
 
     def dual_room(self, u: Array) -> DualRoom:

@@ -39,7 +39,7 @@ class XExp(Atom):
     """t eᵗ for t ≥ 0. To the left, where ψ keeps the answer out, its Taylor parabola t + t²."""
 
     def derivative(self, t: Array, k: int) -> Array:
-        parabola = (t + t * t, 1 + 2 * t, 2.0)[k] if k < 3 else 0.0
+        parabola = (t * (1 + t), 1 + 2 * t, 2.0)[k] if k < 3 else 0.0
         return np.where(t >= 0, (t + k) * np.exp(t), parabola)
 
     def conjugate(self, u: Array) -> Array:

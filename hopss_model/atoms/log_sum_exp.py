@@ -109,6 +109,8 @@ class LogSumExp(Loss):
     def admitted(self, v: Array) -> Array:
         # On a grid of 2⁻⁵² every sum is exact, so each group can be made to add up to exactly 1.
         q = np.clip(self._grid(v), 0.0, 1.0)
+        if self.alive is not None:
+            q = np.where(self.alive, np.maximum(q, TINY), 0.0)
         q = (q / np.maximum(q.sum(axis=0), TINY) + 1) - 1
         q[q.argmax(axis=0), np.arange(self.shape[1])] += 1 - q.sum(axis=0)
         return q.ravel()

@@ -25,6 +25,10 @@ class NegLog(Atom):
     def conjugate(self, u: Array) -> Array:
         return self.edge * u - 1 - np.log(-u)
 
+    def conjugate_error(self, u: Array, conjugate: Array) -> Array:
+        # The logarithm cancels the rest where φ* crosses or touches zero.
+        return 3 * EPS * (np.abs(conjugate) + np.abs(self.edge * u - 1))
+
     def fenchel_gap(self, t: Array, u: Array) -> Array:
         excess = -(t - self.edge) * u - 1
         return excess - np.log1p(excess)
