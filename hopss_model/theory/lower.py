@@ -20,18 +20,20 @@ from .pairs import accepted
 from .replay import Replay, SeenPair
 
 _STEPS = 100  # at which Hessians are compared
+_NEARLY = 1 - 1e-12  # an H that is recomputed from its formula may differ by rounding
+_MATRIX_ROUNDING = 100 * EPS  # of a dense Hessian's eigenvalues, and of what is derived from one
 
 
 def _pairs(run: Replay, H: float = 0.0) -> list[tuple[int, SeenPair]]:
     """The pairs whose y is inside dom f, and whose H is at least this."""
-    moves = [move for move in run.moves if move.H >= (1 - 1e-12) * H]
+    moves = [move for move in run.moves if move.H >= _NEARLY * H]
     if run.moves and not moves:
         raise NotApplicable(f'H stays below {H:.3g}, the value of H="theory"')
     return [
         (move.k, seen)
         for move in run.sample(_STEPS, moves)
         for seen in move.tried
-        if seen.pair.H >= (1 - 1e-12) * H and run.problem.oracle.value(seen.pair.y) < math.inf
+        if seen.pair.H >= _NEARLY * H and run.problem.oracle.value(seen.pair.y) < math.inf
     ]
 
 
@@ -67,7 +69,7 @@ def _ratios(run: Replay) -> Iterator[tuple[int, float, float, float]]:
     for k, seen in _pairs(run, _theory_H(run)):
         rho, T = _rho(run, seen), seen.pair.T
         values, V = np.linalg.eigh(_whitened(run, rho.hessian(T)))
-        noise = 100 * EPS * np.abs(values).max()
+        noise = _MATRIX_ROUNDING * np.abs(values).max()
         if values[0] <= noise:
             yield k, -math.inf, math.inf, 0.0 if values[0] < -noise else math.inf
             continue
@@ -114,7 +116,7 @@ def norm_domination(run: Replay) -> Iterator[Instance]:
         rho, y, T = _rho(run, seen), seen.pair.y, seen.pair.T
         bound = seen.r**2 / 2 * _curvature_bound(run, rho, seen.r, higher)
         distance = max(_bregman_distance(rho, y, T), _bregman_distance(rho, T, y))
-        yield Instance(k, distance, bound, 100 * EPS * bound)
+        yield Instance(k, distance, bound, _MATRIX_ROUNDING * bound)
 
 
 @statement(

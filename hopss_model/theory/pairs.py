@@ -11,6 +11,11 @@ from .check import Check, Instance, NotApplicable, statement
 from .replay import Measure, Replay, SeenPair
 
 _ACCEPTANCE = "‖∇f(T) + g + H∇d(T − y)‖* ≤ β‖∇f(T) + g‖*"
+# The error allowed in a subgradient, as a share of ‖g‖* + ‖∇f(T)‖*. It follows the accuracy of the
+# conic solve that measures it, with some caution, between these limits.
+_TIGHTEST, _LOOSEST, _CAUTION = 1e-7, 1e-4, 10
+# An error that is small beside g could still be what passed the acceptance test.
+_SHARE_OF_G = 1e-2  # of ‖∇f(T) + g‖*
 
 
 def check_pair(measure: Measure, seen: SeenPair) -> Check:
@@ -36,8 +41,8 @@ def _in_subdifferential(k: int | None, seen: SeenPair, measure: Measure) -> Inst
         )
     except SubproblemError:
         return Instance(k, math.nan, math.nan)
-    # An error that is small beside g could still be what passed the acceptance test.
-    allowed = min(max(1e-7, min(10 * accuracy, 1e-4)) * force, 1e-2 * seen.size)
+    share = max(_TIGHTEST, min(_CAUTION * accuracy, _LOOSEST))
+    allowed = min(share * force, _SHARE_OF_G * seen.size)
     return Instance(k, error, allowed, accuracy * force)
 
 

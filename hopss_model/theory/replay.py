@@ -20,6 +20,12 @@ from ..solver.options import Options
 from ..solver.problem import Composite, Pair, Step
 from .check import NotApplicable, Undecidable
 
+_POLISHED = 1e-13  # the relative error of a value: rounding, over sums of some length
+_UNPOLISHED = 1e-9  # the same where subproblems are only as good as Clarabel's interior point
+_FEW_ROUNDINGS = 4 * EPS  # of a point, or of the terms of a gradient
+# A run has settled once its error is within this many of the reference's, and this share of F.
+_RESOLVED, SETTLED = 100, 1e-6
+
 
 class Recorded(Protocol):
     """What the checks read of a `Result`."""
@@ -29,6 +35,7 @@ class Recorded(Protocol):
     bound: float
     x: Array | None
     x0: Array | None
+    direction: Array | None
     history: list[Step]
     p: int
     beta: float
@@ -48,7 +55,7 @@ class Measure:
     def precision(self) -> float:
         """Of values. The solver cannot polish subproblems with exponential or power cones."""
         rough = self.problem.psi is self.psi and not self.psi.form.program.cones.projectable
-        return 1e-9 if rough else 1e-13
+        return _UNPOLISHED if rough else _POLISHED
 
     def point(self, x: Array) -> Seen:
         oracle = self.problem.oracle
@@ -62,10 +69,10 @@ class Measure:
         problem, norm, T = self.problem, self.problem.norm, self.point(pair.T)
         found, r = problem.found(pair, T.f), norm(pair.T - pair.y)
         # The gradient's rounding shows when T moves by a few roundings of its own.
-        nudged = problem.oracle.at(pair.T * (1 + 4 * EPS * (-1) ** np.arange(pair.T.size)))
+        nudged = problem.oracle.at(pair.T * (1 + _FEW_ROUNDINGS * (-1) ** np.arange(pair.T.size)))
         terms = norm.dual(T.f.gradient) + norm.dual(pair.g) + norm.dual(problem.oracle.linear)
         terms += pair.H * r ** (problem.p - 1) * norm(pair.T)
-        noise = norm.dual(nudged.gradient - T.f.gradient) + 4 * EPS * terms
+        noise = norm.dual(nudged.gradient - T.f.gradient) + _FEW_ROUNDINGS * terms
         if math.inf == T.F:
             return SeenPair(pair, T, found.G, 0.0, r, math.inf, 0.0)
         return SeenPair(pair, T, found.G, found.size, r, problem.residual(found), noise)
@@ -212,6 +219,13 @@ class Replay(Measure):
         moves = self.moves if moves is None else moves
         return [moves[k] for k in np.linspace(0, len(moves) - 1, min(most, len(moves)), dtype=int)]
 
+    def at_reference(self, x: Array) -> Seen:
+        # Clarabel's point may be a rounding outside the box in which ψ is finite.
+        seen = self.point(np.clip(x, self.psi.lower, self.psi.upper))
+        if math.inf == seen.F:
+            raise Undecidable("the reference optimum is outside the domain of F")
+        return seen
+
     @cached_property
     def optimum(self) -> Optimum:
         reference = self.reference
@@ -219,10 +233,7 @@ class Replay(Measure):
             raise NotApplicable("the problem has no minimiser")
         if reference.x is None:
             raise Undecidable(f"there is no reference optimum: {reference.message}")
-        # Clarabel's point may be a rounding outside the box in which ψ is finite.
-        star = self.point(np.clip(reference.x, self.psi.lower, self.psi.upper))
-        if math.inf == star.F:
-            raise Undecidable("the reference optimum is outside the domain of F")
+        star = self.at_reference(reference.x)
         beaten = star.F - min((move.after.F for move in self.moves), default=star.F)
         accuracy = max(reference.accuracy + abs(star.F - reference.value), beaten) + star.noise
         blur = math.sqrt(accuracy / (max(self.start.F - star.F, accuracy) or 1.0))
@@ -235,7 +246,7 @@ class Replay(Measure):
             star = self.optimum
         except (NotApplicable, Undecidable):
             return math.inf
-        near = min(100 * star.accuracy, 1e-6 * max(abs(star.F), self.start.F - star.F))
+        near = min(_RESOLVED * star.accuracy, SETTLED * max(abs(star.F), self.start.F - star.F))
         return next((move.k for move in self.moves if near >= move.after.F - star.F), math.inf)
 
     def unless_beaten(self, F: float, noise: float = 0.0) -> float:

@@ -12,17 +12,19 @@ import numpy as np
 
 from ..base.record import Record
 from ..conic.reference import Reference
-from . import lower, pairs, rates, sequence, steps
+from . import claims, lower, pairs, rates, sequence, steps
 from .check import Check, NotApplicable, Undecidable
 from .plots import draw
 from .replay import Recorded, Replay
 
-STATEMENTS = tuple(s for part in (pairs, steps, sequence, rates, lower) for s in part.STATEMENTS)
+_PARTS = (pairs, steps, sequence, rates, lower, claims)
+STATEMENTS = tuple(statement for part in _PARTS for statement in part.STATEMENTS)
+_OF_THE_RESULT = {statement.blank.name for statement in claims.STATEMENTS}
 
 
 @dataclass(eq=False, repr=False)
 class Report(Record):
-    """The paper's statements on one run. `report[name]` is the check of that name."""
+    """The paper's statements and the result's claims, on one run. `report[name]` is one check."""
 
     checks: list[Check]
     result: Recorded  # the run's `Result`
@@ -31,9 +33,10 @@ class Report(Record):
 
     @property
     def passed(self) -> bool:
-        """Nothing is violated, and the run had steps on which something could be shown to hold."""
-        verdicts = {check.verdict for check in self.checks}
-        return "violated" not in verdicts and "holds" in verdicts and bool(self.result.history)
+        """Nothing is violated, and the run had steps on which some of the paper could be shown."""
+        held = {check.name for check in self.checks if check.verdict == "holds"}
+        violated = any(check.verdict == "violated" for check in self.checks)
+        return not violated and bool(held - _OF_THE_RESULT) and bool(self.result.history)
 
     def __getitem__(self, name: str) -> Check:
         return {check.name: check for check in self.checks}[name]

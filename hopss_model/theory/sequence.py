@@ -13,6 +13,9 @@ from .replay import Move, Replay
 from .steps import EQUAL
 
 _SOLVES = 12  # steps at which the lower model is minimised
+_CONIC_ERROR = 100  # times the precision of a value: what a conic solve leaves in a minimum
+_SPARE_RADIUS = 1.01  # times ‖x₀ − x*‖, since the reference is not exact
+_SAME_RADIUS = 1e-6  # a radius that is short by this share may be the reference's error
 
 
 def _least(run: Replay, move: Move) -> tuple[float, float]:
@@ -52,7 +55,8 @@ def minimiser(run: Replay) -> Iterator[Instance]:
         (least, noise), d = _least(run, move), move.v - run.start.x
         terms = [move.offset, float(move.slope @ d), run.psi.value(move.v)]
         terms.append(run.problem.norm(d) ** 2 / (2 * move.A))
-        tolerance = max(EQUAL, 100 * run.precision) * (sum(map(abs, terms)) + move.after.size)
+        tolerance = max(EQUAL, _CONIC_ERROR * run.precision)
+        tolerance *= sum(map(abs, terms)) + move.after.size
         yield Instance(move.k, abs(sum(terms) - least), tolerance, noise)
 
 
@@ -81,7 +85,7 @@ def bounded_iterates(run: Replay) -> Iterator[Instance]:
     "F(x_k) − F* ≤ F(x_k) − min of the lower model over ‖x − x₀‖ ≤ R ≤ R²/2A_k",
 )
 def lower_model(run: Replay) -> Iterator[Instance]:
-    star, R = run.optimum, _radius(run)
+    star, R = run.optimum, covering_radius(run)
     for move in run.sample(_SOLVES):
         least = least_linear(run.psi, run.problem.norm, run.start.x, move.slope, R, ball=True)
         gap = move.after.F - move.offset - least.value
@@ -92,11 +96,12 @@ def lower_model(run: Replay) -> Iterator[Instance]:
         yield Instance(move.k, gap, R**2 / (2 * move.A), noise, "right")
 
 
-def _radius(run: Replay) -> float:
+def covering_radius(run: Replay) -> float:
+    """The user's, or else one that reaches x*."""
     R0, R = run.optimum.R, run.options.radius
     if R is None:
-        return 1.01 * R0  # a little more, since the reference is not exact
-    if R < (1 - 1e-6) * R0:
+        return _SPARE_RADIUS * R0
+    if R < (1 - _SAME_RADIUS) * R0:
         raise NotApplicable(f"the radius {R:.6g} is less than ‖x₀ − x*‖ = {R0:.6g}")
     return R
 
@@ -120,7 +125,7 @@ def stopping(run: Replay) -> Iterator[Instance]:
     result = run.result
     if result.status != "optimal" or result.x is None:
         raise NotApplicable(f"the status is {result.status}")
-    _radius(run)
+    covering_radius(run)
     star, x = run.optimum, run.point(result.x)
     allowed = max(run.options.tol * abs(result.value), result.gap)
     yield Instance(None, x.F - star.F, allowed, star.accuracy + x.noise)

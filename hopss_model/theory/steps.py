@@ -14,9 +14,9 @@ from .check import Instance, NotApplicable, statement
 from .replay import Move, Replay
 
 EQUAL = 1e-9  # the relative tolerance of a statement that is an equation
-_CONIC_ENTRIES = (
-    5000  # with more data, the exact operator starts from x_k and not from a conic solve
-)
+_CONIC_ENTRIES = 5000  # with more data, the exact operator starts from x_k, not from a conic solve
+_EXACT_STEPS = 200  # steps at which the exact operator is solved
+_ROUNDING_OF_A = 4 * EPS  # a is a difference of two recorded values of A
 
 
 @statement("objective", "Section 2", "the recorded F(x_k), and the oracle's, are CVXPY's")
@@ -100,7 +100,7 @@ def beside_exact(run: Replay) -> Iterator[Instance]:
         raise NotApplicable("the steps of Algorithm 1 are exact")
     problem, p = run.problem, run.problem.p
     conic = run.conic if problem.oracle.costs().entries <= _CONIC_ENTRIES else None
-    for move in run.sample(200):
+    for move in run.sample(_EXACT_STEPS):
         pull = Pull(problem.norm, p, move.H, move.x.x, move.u)
         best = exact_sprox(problem, conic, pull, move.x.f)
         r = problem.norm(best.x - pull.nearest(best.x)[1])
@@ -140,7 +140,8 @@ def step_equation(run: Replay) -> Iterator[Instance]:
     for move in run.moves:
         c = ((1 - run.options.slack) / move.H) ** (1 / p)
         error = abs(move.a / move.A * move.a / (run.factor * c * move.g ** (1 / p - 1)) - 1)
-        yield Instance(move.k, error, EXACT, move.blur + 4 * EPS * move.A / abs(move.a or EPS))
+        noise = move.blur + _ROUNDING_OF_A * move.A / abs(move.a or EPS)
+        yield Instance(move.k, error, EXACT, noise)
 
 
 STATEMENTS = (

@@ -13,6 +13,7 @@ import hopss_model as hm
 from hopss_model.api.verify import record
 from hopss_model.oracle import Oracle
 from hopss_model.penalties import StructuredMinorant
+from hopss_model.proof import Judge
 from hopss_model.routes import algorithm
 from hopss_model.solver.estimating import EstimatingSequence
 from hopss_model.solver.problem import Composite
@@ -28,7 +29,25 @@ def quartic():
     return hm.Model(cp.power(x, 4) - 4 * x)
 
 
+def profit():
+    x = cp.Variable(2)
+    return cp.Problem(cp.Maximize(cp.sum(cp.log(x)) - cp.sum_squares(x - 1) + 5))
+
+
+def separated():
+    x = cp.Variable(2)
+    return hm.Model(cp.sum(cp.logistic(x)) + cp.square(x[0]))
+
+
+def downhill():
+    x = cp.Variable(2)
+    return hm.Model(cp.sum(cp.exp(x)) + cp.square(x[0]) + x[1])
+
+
 RUNS = {
+    "profit": (profit, {}),
+    "separated": (separated, {}),
+    "downhill": (downhill, {}),
     "l1": (logistic, {}),
     "box": (lambda: logistic("box"), {"H": "theory", "p": 3}),
     "fifth": (lambda: chain(3, 6), {**HARD, "lower": "bregman"}),
@@ -139,6 +158,26 @@ def early_stop(name, patch):
     return replace(run, result=replace(run.result, x=run.result.history[1].x))
 
 
+def claiming(**changes):
+    """The result with these fields, each a function of the sound result."""
+
+    def fault(name, patch):
+        run = sound(name)
+        fields = {field: change(run.result) for field, change in changes.items()}
+        return replace(run, result=replace(run.result, **fields))
+
+    return fault
+
+
+def false_status(status, **changes):
+    return claiming(status=lambda result: status, **changes)
+
+
+def one_false_step(result):
+    first, *rest = result.history
+    return [replace(first, bound=result.value * (1 + 1e-6)), *rest]
+
+
 def changed(**changes):
     return lambda name, patch: doctored(sound(name), **changes)
 
@@ -186,6 +225,20 @@ FAULTS = [
     ("inner count", "fifth", changed(pair=lambda pair: {"inner": 100 * pair.inner})),
     ("complexity of Algorithm 5", "fifth", understated_M_and_H),
     ("tensor step", "tensor", understated_M),
+    ("bound", "l1", claiming(bound=lambda result: result.value * (1 + 1e-7))),
+    ("bound", "profit", claiming(bound=lambda result: result.value * (1 - 1e-7))),
+    ("bound", "l1", claiming(bound=lambda result: math.nan)),
+    ("bound", "box", claiming(history=one_false_step)),
+    ("bound", "separated", claiming(bound=lambda result: result.value + 1e-5)),
+    ("status", "l1", claiming(value=lambda result: result.history[0].value)),
+    ("status", "profit", claiming(value=lambda result: result.value - 1e-6)),
+    ("status", "l1", false_status("infeasible")),
+    ("status", "l1", false_status("unbounded", direction=lambda result: result.x)),
+    ("status", "box", false_status("no_minimizer", direction=lambda result: result.x)),
+    ("status", "separated", claiming(direction=lambda result: -result.direction)),
+    ("status", "separated", claiming(value=lambda result: result.value + 1e-4)),
+    ("status", "downhill", false_status("optimal", value=lambda result: -50.0)),
+    ("status", "downhill", false_status("no_minimizer", value=lambda result: -50.0)),
 ]
 
 
@@ -200,6 +253,22 @@ def test_a_fault_is_caught(check, run, fault, monkeypatch):
         after = CHECKS[check](fault(run, monkeypatch))
     assert before.verdict == "holds" and before.margin > 0, before
     assert after.verdict == "violated" and after.margin < 0, after
+
+
+def test_a_finite_bound_on_an_unbounded_problem_is_caught():
+    fault = false_status("inaccurate", value=lambda result: -50.0, bound=lambda result: -60.0)
+    assert CHECKS["bound"](sound("downhill")).verdict == "not applicable"
+    assert CHECKS["bound"](fault("downhill", None)).verdict == "violated"
+
+
+def test_a_judge_that_overstates_its_bounds_fails_the_report(monkeypatch):
+    honest = Judge._kept
+    assert hm.verify(logistic()).passed
+    monkeypatch.setattr(
+        Judge, "_kept", lambda self, bound: honest(self, replace(bound, value=bound.value + 1e-3))
+    )
+    report = hm.verify(logistic())
+    assert not report.passed and report["bound"].verdict == "violated"
 
 
 def test_a_fault_fails_the_report(monkeypatch):

@@ -61,7 +61,7 @@ def test_failed_assumptions_are_named():
     assert "β < 1/2" in hm.verify(logistic(), p=1, max_iter=3)["pair distance"].reason
     short = hm.verify(logistic(), radius=1e-3, max_iter=3)
     assert "less than ‖x₀ − x*‖" in short["lower model"].reason
-    assert short["stopping"].verdict == "not applicable"
+    assert short["stopping"].verdict == short["bound"].verdict == "not applicable"
     x = cp.Variable(2)
     endless = hm.verify(hm.Model(cp.sum(cp.logistic(x)) + cp.square(x[0])))
     assert endless["error bound"].reason == "the problem has no minimiser"
@@ -72,7 +72,31 @@ def test_a_poor_or_missing_reference_decides_nothing():
     for reference in (Reference("failed"), replace(run.reference, accuracy=1e3)):
         report = report_on(replace(run, reference=reference))
         assert {"error bound", "pair distance", "stopping"} <= names(report, "inconclusive")
+        assert {"bound", "status"} <= names(report, "inconclusive")
         assert report["acceptance"].verdict == "holds"
+
+
+@pytest.mark.parametrize("status", ["unbounded", "infeasible"])
+def test_a_false_status_of_the_reference_accuses_no_one(status):
+    report = report_on(replace(record(logistic()), reference=Reference(status)))
+    assert report.passed, report
+
+
+def test_a_reference_that_overlooks_a_tiny_constraint_accuses_no_one():
+    x = cp.Variable(2)
+    run = record(hm.Model(cp.sum(cp.exp(x) - x), 0, [1e-20 * cp.sum(x) >= 1e-20]))
+    report = report_on(replace(run, reference=Reference("optimal", 2.0, np.zeros(2), 1e-12)))
+    for name in ("bound", "status"):
+        assert report[name].reason == "the reference's point misses a constraint"
+    false = replace(run.result, bound=run.result.value + 1e-6)
+    right = Reference("optimal", run.result.value, np.full(2, 0.5), 1e-9)
+    assert report_on(replace(run, result=false, reference=right))["bound"].verdict == "violated"
+
+
+def test_the_claims_of_the_result_alone_pass_nothing():
+    report = hm.verify(logistic())
+    report.checks = [report["bound"], report["status"]]
+    assert names(report, "holds") == {"bound", "status"} and not report.passed
 
 
 def test_no_steps_pass_nothing_and_no_start_is_an_error():
