@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from kernels.rationals import encloses, exact, magnitudes, scattered
 from oracle.maps import SHORT, TALL, WIDTH, linear_map
 
@@ -69,6 +70,21 @@ def test_the_transposed_product_in_extended_precision(case, monkeypatch):
     assert np.all(total.radius <= 1e-25 * ((np.abs(u) + np.abs(low)) @ terms))
     farthest = truth + exact(radius) @ abs(matrix)
     assert encloses(enclosed.exact_transposed(A, Wide(u, low, radius)), farthest)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("unit", [1e-200, 1e-160, 1e-100, 1e100])
+def test_columns_in_extreme_units(form, unit):
+    """No product here underflows, though the squares in a column's norm may."""
+    rng = np.random.default_rng(0)
+    M, x, u = unit * rng.normal(size=(20, 3)), rng.normal(size=3) / unit, rng.normal(size=20)
+    A = LinearMap.of_matrix(form(M))
+    b = -1.000001 * A.dot(x)
+    t = A.affine(x, b)
+    error = exact(t) - exact(M) @ exact(x) - exact(b)
+    assert error @ error <= exact(enclosed.row_error(A, x, t)) ** 2
+    assert encloses(enclosed.transposed(A, Ball(u)), exact(u) @ exact(M))
+    assert np.all(exact(enclosed.column_norms(A)) ** 2 >= (exact(M) ** 2).sum(axis=0))
 
 
 def test_junk_in_a_row_without_a_dual_value_does_not_count():

@@ -68,7 +68,7 @@ def test_a_laplacian_and_its_neighbours(form, n):
 
 
 @each_form
-@pytest.mark.parametrize("n", [5, 100])
+@pytest.mark.parametrize("n", [5, 100, 700])
 def test_an_arrow_that_is_far_from_singular(form, n):
     H = np.eye(n)
     H[0], H[:, 0], H[0, 0] = 1.0, 1.0, 2.0 * n

@@ -207,6 +207,12 @@ def test_wrong_changes_of_basis(name):
                 judged(name, replace(dual, find_basis=find), budget)
 
 
+def test_two_flat_directions_that_differ_by_a_column_that_is_not_flat():
+    V = np.array([[1.0, 1], [-1, -1], [-1, -1], [0, 1e-20]])
+    basis = Basis(np.array([0, 1]), np.array([2, 3]), V, flat=2)
+    judged("dummies", replace(without_last_column("dummies"), find_basis=lambda *_: basis))
+
+
 @pytest.mark.parametrize("name", ["logistic", "poisson", "log_sum_exp"])
 @pytest.mark.parametrize("sample", [1, 3, 5])
 def test_a_sample_of_rows_that_is_too_small(name, sample):
