@@ -13,6 +13,7 @@ Matrix: TypeAlias = Any  # a two-dimensional ndarray or a SciPy sparse array
 
 EPS = float(np.finfo(float).eps)  # 2⁻⁵², twice the relative error of one rounding
 TINY = float(np.finfo(float).tiny)
+FAINT = 1e-140  # products of smaller numbers come near underflow
 
 
 def largest(values: Array) -> float:

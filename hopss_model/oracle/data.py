@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import Array, Matrix
+from ..base import FAINT, TINY, Array, Matrix
 
 CHUNK = 2**17  # entries in a slice of rows that stays in cache
 _NARROW, _SMALL = 16, 2**18
@@ -124,10 +124,17 @@ class Data:
 
     @cached_property
     def column_norms(self) -> Array:
+        """Where the squares underflow, the sum of the magnitudes stands in: it is no less."""
+        ones = np.ones(self.shape[0])
         if self.sparse:
-            return np.sqrt(self._squared.T @ np.ones(self.shape[0]))
-        norms = np.sqrt(np.einsum("ij,ij->j", self.matrix, self.matrix))
-        return norms if self.keep is None else norms[self.keep]
+            norms = np.sqrt(self._squared.T @ ones)
+        else:
+            norms = np.sqrt(np.einsum("ij,ij->j", self.matrix, self.matrix))
+            norms = norms if self.keep is None else norms[self.keep]
+        faint = np.flatnonzero(norms < FAINT)
+        if faint.size and not (self.sparse and self._squared.data.min(initial=1.0) >= TINY):
+            norms[faint] = self.columns(faint).absolute(np.zeros(faint.size), ones)[1]
+        return norms
 
     def rows(self, index: slice | Array) -> Matrix:
         """Some rows, as CSR or as a dense array that may be a view."""

@@ -229,7 +229,10 @@ def _is_basis(basis: Basis, size: int) -> bool:
     if V.shape != (size, others.size) or not 0 <= flat <= others.size or not others.size:
         return False
     covers = np.array_equal(np.sort(np.r_[kept, others]), np.arange(size))
-    return bool(covers and V[others].diagonal().all() and not np.tril(V[others], -1).any())
+    if not (covers and V[others].diagonal().all()) or np.tril(V[others], -1).any():
+        return False
+    # Two directions that are flat to rounding could differ by one that is not flat at all.
+    return np.count_nonzero(V[others[others.size - flat :], others.size - flat :]) == flat
 
 
 def _assuming(found: Correction | None, *assumptions: Assumption | None) -> Correction | None:

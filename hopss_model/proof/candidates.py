@@ -18,7 +18,8 @@ class Basis(NamedTuple):
     """A change of basis for some columns, by position among them.
 
     The columns `kept` stay. Each of the `others` is replaced by a column of V, in that order, and
-    V[others] is upper triangular. The last `flat` of these move no row that can be corrected.
+    V[others] is upper triangular. The last `flat` of these move no row that can be corrected,
+    and none of them involves the column that another replaces.
     """
 
     kept: Array

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..base import EPS, TINY, Array
+from ..base import EPS, FAINT, TINY, Array
 from ..kernels import summing_error
 from ..penalties.cones import Cone, ConeLayout, symmetric
 from .definite import is_definite
@@ -19,7 +19,7 @@ _PER_ENTRY, _PER_SIDE = 1 / 64, 1 / 8
 
 def into_dual(cones: ConeLayout, z: Array) -> Array:
     """A point of the dual cone, which is near z if z is near the cone."""
-    z = np.where(cones.nonneg, np.maximum(z, 0.0), z)
+    z = np.where(np.where(cones.nonneg, z, np.abs(z)) < FAINT, 0.0, z)
     for cone, index in cones.curved:
         z[index] = _INTO_DUAL[cone.kind](cone, z[index])
     return z
@@ -50,12 +50,18 @@ def _psd(cone: Cone, z: Array) -> Array:
     return z
 
 
+def _times_exp(factor: Array, exponent: Array) -> Array:
+    """At least factor·exp(exponent), for a positive factor, even where that underflows."""
+    error = summing_error(_ROUNDINGS + 2 * np.abs(exponent))
+    return np.maximum(factor * np.maximum(np.exp(exponent), TINY) * (1 + error), TINY)
+
+
 def _exp(cone: Cone, z: Array) -> Array:
     """(u, v, w) with u < 0 and −u·exp(v/u − 1) ≤ w; or u = 0 and v, w ≥ 0."""
     u, v, w = z.T
     u = np.minimum(u, 0.0)
     exponent = np.where(u < 0, v / u - 1, 0.0)
-    least = -u * np.exp(exponent) * (1 + summing_error(_ROUNDINGS + 2 * np.abs(exponent)))
+    least = np.where(u < 0, _times_exp(-u, exponent), 0.0)
     return np.column_stack([u, np.where(u < 0, v, np.maximum(v, 0.0)), np.maximum(w, least)])
 
 
@@ -119,8 +125,7 @@ def _holds(cone: Cone, s: Array, radius: Array) -> bool:
         x, (_, y, z) = s[:, 0] + radius[:, 0], least.T
         flat = (s[:, 1] == 0) & (x <= 0) & (z >= 0)
         exponent = x / np.where(x > 0, y, size[:, 1])
-        error = summing_error(_ROUNDINGS + 2 * np.abs(exponent))
-        return bool(np.all(flat | ((y > 0) & (size[:, 1] * np.exp(exponent) * (1 + error) <= z))))
+        return bool(np.all(flat | ((y > 0) & (_times_exp(size[:, 1], exponent) <= z))))
     mean = _geometric_mean(np.maximum(least[:, :-1], 0.0), _exponents(cone))
     return bool(np.all(least[:, :-1] >= 0) and np.all(mean >= size[:, -1]))
 

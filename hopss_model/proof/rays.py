@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..atoms import QuadraticForm, Separable
-from ..base import EPS, Array, Matrix, dense
+from ..base import EPS, FAINT, Array, Matrix, dense
 from ..kernels import UP, Ball, enclosed_sum, exact_product, summing_error
 from ..oracle import Block, LinearMap
 from ..oracle.enclosed import exact_rows
@@ -136,6 +136,8 @@ def checked_ray(statement: Statement, ray: Ray) -> Escape | None:
     oracle, psi = statement.oracle, statement.description(ray.auxiliary is not None)
     e = np.array(ray.direction, dtype=float).reshape(oracle.n)
     d = e if ray.auxiliary is None else np.concatenate([e, ray.auxiliary])
+    if np.any((d != 0) & (np.abs(d) < FAINT)):
+        return None
     if d.size != psi.size or not np.isfinite(d).all() or oracle.ridge.mu[e != 0].any():
         return None
     ray = Ray(e, None if ray.auxiliary is None else d[oracle.n :])
