@@ -8,9 +8,9 @@ from scipy.special import logsumexp
 import hopss_model as hm
 
 
-def solved(objective, constraints, right):
+def solved(objective, constraints, right, **options):
     problem = cp.Problem(objective, constraints)
-    result = hm.solve(problem)
+    result = hm.solve(problem, **options)
     assert result.status == "optimal"
     assert problem.objective.value == pytest.approx(right, rel=1e-8)
     assert all(np.max(constraint.violation()) <= 1e-9 for constraint in constraints)
@@ -31,7 +31,9 @@ def test_entropy_with_entries_far_below_rounding(spread):
 @pytest.mark.parametrize(("atom", "right"), [(cp.entr, np.log(2)), (cp.sqrt, 2**0.5)])
 def test_entries_forced_to_zero_by_other_constraints(atom, right):
     p = cp.Variable(4)
-    result = solved(cp.Maximize(cp.sum(atom(p))), [cp.sum(p) == 1, p[0] + p[1] >= 1], right)
+    model = cp.Maximize(cp.sum(atom(p))), [cp.sum(p) == 1, p[0] + p[1] >= 1], right
+    solved(*model)
+    result = solved(*model, trace=True)
     assert "force 2 entries" in result.message
 
 

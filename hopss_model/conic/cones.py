@@ -11,7 +11,15 @@ import scipy.sparse as sp
 
 from ..base import Array, Matrix
 from ..penalties.cones import Cone, ConeLayout
-from .projections import project_exp, project_power, project_psd, project_soc
+from ..proof.cones import into_dual
+from .projections import (
+    nearest_psd,
+    project_exp,
+    project_power,
+    project_psd,
+    project_soc,
+    split_soc,
+)
 
 _JACOBIAN_LIMIT = 1e6  # entries
 
@@ -51,6 +59,38 @@ class Cones(ConeLayout):
             entries.append(J.ravel())
         where = (np.concatenate(rows), np.concatenate(columns))
         return s, z, sp.csr_array((np.concatenate(entries), where), shape=(w.size, w.size))
+
+    @cached_property
+    def axis(self) -> Array:
+        """A point inside both the cone and its dual; zero in the equalities."""
+        axis = 1.0 * self.nonneg
+        for cone, index in self.curved:
+            place = np.arange(cone.size)
+            if cone.kind == "psd":
+                axis[index] = np.isin(place + 1, np.cumsum(place[: cone.parameter] + 1))
+            elif cone.kind == "exp":
+                axis[index] = -1.0, 0.5, 1.0
+            else:
+                axis[index] = place == 0 if cone.kind == "soc" else place < cone.size - 1
+        return axis
+
+    def nearest_dual(self, z: Array) -> Array:
+        """The projection on the dual cone, or for a generalised power cone a point near that."""
+        z = np.where(self.nonneg, np.maximum(z, 0.0), z)
+        for cone, index in self.curved:
+            if cone.kind == "psd":
+                z[index] = nearest_psd(z[index], cone.parameter)
+            elif cone.kind == "soc":
+                z[index] = split_soc(z[index])[0]
+            else:
+                own = Cones((cone,) * len(index))
+                inside = into_dual(own, z[index].ravel()).reshape(index.shape)
+                outside = index[np.any(inside != z[index], axis=1)]
+                if cone.kind == "genpower":
+                    z[index] = inside
+                elif outside.size:
+                    z[outside] = _projected(cone, -z[outside])[1]
+        return z
 
 
 def _projected(cone: Cone, w: Array) -> tuple[Array, ...]:

@@ -16,7 +16,8 @@ from ..penalties import Description, Minorant, Multipliers, Penalty, QuadraticMo
 from ..penalties.penalty import spread_metric
 from ..proof.implied import with_implied_box
 from .form import ConicForm
-from .program import Program, Solution
+from .polish import Solution
+from .program import Program
 
 _RETREATS = 10.0 ** np.arange(-15, -6)  # shares of the way to an interior point
 _NO_WIDTH = 1e-9  # of a coordinate: a narrower box fixes it, and tells no scale
@@ -58,8 +59,10 @@ class ConicMinorant(Minorant):
         return [self._described(version) for version in versions if np.any(version != z)]
 
     def _described(self, z: Array) -> Multipliers:
-        # The box takes the force on a bound, with any rounding in it.
-        return Multipliers(True, self.form.described(z) * ~self.form.bounds, self._auxiliary)
+        # The box takes the force on a bound, with any rounding in it. But an interior point has
+        # some force on every bound, and a proof can use that as room.
+        kept = self.solution.interior | ~self.form.bounds
+        return Multipliers(True, self.form.described(z) * kept, self._auxiliary)
 
     def simple_subgradient(self, wish: Array) -> Array:
         return np.zeros_like(wish)
@@ -155,7 +158,7 @@ class ConicPenalty(Penalty):
         guess = None
         if isinstance(hint, ConicMinorant):
             guess = hint.solution._replace(y=np.r_[hint.z - x, hint.solution.y[self.n :]])
-        return self._minorant(x, program.solve(sizes, guess), sizes)
+        return self.minorant(x, program.solve(sizes, guess), sizes)
 
     def minimize_whitened(
         self,
@@ -187,9 +190,10 @@ class ConicPenalty(Penalty):
         P.resize(program.P.shape)
         solution = replace(program, P=program.P + P).solve(np.ones(moving.size))
         y = np.r_[T @ solution.y[: moving.size], rest + solution.y[moving.size :]]
-        return self._minorant(x, solution._replace(y=y), sizes)
+        return self.minorant(x, solution._replace(y=y), sizes)
 
-    def _minorant(self, x: Array, solution: Solution, sizes: Array) -> ConicMinorant:
+    def minorant(self, x: Array, solution: Solution, sizes: Array) -> ConicMinorant:
+        """From the solution of a program in the step from x, which begins with ψ's own."""
         z = end = self._clipped(x + solution.y[: self.n])
         # On the edge of a term's domain, a rounding makes its value infinite: step back inside.
         for retreat in _RETREATS:

@@ -2,38 +2,33 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import clarabel
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from ..base import EPS, Array, Matrix, SubproblemError, largest
-from ..oracle.factor import lu_solver, sparse_solver
 from ..penalties.cones import Cone
 from . import hints
+from .calling import Answer, OutOfTime, call_clarabel
 from .cones import Cones
+from .polish import POLISHED, Conditions, Solution
+from .restoring import restored_duals
 
-POLISHED = 1e-13  # a relative residual at the level of rounding
-_DENSE = 250
-_PROXIMAL = 1e-12  # in the polish, for degenerate solutions
 _GOOD = 1e-10  # no retry below this
 _GOOD_IF_SOLVED = 10 * _GOOD  # nor below this, after a polish of what Clarabel calls solved
 _USABLE = 1e-6
 _WARM_POLISH_STEPS = 4  # from the last solution; if they fail, Clarabel starts afresh
 _POLISH_STEPS = 8  # from Clarabel's answer
-_PERFECT = 1e-15  # a relative residual that no further step can improve
-_CONVERGING = 4  # a step that divides the residual by less has met rounding
-_PIVOT_THRESHOLD = 1e-3  # SuperLU's; the polish's system has nearly zero entries on its diagonal
 _SCALING_ROUNDS = 6  # each carries the known sizes through one more layer of auxiliary variables
 _MOST_WHITENED = 1e7  # entries
 _COLLINEAR = 4 * EPS  # columns that are nearer than this are not told apart
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_abs", "tol_infeas_rel")
-_TIGHT = 1e-12  # about the least that an interior-point method can reach
-_SETTINGS = {"verbose": False, "max_threads": 1, **dict.fromkeys(_TOLERANCES, _TIGHT)}
+TIGHT: dict[str, Any] = dict.fromkeys(_TOLERANCES, 1e-12)  # about the least that Clarabel can reach
+_SETTINGS = {"max_threads": 1, **TIGHT}
 _RETRIES: tuple[dict[str, float], ...] = (
     {},
     {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
@@ -43,14 +38,6 @@ _RETRIES: tuple[dict[str, float], ...] = (
         "static_regularization_constant": 1e-11,
     },
 )
-
-
-class Solution(NamedTuple):
-    y: Array
-    s: Array
-    z: Array
-    error: float  # the largest relative residual of the optimality conditions
-    unit: float = 1.0  # the size of the objective, to which `error` is relative
 
 
 class Infeasible(SubproblemError):
@@ -67,6 +54,15 @@ class Scales(NamedTuple):
     columns: Array  # divide the variables
     rows: Array
     cost: float
+
+    def into(self, found: Solution) -> Solution:
+        return Solution(
+            found.y / self.columns, found.s * self.rows, self.cost * found.z / self.rows
+        )
+
+    def out_of(self, found: Solution) -> Solution:
+        y, s, z = self.columns * found.y, found.s / self.rows, self.rows * found.z / self.cost
+        return Solution(y, s, z, found.error, max(1.0, largest(found.z)) / self.cost)
 
 
 @dataclass(frozen=True)
@@ -92,26 +88,40 @@ class Program:
 
     def solve(self, sizes: Array, guess: Solution | None = None, polish: bool = True) -> Solution:
         """`sizes` are the typical magnitudes of the first columns."""
-        columns, rows, cost = self.scales(sizes)
-        scaled = Program(
-            _scaled(self.P, cost * columns, columns),
-            cost * columns * self.q,
-            _scaled(self.A, rows, columns),
-            rows * self.b,
-            self.cones,
-        )
-        polish = polish and self.cones.projectable
+        scales = self.scales(sizes)
+        scaled, polish = self._in_units(scales), polish and self.cones.projectable
         best = None
         if polish and guess is not None and (guess.y.size, guess.s.size) == self.A.shape[::-1]:
-            start = Solution(guess.y / columns, guess.s * rows, cost * guess.z / rows, np.inf)
-            best = scaled._polished(start, _WARM_POLISH_STEPS)
+            best = scaled._conditions().polished(scales.into(guess), _WARM_POLISH_STEPS)
         if best is None or best.error > POLISHED:
             try:
                 best = scaled._by_clarabel(polish)
             except Infeasible as hint:
-                raise Infeasible([rows * z for z in hint.multipliers]) from None
-        unit = max(1.0, largest(best.z)) / cost
-        return Solution(columns * best.y, best.s / rows, rows * best.z / cost, best.error, unit)
+                raise Infeasible([scales.rows * z for z in hint.multipliers]) from None
+        return scales.out_of(best)
+
+    def polished(self, found: Solution, sizes: Array, steps: int) -> Solution | None:
+        """None unless that brings it nearer to the optimality conditions."""
+        scales = self.scales(sizes)
+        conditions = self._in_units(scales)._conditions()
+        start = conditions.measured(*scales.into(found)[:3])
+        best = conditions.polished(start, steps)
+        return scales.out_of(best) if best.error < start.error else None
+
+    def inside(self, found: Solution, sizes: Array, spare: float) -> Solution | None:
+        """With multipliers that balance to rounding, and that lie strictly inside their cones.
+
+        That may widen the gap by about `spare`.
+        """
+        scales = self.scales(sizes)
+        conditions = self._in_units(scales)._conditions()
+        moved = restored_duals(conditions, scales.into(found), scales.cost * spare)
+        return moved and scales.out_of(moved)._replace(interior=True)
+
+    def _in_units(self, scales: Scales) -> Program:
+        columns, rows, cost = scales
+        P, A = _scaled(self.P, cost * columns, columns), _scaled(self.A, rows, columns)
+        return Program(P, cost * columns * self.q, A, rows * self.b, self.cones)
 
     def cleaned(self, z: Array, sizes: Array) -> list[Array]:
         """Versions of these multipliers without what is noise at the scale of their rows."""
@@ -163,23 +173,19 @@ class Program:
         return Scales(columns, 1 / np.where(size > 0, size, 1.0), 1 / (cost or 1.0))
 
     def _by_clarabel(self, polish: bool) -> Solution:
-        P, A = sp.triu(self.P, format="csc"), sp.csc_array(self.A)
-        best, hint, status = None, None, ""
+        best, hint, status, conditions = None, None, "", self._conditions()
         for retry in _RETRIES:
-            settings = clarabel.DefaultSettings()
-            for name, value in (_SETTINGS | retry).items():
-                setattr(settings, name, value)
-            cones = self.cones.for_clarabel()
-            answer = clarabel.DefaultSolver(P, self.q, A, self.b, cones, settings).solve()
-            status = str(answer.status)
-            y, s, z = (np.array(v, dtype=float) for v in (answer.x, answer.s, answer.z))
-            if "PrimalInfeasible" in status and hints.is_plausible(self.A, self.b, z):
-                hint = hint or Infeasible([*hints.cleaned(self.cones, z), z])
-            if "Infeasible" in status or not np.isfinite(np.r_[y, s, z]).all():
+            answer = self.by_clarabel(_SETTINGS | retry)
+            if answer.interruption or answer.late:
+                raise answer.interruption or OutOfTime
+            status = answer.status
+            if "PrimalInfeasible" in status and hints.is_plausible(self.A, self.b, answer.z):
+                hint = hint or Infeasible([*hints.cleaned(self.cones, answer.z), answer.z])
+            if "Infeasible" in status or not answer.finite:
                 continue
-            found = Solution(y, s, z, self._error(y, s, z))
+            found = conditions.measured(answer.y, answer.s, answer.z)
             if polish:
-                polished = self._polished(found, _POLISH_STEPS)
+                polished = conditions.polished(found, _POLISH_STEPS)
                 found = min(found, polished, key=lambda one: one.error)
             if best is None or found.error < best.error:
                 best = found
@@ -190,67 +196,14 @@ class Program:
             raise hint or SubproblemError(f"Clarabel did not solve a subproblem ({status})")
         return best
 
-    @cached_property
-    def _dense(self) -> tuple[Array, Array] | None:
-        """For a small program, whose time would go to the overhead of sparse matrices."""
-        small = self.q.size < _DENSE and self.b.size < 2 * _DENSE
-        return (self.P.toarray(), self.A.toarray()) if small else None
+    def by_clarabel(
+        self, settings: Mapping[str, Any], enough: Callable[[Any], bool] | None = None
+    ) -> Answer:
+        """One call, on the program as it stands."""
+        return call_clarabel(self.P, self.q, self.A, self.b, self.cones, settings, enough)
 
-    def _residuals(self, y: Array, s: Array, z: Array) -> tuple[Array, Array]:
-        P, A = self._dense or (self.P, self.A)
-        return P @ y + self.q + A.T @ z, A @ y + s - self.b
-
-    def _error(self, y: Array, s: Array, z: Array) -> float:
-        dual, primal = self._residuals(y, s, z)
-        reach, force = max(1.0, largest(y)), max(1.0, largest(z))
-        slack = abs(float(s @ z)) / (force * reach)
-        error = float(np.max([largest(dual) / force, largest(primal) / reach, slack]))
-        return error if error == error else np.inf
-
-    def _polished(self, start: Solution, steps: int) -> Solution:
-        """Semismooth Newton steps on the optimality conditions, in the unknowns y and s − z.
-
-        An interior point is only as near the solution as the square root of its gap. Here s and z
-        are complementary by construction, and the equations converge to rounding.
-        """
-        y, w = start.y, start.s - start.z
-        best = start._replace(error=np.inf)
-        for step in range(steps + 1):
-            if not np.isfinite(w).all():
-                break
-            s, z, J = self.cones.project(w)
-            error, previous = self._error(y, s, z), best.error
-            if error < best.error:
-                best = Solution(y, s, z, error)
-            exhausted = error < _PERFECT or error > previous / _CONVERGING
-            converged = best.error <= POLISHED and exhausted
-            if (converged and step) or step == steps or not np.isfinite(error):
-                break
-            try:
-                dy, dw = self._newton_step(J, *self._residuals(y, s, z))
-            except SubproblemError:
-                break
-            y, w = y + dy, w + dw
-        return best
-
-    def _newton_step(self, J: Matrix, dual: Array, primal: Array) -> tuple[Array, Array]:
-        """Solve P·dy + Aᵀ(J − I)·dw = −dual and A·dy + J·dw = −primal."""
-        # A row that is strictly inside its cone only follows the others.
-        label, n = self.cones.label, dual.size
-        binding = np.flatnonzero(np.bincount(label, J.diagonal() < 1)[label])
-        rhs, size = -np.concatenate([dual, primal[binding]]), n + binding.size
-        if self._dense and size < _DENSE:
-            P, A, J = self._dense[0], self._dense[1][binding], J.toarray()[np.ix_(binding, binding)]
-            K = np.block([[P, A.T @ J - A.T], [A, J]])
-            move = lu_solver(K + _PROXIMAL * np.eye(size))(rhs)
-        else:
-            A, J = self.A[binding], J[binding][:, binding]
-            K = sp.bmat([[self.P, A.T @ J - A.T], [A, J]], "csc")
-            K = K + _PROXIMAL * sp.eye_array(size, format="csc")
-            move = sparse_solver(K, _PIVOT_THRESHOLD)(rhs)
-        dw = -primal - self.A @ move[:n]
-        dw[binding] = move[n:]
-        return move[:n], dw
+    def _conditions(self) -> Conditions:
+        return Conditions(self.P, self.q, self.A, self.b, self.cones)
 
 
 def _scaled(M: Matrix, rows: Array, columns: Array) -> Matrix:

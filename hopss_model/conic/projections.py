@@ -13,21 +13,36 @@ _STEEPEST = 300.0  # of x/y on the exponential cone; beyond it, e^(x/y) is lost 
 _BISECTIONS = 64  # a float's 53 bits, and some more for a root that is small beside its bracket
 
 
-def project_soc(w: Array) -> tuple[Array, Array, Array]:
-    """Each row of w is one cone's (t, x). Π clips its spectral values t ± ‖x‖ at zero."""
-    t, length = w[:, 0], np.linalg.norm(w[:, 1:], axis=1)
-    safe = np.where(length > 0, length, 1.0)
-    up = np.column_stack([np.ones_like(t), w[:, 1:] / safe[:, None]])
-    down = up * np.r_[1, -np.ones(w.shape[1] - 1)]
-    high, low = (t + length)[:, None] / 2, (t - length)[:, None] / 2
+def _spectral(w: Array) -> tuple[Array, Array, Array, Array]:
+    """Each row of w is one second-order cone's (t, x), which is high·up + low·down."""
+    t, length = w[:, :1], np.linalg.norm(w[:, 1:], axis=1, keepdims=True)
+    up = np.hstack([np.ones_like(t), w[:, 1:] / np.where(length > 0, length, 1.0)])
+    return (t + length) / 2, up, (t - length) / 2, up * np.r_[1, -np.ones(w.shape[1] - 1)]
+
+
+def split_soc(w: Array) -> tuple[Array, Array]:
+    """s and z alone. Π clips the spectral values at zero."""
+    high, up, low, down = _spectral(w)
     s = np.maximum(high, 0) * up + np.maximum(low, 0) * down
-    z = np.maximum(-high, 0) * up + np.maximum(-low, 0) * down
+    return s, np.maximum(-high, 0) * up + np.maximum(-low, 0) * down
+
+
+def project_soc(w: Array) -> tuple[Array, Array, Array]:
+    (s, z), (high, up, low, down) = split_soc(w), _spectral(w)
     mixed = ((low < 0) & (high > 0))[:, :, None]
-    share = (high / safe[:, None])[:, :, None]
+    share = (high / np.where(high > low, high - low, 1.0))[:, :, None]
     identity = np.eye(w.shape[1])
     outer_up, outer_down = (v[:, :, None] * v[:, None, :] / 2 for v in (up, down))
     on_boundary = outer_up + share * (identity - outer_up - outer_down)
     return s, z, np.where(mixed, on_boundary, (low >= 0)[:, :, None] * identity)
+
+
+def nearest_psd(w: Array, side: int) -> Array:
+    """s alone, for each row of w."""
+    j, i = np.tril_indices(side)
+    values, V = np.linalg.eigh(symmetric(w, side))
+    lacking = (V * np.minimum(values, 0)[:, None]) @ V.swapaxes(1, 2)
+    return w - lacking[:, i, j] * np.where(i == j, 1.0, np.sqrt(2))
 
 
 def project_psd(w: Array, side: int) -> tuple[Array, Array, Array]:

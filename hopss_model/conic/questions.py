@@ -12,7 +12,7 @@ from ..base import Array
 from ..penalties import QuadraticModel
 from ..solver.norm import Norm
 from .penalty import ConicMinorant, ConicPenalty
-from .program import POLISHED
+from .polish import POLISHED
 from .reference import Reference, solve_tightly
 from .sprox import whitener
 

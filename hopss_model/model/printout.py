@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from ..conic.estimates import first_route
 from ..penalties import Structured
 from .read.describe import Label, describe
 from .reading import Reading
@@ -32,6 +33,7 @@ def printout(reading: Reading) -> str:
             *(f"    {line}" for line in f or ["0"]),
             f"psi, {route}:",
             *(f"    {line}" for line in terms + limits or ["0"]),
+            f"route: {first_route(oracle, psi.penalty)}",
         ]
     )
 

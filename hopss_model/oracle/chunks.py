@@ -39,6 +39,8 @@ class Chunk:
 class ChunkedRows(Rows):
     """Persisted chunks. They keep their lineage, so Dask rebuilds those of a lost worker."""
 
+    in_memory = False
+
     def __init__(self, chunks: Sequence[Any], scheduler: Any = None) -> None:
         """`chunks` are delayed `Chunk`s. The scheduler that is current now keeps them for good."""
         dask = import_extra("dask", "dask")

@@ -118,7 +118,7 @@ class Sparse(_Stored):
         self.array = sp.csr_array(array)
 
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
-        return sparse_solver(self.part(free) + sp.diags_array(shift), pivoting=0.0)
+        return sparse_solver(self.part(free) + sp.diags_array(shift))
 
 
 class Operator(Curvature):

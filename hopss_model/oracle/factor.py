@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
+import qdldl
 import scipy.sparse as sp
 from scipy.linalg.blas import dtrsv
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..base import EPS, Array, Matrix, SubproblemError
 
@@ -18,10 +19,9 @@ Solver = Callable[[Array], Array]
 # NumPy and SciPy each ship a BLAS with its own busy-waiting threads, and the two pools fight for
 # the cores. So any matrix that is large enough to be threaded goes to NumPy's.
 _SINGLE_THREADED = 100
-_WIDEST_BORDER = 500
-_FULL, _FULLER = 500, 20  # a full row has this many entries, and this many times the mean
 _JITTERS = 100.0 ** np.arange(-7, 2)  # shares of the diagonal, from the level of rounding upwards
-_REFINEMENTS = 3  # of a bordered solve: the core alone may be far worse conditioned than the whole
+_DEFINITE = 1e-8  # the root of ε, below which a saddle system's factors lose all their digits
+_GMRES_CUT, _GMRES_STEPS = 1e-9, 20
 
 _FINEST_CG = 1e-12  # rounding keeps the residual from a deeper cut
 _CG_STEPS_PER_UNKNOWN, _SPARE_CG_STEPS = 5, 20  # one for each would do, but for rounding
@@ -71,73 +71,61 @@ def lu_solver(M: Array) -> Solver:
     return solve
 
 
-def _full_rows(M: Matrix) -> Array:
-    counts = np.diff(M.indptr) + np.bincount(M.indices, minlength=M.shape[0])
-    return counts > max(_FULL, _FULLER * counts.mean())
+class LDL:
+    """M = LDLᵀ without pivoting, with the row and column j of M both moved to `place[j]`."""
+
+    def __init__(self, M: Matrix) -> None:
+        self._solver = qdldl.Solver(sp.triu(M, format="csc"), upper=True)
+
+    def solve(self, rhs: Array) -> Array:
+        return self._solver.solve(np.ascontiguousarray(rhs))
+
+    @cached_property
+    def _parts(self) -> tuple[Matrix, Array, Array]:
+        return self._solver.factors()
+
+    @cached_property
+    def L(self) -> Matrix:
+        return sp.csc_array(self._parts[0]) + sp.eye_array(self.D.size, format="csc")
+
+    @property
+    def D(self) -> Array:
+        return self._parts[1]
+
+    @cached_property
+    def place(self) -> Array:
+        return np.argsort(self._parts[2])
 
 
-class SymmetricLU(NamedTuple):
-    """LU is a matrix with its row and column j both moved to `place[j]`."""
-
-    L: Matrix
-    U: Matrix
-    place: Array
-    solve: Solver
-
-
-def symmetric_lu(M: Matrix) -> SymmetricLU | None:
-    """Without pivoting; None if that breaks down. Full rows are put last."""
-    M, options = sp.csc_array(M), {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    full, order, ordering = _full_rows(M), np.arange(M.shape[0]), "MMD_AT_PLUS_A"
+def ldl(M: Matrix) -> LDL | None:
+    """Of a sparse symmetric matrix; None if a pivot is zero."""
     try:
-        if full.any():
-            core = np.flatnonzero(~full)
-            places = splu(M[core][:, core], ordering, **options).perm_c
-            order, ordering = np.r_[core[np.argsort(places)], np.flatnonzero(full)], "NATURAL"
-            M = M[order][:, order]
-        lu = splu(M, ordering, **options)
-    except RuntimeError:
+        return LDL(M)
+    except (RuntimeError, ValueError):
         return None
-    if not np.array_equal(lu.perm_r, lu.perm_c):
-        return None
-    back = np.argsort(order)
-    L, U = sp.csc_array(lu.L), sp.csc_array(lu.U)
-    return SymmetricLU(L, U, lu.perm_c[back], lambda rhs: lu.solve(rhs[order])[back])
 
 
-def sparse_solver(M: Matrix, pivoting: float) -> Solver:
-    """For a nearly symmetric pattern. A few full rows, which ruin SuperLU, are set apart."""
-    M = sp.csc_array(M)
-    full = _full_rows(M)
-    if not 0 < np.count_nonzero(full) <= _WIDEST_BORDER:
-        return _superlu(M, pivoting)
-    core, border = np.flatnonzero(~full), np.flatnonzero(full)
-    left, right = M[:, core], M[:, border].toarray()
-    inner, below = _superlu(left[core], pivoting), left[border]
-    images = np.column_stack([inner(column) for column in right[core].T])
-    outer = lu_solver(right[border] - below @ images)
+def sparse_solver(M: Matrix) -> Solver:
+    """For a positive definite M."""
+    if (factor := ldl(M)) is None:
+        raise SubproblemError("a sparse system is singular")
+    return factor.solve
 
-    def once(rhs: Array) -> Array:
-        x, first = np.empty_like(rhs), inner(rhs[core])
-        x[border] = outer(rhs[border] - below @ first)
-        x[core] = first - images @ x[border]
-        return x
+
+def saddle_solver(K: Matrix, positive: int) -> Solver:
+    """For a symmetric K with entries near 1, which is ⪰ 0 in its first rows and ⪯ 0 in the rest.
+
+    Pivoting would ruin the sparsity. With both blocks made definite none is needed, and GMRES
+    takes that change out again.
+    """
+    signs = np.where(np.arange(K.shape[0]) < positive, 1.0, -1.0)
+    nearly = sparse_solver(K + sp.diags_array(_DEFINITE * signs))
+    mended = LinearOperator(K.shape, lambda v: K @ nearly(v), dtype=float)
 
     def solve(rhs: Array) -> Array:
-        x = once(rhs)
-        for _ in range(_REFINEMENTS):
-            x += once(rhs - M @ x)
-        return x
+        return nearly(gmres(mended, rhs, rtol=_GMRES_CUT, restart=_GMRES_STEPS, maxiter=1)[0])
 
     return solve
-
-
-def _superlu(M: Matrix, pivoting: float) -> Solver:
-    options = {"SymmetricMode": True}
-    try:
-        return splu(M, "MMD_AT_PLUS_A", diag_pivot_thresh=pivoting, options=options).solve
-    except RuntimeError as error:
-        raise SubproblemError(f"a sparse factorisation failed: {error}") from error
 
 
 def conjugate_gradients(product: Solver, diagonal: Array, accuracy: float) -> Solver:

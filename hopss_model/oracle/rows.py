@@ -30,6 +30,8 @@ def total(answers: Iterable[Answer]) -> Answer:
 class Rows:
     """Blocks in this process's memory. A subclass that overrides every method can move them."""
 
+    in_memory = True
+
     def __init__(self, blocks: list[Block]) -> None:
         self.blocks = blocks
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..base import EPS, Array, Matrix, dense, largest
 from ..oracle import Diagonal
 from ..oracle.curvature import restricted_product
-from ..oracle.factor import Solver, cholesky_solver, lu_solver, sparse_solver
+from ..oracle.factor import Solver, cholesky_solver, lu_solver, saddle_solver
 from .penalty import QuadraticModel
 
 _DENSE = 300
@@ -17,7 +17,6 @@ _MOST_REFINEMENTS = 6
 _FLOOR = 1e-3  # the least curvature that scales a column, as a share of the stiffest or the metric
 _INVERTIBLE = 1e-4  # of that floor; a Schur complement that divides by less loses its digits
 _INNER_ACCURACY = 1e-8  # of the iterative solves from which a Schur complement is formed
-_PIVOT_THRESHOLD = 0.01  # SuperLU's; the diagonal is nearly zero in the equalities' rows
 
 
 def solve_with_equalities(
@@ -81,7 +80,7 @@ def _by_factorisation(Q: Matrix, shift: Array, columns: Array, E: Matrix) -> Sol
     if sp.issparse(Q) and n + m > _DENSE:
         Q, E = Q * columns * columns[:, None], sp.csr_array(E)
         system = sp.bmat([[Q, E.T], [E, None]]) + sp.diags_array(diagonal)
-        return sparse_solver(system, _PIVOT_THRESHOLD)
+        return saddle_solver(system, n)
     K = np.diag(diagonal)
     K[:n, :n] += dense(Q) * np.outer(columns, columns)
     K[n:, :n] = dense(E)

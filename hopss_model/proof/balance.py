@@ -15,6 +15,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -29,13 +31,16 @@ from . import assumptions as assume
 from .assumptions import Assumption
 from .candidates import Basis, Dual
 from .columns import Columns, Correctable, Weighted
+from .cones import room_in_dual
 from .definite import inverse_norm
 from .lagrangian import Lagrangian
 from .rows import columns_in_rows
 
 CANCELS = 16 * EPS  # a slope that is this share of its terms is rounding
 _ON_BOUNDARY = 512 * EPS  # the same for a correction of all multipliers, in norm
+_INSIDE = 2.0**-34  # and for one of multipliers that have some room in their cones
 _SMALL, _DENSE_LIMIT = 200, 14_000  # columns: always dense, and never
+_LONG, _QUICK = 30, 2000  # entries in a row; and columns, whose dense Gram matrix is no great cost
 _SPARSE = 0.1  # of its entries, that a sparse Gram matrix has at most
 _MOST_REPLACED, _FEW_REPLACED = 500, 40  # by a change of basis; the fewer if there is another way
 
@@ -70,10 +75,12 @@ class Balance:
         lagrangian = self.lagrangian
         psi, n = lagrangian.psi, lagrangian.oracle.n
         if not psi.conic:
-            yield self._attempt(loose, self._cuts(), _MOST_REPLACED)[0]
+            yield from self._attempts(loose, self._cuts(), _MOST_REPLACED)
             return
         round_ = lagrangian.z[~psi.cones.linear].any()
-        yield self._attempt(loose, self._cuts(), 0 if round_ else _FEW_REPLACED)[0]
+        routes = [partial(self._attempts, loose, self._cuts(), 0 if round_ else _FEW_REPLACED)]
+        routes.insert(0 if round_ else 1, partial(self._inside_cones, loose))
+        yield from chain.from_iterable(route() for route in routes)
         # What follows rests on assumptions. CVXPY's auxiliary variables are well conditioned.
         cancels = loose & (self.imbalance.size <= CANCELS * lagrangian.terms_beside_rows)
         auxiliary = cancels & (np.arange(loose.size) >= n)
@@ -84,23 +91,51 @@ class Balance:
         if not self.dual.precise:
             return
         # The user's own variables may not be, so the correction that they need must be tiny.
-        found, undecided = self._attempt(loose & ~auxiliary, self._every_row(), _FEW_REPLACED, True)
+        found, undecided = self._attempt(
+            loose & ~auxiliary, self._every_row(), _FEW_REPLACED, _ON_BOUNDARY
+        )
         yield _assuming(found, assume.BOUNDARY if round_ else None, assume.cancelled(auxiliary))
         if undecided:
             cancels &= lagrangian.padded(lagrangian.oracle.rows.sum(columns_in_rows)) == 0
-            found = self._attempt(loose & ~cancels, self._every_row(), _MOST_REPLACED, True)[0]
+            found = self._attempt(
+                loose & ~cancels, self._every_row(), _MOST_REPLACED, _ON_BOUNDARY
+            )[0]
             yield _assuming(found, assume.BOUNDARY if round_ else None, assume.cancelled(cancels))
 
+    def _inside_cones(self, loose: Array) -> Iterator[Correction | None]:
+        """Multipliers that are strictly inside their cones may move any way within their room.
+
+        With K ≤ (room/share)²/scale, a correction with ρ ≤ share·√scale stays there.
+        """
+        lagrangian, cones = self.lagrangian, self.lagrangian.psi.cones
+        if not lagrangian.z.size or np.any(
+            (self.imbalance.size > _INSIDE * lagrangian.slope_terms)[loose]
+        ):
+            return
+        room = np.where(cones.equal, np.inf, room_in_dual(cones, lagrangian.z))
+        sizes = np.minimum(room / _INSIDE / UP, lagrangian.z_sizes + self._telling)
+        yield from self._attempts(loose, Leeway(None, sizes**2 / self.scale), 0, _INSIDE)
+
+    def _attempts(
+        self, loose: Array, constraints: Leeway | None, most: int, share: float = 1.0
+    ) -> Iterator[Correction | None]:
+        if (short := self._short(constraints, loose)) is not None:
+            yield self._attempt(loose, short, 0, share)[0]
+            if np.count_nonzero(loose) > _QUICK and not self.dual.precise:
+                return
+        yield self._attempt(loose, constraints, most, share)[0]
+
     def _attempt(
-        self, loose: Array, constraints: Leeway | None, most: int, tiny: bool = False
+        self, loose: Array, constraints: Leeway | None, most: int, share: float = 1.0
     ) -> tuple[Correction | None, bool]:
+        """ρ may be at most this share of √scale."""
         if not loose.any():
             return Correction(0.0, 0.0), False
         columns = self._columns(np.flatnonzero(loose), constraints)
         rho, assumptions, undecided = (
             _Outcome(undecided=True) if columns is None else self._rho(columns, most)
         )
-        limit = min(self.rho, _ON_BOUNDARY * math.sqrt(self.scale)) if tiny else self.rho
+        limit = min(self.rho, share * math.sqrt(self.scale))
         if columns is None or not rho <= limit:
             return None, undecided
         lagrangian, cost = self.lagrangian, 0.0
@@ -145,22 +180,25 @@ class Balance:
             return None
         return Columns(index, psi.size, blocks, local, sparse)
 
+    @cached_property
+    def _telling(self) -> Array:
+        """For each constraint's multiplier, the size at which it matters in its columns."""
+        psi, terms = self.lagrangian.psi, self.lagrangian.terms_beside_rows
+        A = sp.coo_array(psi.magnitudes)
+        known = (A.data > 0) & (terms[A.col] > 0)
+        logarithms = np.log(np.where(known, terms[A.col], 1.0) / np.maximum(A.data, TINY))
+        counts = np.bincount(A.row, known, A.shape[0])
+        mean = np.bincount(A.row, logarithms * known, A.shape[0]) / np.maximum(counts, 1)
+        alone = self.scale / (psi.row_terms(self.lagrangian.y) + TINY)
+        return np.where(counts > 0, np.exp(mean), np.minimum(alone, 1 / EPS))
+
     def _weights(self, sizes: Array) -> Array:
         """A correction then moves a multiplier by at most ρ·size/√scale, which is half its size.
 
-        An equality's multiplier may move by any amount, so it gets the size at which it matters.
+        An equality's multiplier may move by any amount.
         """
-        psi = self.lagrangian.psi
-        if psi.cones.equal.any():
-            terms = self.lagrangian.terms_beside_rows
-            E = sp.coo_array(psi.magnitudes[psi.cones.equal])
-            known = (E.data > 0) & (terms[E.col] > 0)
-            logarithms = np.log(np.where(known, terms[E.col], 1.0) / np.maximum(E.data, TINY))
-            counts = np.bincount(E.row, known, E.shape[0])
-            mean = np.bincount(E.row, logarithms * known, E.shape[0]) / np.maximum(counts, 1)
-            alone = self.scale / (psi.row_terms(self.lagrangian.y)[psi.cones.equal] + TINY)
-            sizes = sizes.copy()
-            sizes[psi.cones.equal] += np.where(counts > 0, np.exp(mean), np.minimum(alone, 1 / EPS))
+        if (equal := self.lagrangian.psi.cones.equal).any():
+            sizes = np.where(equal, sizes + self._telling, sizes)
         return np.square(sizes) / self.scale
 
     def _cuts(self) -> Leeway | None:
@@ -174,6 +212,14 @@ class Balance:
         entries = np.where(cones.linear, 1.0, z)
         L = sp.csr_array((entries, (cones.label, np.arange(z.size))), shape=(z.size, z.size))
         return Leeway(L, np.where(cones.linear, K, 1 / self.scale))
+
+    def _short(self, cuts: Leeway | None, loose: Array) -> Leeway | None:
+        """Without the long rows, if there are any: each would fill a block of the Gram matrix."""
+        if cuts is None or np.count_nonzero(loose) <= _SMALL:
+            return None
+        counts = (self.lagrangian.psi.magnitudes != 0) @ (1.0 * loose)
+        long = (counts if cuts.L is None else (cuts.L != 0) @ counts) > _LONG
+        return cuts._replace(K=cuts.K * ~long) if cuts.K[long].any() else None
 
     def _every_row(self) -> Leeway:
         return Leeway(None, self._weights(self.lagrangian.z_sizes))

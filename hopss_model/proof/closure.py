@@ -24,7 +24,8 @@ AT_ZERO = "the optimum cannot be told from zero, and the gap is negligible on th
 STALLED, GIVEN = 2.0**-36, 64 * EPS
 _LARGEST_AT_ZERO = 1e-10
 _PATTERNS = 3
-_DATA_ROUNDING = 8 * EPS  # of b, in a perfect fit
+_DATA_ROUNDING = 8 * EPS  # of the data, in a perfect fit
+_BLURRED = 32  # times the error of a quick value, that this rounding may be
 
 
 class Closure(NamedTuple):
@@ -56,14 +57,14 @@ def closure(statement: Statement, x: Array, bound: Bound, tol: float, share: flo
 
 
 def rounding_level(statement: Statement, x: Array, value: Value, bound: Bound) -> float:
-    """Of the terms of F; and of the data b, where that is all that is left of F.
+    """Of the terms of F; and of the data, where that is all that is left of F.
 
     The rounding of Ax grows with x, so that a far-off point could excuse any gap by it.
     """
     level, lagrangian = value.level, bound.lagrangian
     if lagrangian and statement.psi.description.conic:
         level += described(lagrangian.psi, lagrangian.y, False).level
-    if bound.value <= level:
+    if bound.value <= level + _BLURRED * value.ball.radius or value.precise:
         oracle = statement.oracle
         noise = oracle.rows.sum(noise_of_data, x, _DATA_ROUNDING)
         noise += float(oracle.ridge.mu @ np.square(_DATA_ROUNDING * oracle.ridge.centre))

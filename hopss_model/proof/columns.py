@@ -20,12 +20,13 @@ from ..base import EPS, Array, Matrix, dense
 from ..kernels import UP, Wide, exact_dot, exact_product
 from ..oracle import Block, LinearMap, Rows
 from ..oracle.data import row_chunks
-from ..oracle.enclosed import column_norms, exact_rows
+from ..oracle.enclosed import column_norms, exact_rows, length
 from ..oracle.hessian import WIDE_CHUNK
 from ..oracle.rows import total
 from .rows import DualRows
 
 STILL = 8 * EPS  # a row that moves by this share of its terms does not move, to rounding
+_STILL_ON_AVERAGE = 2 * EPS  # and roundings do not all come near that
 _OTHER_ROUNDINGS = 16  # in an entry of H, beside those of its long sums
 Answer = TypeVar("Answer")
 
@@ -129,6 +130,7 @@ def _images(V: Array, reach: Array, rows: Weighted) -> Images:
         felt = (exact_product(T, s.high) + exact_product(T, s.low)).rounded()
         terms = abs(T) @ A.absolute(reach[:, k], np.zeros(A.shape[0]))[0]
         moved[k] = np.count_nonzero(~(felt.size <= STILL * terms))
+        moved[k] += length(felt.size) > _STILL_ON_AVERAGE * length(terms)
         nudged[k] = np.count_nonzero(felt.size + abs(T) @ s.radius)
         along = exact_dot([(u, s) for u in pulls])
         slope.high[k], slope.low[k], slope.radius[k] = along.high[0], along.low[0], along.radius[0]

@@ -90,6 +90,55 @@ def _power(cone: Cone, z: Array) -> Array:
 _INTO_DUAL = {"soc": _soc, "psd": _psd, "exp": _exp, "power": _power, "genpower": _power}
 
 
+def room_in_dual(cones: ConeLayout, z: Array) -> Array:
+    """Radii r such that z + δ stays in the dual cone if Σ(δ/r)² ≤ 1. Equalities are left out."""
+    room = z * cones.nonneg
+    for cone, index in cones.curved:
+        room[index] = _ROOM[cone.kind](cone, z[index])
+    return np.where(room > FAINT, room, 0.0)
+
+
+def _soc_room(cone: Cone, z: Array) -> Array:
+    return (z[:, :1] - _norms(z[:, 1:])[:, None]) / 2
+
+
+def _psd_room(cone: Cone, z: Array) -> Array:
+    room = np.zeros((len(z), 1))
+    for k in np.flatnonzero(np.isfinite(z).all(axis=1)):
+        Z = symmetric(z[k], cone.parameter)
+        half = np.linalg.eigvalsh(Z)[0] / 2
+        if half > 0 and is_definite(Z - half * np.eye(len(Z)), roundings=4):
+            room[k] = half / 2
+    return room
+
+
+def _exp_room(cone: Cone, z: Array) -> Array:
+    """Moving u, v and w by τ ≤ ¼ of |u|, |u| and w costs log(−w/u) − v/u under 2τ(3 + |v/u|)."""
+    u, v, w = z.T
+    logarithm, ratio = np.log(-w / u), v / u
+    sizes = 3 + np.abs(ratio)
+    spare = logarithm - ratio + 1 - summing_error(_ROUNDINGS) * (sizes + np.abs(logarithm))
+    share = np.where((u < 0) & (spare > 0), np.minimum(spare / (2 * sizes), 0.25), 0.0)
+    return share[:, None] * np.column_stack([-u, -u, w])
+
+
+def _power_room(cone: Cone, z: Array) -> Array:
+    """Taking a share off every base takes that share off their mean."""
+    exponents = _exponents(cone)
+    mean = _geometric_mean(z[:, :-1] / exponents, exponents)
+    share = (mean - np.abs(z[:, -1])) / (4 * mean)
+    return share[:, None] * np.column_stack([z[:, :-1], mean])
+
+
+_ROOM = {
+    "soc": _soc_room,
+    "psd": _psd_room,
+    "exp": _exp_room,
+    "power": _power_room,
+    "genpower": _power_room,
+}
+
+
 def sizes_in_cones(cones: ConeLayout, z: Array) -> Array:
     """What each multiplier's rounding is relative to: itself, or its cone if that is round."""
     sizes = np.abs(z)
@@ -102,6 +151,32 @@ def sizes_in_cones(cones: ConeLayout, z: Array) -> Array:
                 1 + cone.parameter * _PER_SIDE
             )
     return sizes
+
+
+def price_of_entering(cones: ConeLayout, s: Array, z: Array) -> Array:
+    """At each curved cone's first row: the multipliers z times a move that takes s into it."""
+    prices = np.zeros(s.size)
+    for cone, index in cones.curved:
+        index = index[z[index].any(axis=1)]
+        prices[index[:, 0]] = np.maximum(_price(cone, s[index], np.abs(z[index])), 0.0)
+    return prices
+
+
+def _price(cone: Cone, s: Array, z: Array) -> Array:
+    if cone.kind == "soc":
+        return (np.linalg.norm(s[:, 1:], axis=1) - s[:, 0]) * z[:, 0]
+    if cone.kind == "psd":
+        least = np.linalg.eigvalsh(symmetric(np.nan_to_num(s), cone.parameter))[:, 0]
+        return -least * np.trace(symmetric(z, cone.parameter), axis1=1, axis2=2)
+    signed = slice(1, None) if cone.kind == "exp" else slice(-1)
+    bases = np.maximum(s[:, signed], 0.0)
+    raised = ((bases - s[:, signed]) * z[:, signed]).sum(axis=1)
+    if cone.kind == "exp":
+        x, (y, top) = s[:, 0], np.maximum(bases, TINY).T
+        rest = np.fmin((x - y * np.log(top / y)) * z[:, 0], (y * np.exp(x / y) - top) * z[:, 2])
+    else:
+        rest = (np.abs(s[:, -1]) - np.prod(bases ** _exponents(cone), axis=1)) * z[:, -1]
+    return raised + np.maximum(rest, 0.0)
 
 
 def in_curved_cones(cones: ConeLayout, s: Array, radius: Array) -> bool:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ..base import Array, Matrix
 from ..kernels import UP, Ball, exact_product, summing_error
-from ..oracle.factor import symmetric_lu, triangular_solver, upper_factor
+from ..oracle.factor import ldl, triangular_solver, upper_factor
 
 _MARGIN = 1.25  # the shift, as a multiple of the error that it must cover
 _IN_A_STEP = 8  # roundings in a step of elimination, beside those of its long sum
@@ -39,24 +39,22 @@ def _dense_factor(S: Array, error: float, extra: float) -> _Factor | None:
 
 
 def _sparse_factor(S: Matrix, error: float, extra: float) -> _Factor | None:
-    """From LU = S − cI + E without pivoting: with D = diag(U), LU = LDLᵀ + L(U − DLᵀ).
+    """From LDLᵀ = S − cI + E, where |E| is at most the longest sum's roundings of |L|D|Lᵀ|.
 
     The error is known only afterwards, so the shift may need a second try.
     """
     own = summing_error(_IN_A_STEP) * float(np.abs(S.diagonal()).max())
     for _ in range(2):
         shift = _MARGIN * (error + own) + extra
-        lu = symmetric_lu(S - shift * sp.eye_array(S.shape[0]))
-        if lu is None or not np.all((pivots := lu.U.diagonal()) > 0):
+        factor = ldl(S - shift * sp.eye_array(S.shape[0]))
+        if factor is None or not np.all(factor.D > 0):
             return None
-        count = np.bincount(lu.L.indices).max() + _IN_A_STEP
-        rest = summing_error(count) * abs(lu.U) + abs(lu.U - sp.diags_array(pivots) @ lu.L.T)
-        L, ones = abs(lu.L), np.ones(pivots.size)
-        # The spectral norm is at most the larger of the 1-norm and the ∞-norm.
-        own = 2 * max((L @ (rest @ ones)).max(), ((ones @ L) @ rest).max())
+        R = sp.csc_array(factor.L.T * np.sqrt(factor.D)[:, None])
+        count, sizes = np.diff(R.indptr).max() + _IN_A_STEP, abs(R)
+        # The spectral norm of a symmetric matrix is at most its largest row sum.
+        own = 2 * summing_error(count) * float((sizes.sum(axis=1) @ sizes).max())
         if (left := shift - error - own) > 0:
-            R = sp.csc_array(sp.diags_array(np.sqrt(pivots)) @ lu.L.T)[:, lu.place]
-            return _Factor(R, math.sqrt(left), lu.solve)
+            return _Factor(R[:, factor.place], math.sqrt(left), factor.solve)
     return None
 
 

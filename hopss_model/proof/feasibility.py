@@ -7,6 +7,7 @@ import numpy as np
 from ..base import EPS, Array
 from ..kernels import exact_product
 from ..penalties import Description
+from .cones import price_of_entering
 from .lagrangian import Lagrangian
 from .statement import Statement, Violation
 
@@ -14,6 +15,7 @@ TOLERANCE = 1e-9  # of a constraint's sides, and of its terms where those are be
 # Linear rows must hold to rounding. Two that are nearly parallel could otherwise be missed by
 # little, at a point that is far from any that meets them, and no multiplier would tell.
 ROUNDING = 64 * EPS
+_UNAVOIDABLE = 8 * EPS  # of the terms: where they dwarf the sides, no float may do better
 _NOTHING = 1e-90  # the room that a logarithm of weight zero is given, at a bound of zero
 
 
@@ -29,12 +31,14 @@ def missed_rows(psi: Description, x: Array) -> Array:
     y = np.concatenate([x, np.zeros(psi.size - x.size)])
     slack = exact_product(psi.A, -y, psi.b).rounded().mid
     excess = np.where(psi.cones.equal, np.abs(slack), -slack) * plain_rows(psi, x.size)
-    return np.where(excess <= ROUNDING * psi.row_terms(y) + _NOTHING, 0.0, excess)
+    terms, sides = psi.row_terms(y), np.maximum(np.abs(psi.b), 1.0)
+    allowed = np.minimum(ROUNDING * terms, _UNAVOIDABLE * terms + TOLERANCE * sides)
+    return np.where(excess <= allowed + _NOTHING, 0.0, excess)
 
 
 def share_of_sides(violation: Violation) -> float:
     """The largest miss beyond rounding, as a share of the sides or of 1."""
-    excess = violation.excess - ROUNDING * violation.terms
+    excess = violation.excess - _UNAVOIDABLE * violation.terms
     worst = float(np.max(excess / np.maximum(violation.sides, 1.0), initial=0.0))
     return worst if worst == worst else np.inf
 
@@ -60,18 +64,26 @@ def objection(statement: Statement, x: Array) -> str:
     return f"misses {worst.name} by {np.max(worst.excess):.1e}"
 
 
+def misses_a_curve(statement: Statement, x: Array) -> bool:
+    """Whether x may be outside a constraint that is not linear, by however little."""
+    return not statement.psi.description.cones.polyhedral and bool(statement.violations(x))
+
+
 def worth_of_misses(lagrangian: Lagrangian, x: Array) -> float:
     """Each miss, beyond one rounding, times its multiplier: how far F(x) may be below F*.
 
-    The auxiliary variables belong to the Lagrangian's own point, so their rows count only there.
+    The auxiliary variables belong to the Lagrangian's own point, so their cones are measured there.
     """
-    psi, z = lagrangian.psi, lagrangian.z
+    psi, z, y, slack = lagrangian.psi, lagrangian.z, lagrangian.y, lagrangian.slack.mid
     if not z.any():
         return 0.0
-    y, slack = lagrangian.y, lagrangian.slack.mid
+    label = psi.cones.label
     if not np.array_equal(x, lagrangian.x):
-        y, z = np.concatenate([x, y[x.size :]]), z * plain_rows(psi, x.size)
-        slack = exact_product(psi.A, -y, psi.b).rounded().mid
+        y = np.concatenate([x, y[x.size :]])
+        auxiliary = np.bincount(label, psi.magnitudes @ (np.arange(psi.size) >= x.size))[label] > 0
+        slack = np.where(auxiliary, slack, exact_product(psi.A, -y, psi.b).rounded().mid)
     gains = np.where(psi.cones.equal, np.abs(z * slack), -z * slack)
-    gains -= EPS * np.abs(z) * psi.row_terms(y)
-    return float(np.maximum(np.bincount(psi.cones.label, gains), 0.0).sum())
+    # A point can lie on a curved cone's tangent, where ⟨z, slack⟩ = 0, and still outside the cone.
+    gains = np.maximum(np.bincount(label, gains, z.size), price_of_entering(psi.cones, slack, z))
+    rounding = EPS * np.bincount(label, np.abs(z) * psi.row_terms(y), z.size)
+    return float(np.maximum(gains - rounding, 0.0).sum())

@@ -18,7 +18,7 @@ from .candidates import Dual, Farkas, Ray
 from .claim import SEAL, Claim, Ending, Status
 from .closure import STALLED, Closure, closure, resolution
 from .definite import is_semidefinite
-from .feasibility import objection, share_of_sides
+from .feasibility import misses_a_curve, objection, share_of_sides
 from .implied import with_implied_box
 from .infeasibility import refutation
 from .lagrangian import Lagrangian
@@ -38,6 +38,7 @@ class Judge:
         self._boxes: dict[bool, Simple] = {}
         self._escape: Escape | None = None
         self._refutation: tuple[Assumption, ...] | None = None
+        self._objection: tuple[bytes | None, str] = (None, "")
         self._last: tuple[Hashable, Bound, Closure] | None = None
 
     @property
@@ -58,6 +59,10 @@ class Judge:
     @property
     def escape(self) -> Escape | None:
         return self._escape
+
+    @property
+    def refuted(self) -> bool:
+        return self._refutation is not None
 
     # Hearing candidates
 
@@ -121,8 +126,32 @@ class Judge:
         level = value.level + float(value.ball.radius)
         return level if math.isfinite(level) else 0.0
 
+    def value(self, x: Array) -> float:
+        """About F(x), feasibility aside."""
+        F = float(value_at(self.statement, x, False).ball.mid)
+        return F if math.isfinite(F) else math.inf
+
+    def accepts(self, x: Array, stalled: bool = False) -> bool:
+        """Whether x is feasible, with its gap closed."""
+        return (self.closes(x) or (stalled and self.closes(x, True))) and not self.objection(x)
+
+    def demerit(self, x: Array) -> tuple[float, ...]:
+        """Less is better. A value below the bound owes that to a miss, and is no merit."""
+        value, error, _ = self._closure(x, False)[1]
+        worst = max(value.ball.mid, 2 * self.bound - value.ball.mid) + error
+        worst = worst if math.isfinite(worst) else math.inf
+        return (
+            worst == math.inf,
+            bool(self.objection(x)),
+            self.miss(x),
+            not self.accepts(x, True),
+            worst,
+        )
+
     def objection(self, x: Array) -> str:
-        return objection(self.statement, x)
+        if self._objection[0] != (key := x.tobytes()):
+            self._objection = key, objection(self.statement, x)
+        return self._objection[1]
 
     def miss(self, x: Array) -> float:
         """The largest violation at x, as a share of its constraint's sides; 0 if x is feasible."""
@@ -153,8 +182,12 @@ class Judge:
         bound, (value, error, reason) = self._closure(x, stalled)
         F, missed = float(value.ball.mid), self.objection(x)
         F = F if math.isfinite(F) else math.inf
-        if bound.assumptions and not missed and F + error < bound.value - self.tol * abs(F):
-            bound, reason = self._rigorous, ""  # the point refutes what was assumed
+        if (
+            bound.assumptions
+            and not (missed or reason)
+            and F + error < bound.value - self.tol * abs(F)
+        ):
+            bound = self._rigorous  # the point refutes what was assumed
         if not (reason or escape):
             bound = self._credible(bound, F)
         made, status = bound.assumptions, unproved
@@ -177,7 +210,9 @@ class Judge:
         # A point may undercut the bound by its misses, and then the gap should show it.
         least = bound.value if status is unproved and not made else min(bound.value, F)
         sentences = self._sentences(made)
-        upper = math.inf if missed else max(F + error, least)
+        # With the gap open, no multiplier tells what a tiny miss of a curved constraint gains.
+        trusted = not missed and (status is not unproved or not misses_a_curve(self.statement, x))
+        upper = max(F + error, least) if trusted else math.inf
         return Claim(SEAL, status, x, F, least, reason, sentences, direction, upper)
 
     def _second_thoughts(self, x: Array, F: float, bound: Bound) -> str:

@@ -161,7 +161,9 @@ def checked_ray(statement: Statement, ray: Ray) -> Escape | None:
     if not (exact or in_curved_cones(psi.cones, s, np.where(tied, 0.0, -STILL * terms))):
         return None
     slope, rounding = whole.slope.widened(UP * blur * whole.exposure), STILL * whole.size
-    if slope.upper < -rounding:
+    # Beside a curved cone, a direction that misses by ε can be √ε from any that does not.
+    astray = 0.0 if exact or not s[~psi.cones.linear].any() else math.sqrt(EPS) * whole.size
+    if slope.upper < -max(rounding, astray):
         return Escape(ray, True, [], () if exact else (RAY,))
     # A penalty counts, however small it is beside terms that cancel in f.
     penalised = rest.slope.lower > 0 and abs(smooth.slope.mid) <= STILL * smooth.size

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..atoms import QuadraticForm
 from ..base import EPS, Array
 from ..kernels import UP, Ball, Wide, enclosed_sum
 from ..oracle import Block
@@ -94,9 +95,12 @@ def _value(block: Block, x: Array, precise: bool) -> RowsValue:
 
 
 def noise_of_data(block: Block, x: Array, share: float) -> float:
-    """What moving b by this share would do to the value."""
-    radius = share * np.abs(block.b) + np.zeros(block.loss.size)
-    noise = float(block.loss.spread(block.at(x).t, radius, False).steepest @ radius)
+    """What moving b by this share would do to the value, and a quadratic form's matrix too."""
+    loss, t = block.loss, block.at(x).t
+    radius = share * np.abs(block.b) + np.zeros(loss.size)
+    noise = float(loss.spread(t, radius, False).steepest @ radius)
+    if isinstance(loss, QuadraticForm):
+        noise += share * float(np.abs(t) @ (abs(loss.matrix) @ np.abs(t))) / 2
     return noise if math.isfinite(noise) else 0.0
 
 

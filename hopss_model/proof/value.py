@@ -21,6 +21,7 @@ _ROUNDING_LEVEL = 16 * EPS  # of the terms of F
 class Value(NamedTuple):
     ball: Ball
     terms: float  # the sum of the magnitudes of the terms
+    precise: bool = False
 
     def plus(self, other: Value) -> Value:
         return Value(self.ball + other.ball, self.terms + other.terms)
@@ -83,6 +84,6 @@ def value_at(statement: Statement, x: Array, precise: bool) -> Value:
     oracle, psi = statement.oracle, statement.psi.description
     total = Value(*oracle.rows.sum(value_of_rows, x, precise)).plus(beside_rows(oracle, x, precise))
     if not psi.conic:
-        return total.plus(described(psi, x, precise))
+        return total.plus(described(psi, x, precise))._replace(precise=precise)
     value = statement.psi.value(x)
-    return total.plus(Value(Ball(value), abs(value)))
+    return total.plus(Value(Ball(value), abs(value)))._replace(precise=precise)

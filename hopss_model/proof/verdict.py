@@ -14,6 +14,7 @@ from .statement import Statement
 from .value import value_at
 
 _NO_FARTHER = 4  # times the rounding level at the best point known, that another point may claim
+_OF_THE_POINT = 1 / 8  # of that level: what rounding the point itself can do
 
 
 class Verdict(Word):
@@ -58,7 +59,8 @@ def judge_point(statement: Statement, x: Array, claim: Claim, tol: float, outsid
         # A far-off point has large terms, whose rounding is no excuse if a near one is better.
         own = value_at(statement, claim.x, precise=True)
         level = min(level, _NO_FARTHER * rounding_level(statement, claim.x, own, bound))
-    target = max(tol * abs(F), level)
+    # Away from zero, a point that is better is no less so for being within the bound's rounding.
+    target = max(tol * abs(F), level if abs(claim.upper) <= level else level * _OF_THE_POINT)
     if claim.bound <= 0:
         target = max(target, resolution(statement, x, bound, GIVEN))
     if F - error - claim.upper > target:

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 
 from ..base import EPS, Array, Matrix, SubproblemError, dense
-from ..oracle.factor import Solver, cholesky_solver, sparse_solver, symmetric_lu
+from ..oracle.factor import Solver, cholesky_solver, ldl, sparse_solver
 from ..proof import Basis
 from ..proof.columns import Columns
 from ..proof.definite import scaled
@@ -78,16 +78,16 @@ def _dependent(S: Matrix, least: float) -> Array:
     if not sp.issparse(S):
         _, order, rank, _ = dpstrf(S, tol=least)
         return np.sort(order[rank if S.diagonal().max() > least else 0 :] - 1)
-    lu = symmetric_lu(S + least / _DEPENDENT * sp.eye_array(S.shape[0]))
+    factor = ldl(S + least / _DEPENDENT * sp.eye_array(S.shape[0]))
     # The shift reaches a pivot once for each column that it depends on.
     reach = min(least * max(1.0, S.shape[0] / _SHIFT_REACHES), _APART)
-    return np.flatnonzero(lu.U.diagonal()[lu.place] <= reach) if lu else np.zeros(0, int)
+    return np.flatnonzero(factor.D[factor.place] <= reach) if factor else np.zeros(0, int)
 
 
 def _solver(S: Matrix) -> Solver:
     if not S.shape[0]:
         return np.copy
-    return sparse_solver(S, pivoting=0.0) if sp.issparse(S) else cholesky_solver(S.copy())
+    return sparse_solver(S) if sp.issparse(S) else cholesky_solver(S.copy())
 
 
 def _tried_whole(V: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +23,7 @@ _FIRST_RAY_SEARCH = 12  # an ordinary fit has ended by this step
 _MOST_IDLE_STEPS, _MOST_IDLE_STALLS = 8, 3
 _MOST_STALLS = 6  # in a row; each may still have found a better point
 _PROGRESS = 4 * EPS  # of the value
+INTERRUPTED = "interrupted; this is the best point so far"
 _HEADER = f"{'step':>4} {'value':>19} {'bound':>19} {'gap':>9} {'H':>9} case inner seconds"
 
 
@@ -61,7 +62,10 @@ class Driver:
         options: Options,
         judge: Judge,
         display: Display | None = None,
+        rival: Callable[[int], bool] | None = None,
     ) -> None:
+        """After each step, `rival` is told how many subproblems it took, and may end the run."""
+        self.rival = rival
         self.problem, self.start, self.options = problem, start, options
         self.judge, self.display = judge, display or Display(judge)
         self.scout, self.history = Scout(problem, start, judge), list[Step]()
@@ -74,14 +78,8 @@ class Driver:
             ending, reason = self._iterate(iterates(self.problem, self.start, self.options))
             self._conclude()
         except KeyboardInterrupt:
-            ending, reason = Ending.INTERRUPTED, "interrupted; this is the best point so far"
+            ending, reason = Ending.INTERRUPTED, INTERRUPTED
         return self._attempt(ending, reason)
-
-    def leap(self) -> Attempt:
-        """No steps of the method: only Newton's, which is exact for a linear f."""
-        for _ in range(2):
-            self.scout.tighten(thorough=True, leap=True)
-        return self._attempt(Ending.DONE, "one solve did not meet tol")
 
     def _attempt(self, ending: Ending, reason: str) -> Attempt:
         duals = self.scout.duals
@@ -109,6 +107,8 @@ class Driver:
                 return Ending.DONE, ""
             if self.problem.out_of_time():
                 return Ending.LIMIT, "time_limit was reached"
+            if self.rival and self.rival(state.segment.inner if state.segment else 1):
+                return Ending.DONE, ""
             if (
                 idle >= (_MOST_IDLE_STALLS if stalls else _MOST_IDLE_STEPS)
                 or stalls >= _MOST_STALLS
@@ -124,7 +124,7 @@ class Driver:
 
     def _conclude(self) -> None:
         scout = self.scout
-        if self.judge.escape:
+        if self.judge.escape or (self.rival and self.rival(0)):
             return
         if self.options.radius is not None:
             scout.satisfied = False  # a bound that needs no radius is worth more

@@ -31,6 +31,7 @@ _ROUNDS = 8
 _NOISE = 1e-11  # a row that moves by less than this share of its terms is meant to stand still
 _NOISY_ENTRY = 1e-12  # of a direction's largest
 _NOISY_CONE_ROW = 1e-9  # the same for rows of ψ, along a direction that Clarabel found
+_SOLVER_NOISES = (1e-9, 1e-5)  # of the largest entry of a direction that Clarabel found
 _NULL = 1e-13  # of a scaled Gram matrix's largest eigenvalue
 _SHIFT = 1e-9  # of a sparse one's diagonal
 _KEPT = 1e-6  # of the drift, that the projection must leave
@@ -82,15 +83,31 @@ def _tie_errors(block: Block, d: Array, support: Array) -> _Normal:
 def find_ray(judge: Judge, problem: Composite, earlier: Array, x: Array) -> Escape | None:
     """Look for a ray near the drift from `earlier` to x."""
     for ray in _hints(problem, earlier, x):
-        psi = judge.statement.description(ray.auxiliary is not None)
-        escape = None
-        for sharper in _sharpened(problem.oracle, psi, ray):
-            escape = judge.hear_ray(sharper) or escape
-            if escape and not escape.assumptions:
-                break
-        if escape:
+        if _accepted(judge, ray):
             return judge.escape
     return None
+
+
+def offer_ray(judge: Judge, hint: Ray) -> None:
+    """Clarabel's direction of unboundedness, without as much of its noise as it takes."""
+    assert hint.auxiliary is not None
+    y, last = np.r_[hint.direction, hint.auxiliary] / largest(hint.direction), np.zeros(0)
+    for noise in _SOLVER_NOISES:
+        kept = np.abs(y) > noise
+        ray = Ray(*np.split(y * kept, [hint.direction.size]))
+        if not np.array_equal(kept, last) and _accepted(judge, ray):
+            return
+        last = kept
+
+
+def _accepted(judge: Judge, ray: Ray) -> bool:
+    statement, escape = judge.statement, None
+    psi = statement.description(ray.auxiliary is not None)
+    for sharper in _sharpened(statement.oracle, psi, ray):
+        escape = judge.hear_ray(sharper) or escape
+        if escape and not escape.assumptions:
+            break
+    return escape is not None
 
 
 def _hints(problem: Composite, earlier: Array, x: Array) -> Iterator[Ray]:

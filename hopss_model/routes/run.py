@@ -5,10 +5,13 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base import Array
+from ..conic.calling import within
+from ..conic.estimates import Route
 from ..model import Reading
 from ..model.nudge import nudge_inside
 from ..model.statement import statement_of
@@ -18,12 +21,18 @@ from ..solver.options import Options
 from ..solver.problem import Composite, Memory
 from .barrier import along_barrier
 from .cleaning import cleanings
-from .driver import Attempt, Display, Driver
+from .driver import INTERRUPTED, Attempt, Display, Driver
 from .duals import DualSearch
 from .forced import with_forced_rows
 from .infinity import towards_infimum
+from .plan import Plan
+from .rays import find_ray
 from .refining import Refinement, can_refine
 from .start import FAR_OUTSIDE, NoStart, Start, find_start
+from .tangents import Given, escaping_rows
+
+_FAR = 1e3  # times the rounding level at the origin
+_GRACE = 0.5  # seconds beyond the time limit, in which a first point or a last bound may be found
 
 
 @dataclass(frozen=True)
@@ -51,44 +60,158 @@ def run(
     """A `judge` from an earlier run on this reading keeps what it has heard."""
     automatic = isinstance(options.norm, str) and options.norm == "auto"
     norm = None if automatic else Norm.from_option(options.norm, guess.size)
-    with np.errstate(all="ignore"):
+    deadline = began + (math.inf if options.time_limit is None else options.time_limit)
+    with np.errstate(all="ignore"), within(deadline + _GRACE):
         judge = judge or Judge(statement_of(reading), options.tol)
+        search = _Search(reading, options, judge, began, deadline, norm, memory or Memory())
         try:
-            start = find_start(judge, reading.psi, guess)
+            attempt, start, problem = search.run(guess)
         except NoStart as failure:
             claim = judge.claim(None, Ending.DONE)
             return Run(claim, judge, options, time.perf_counter() - began, failure=str(failure))
-        problem = _composite(start, options, norm, began, memory or Memory())
-        display, own = Display(judge, reading.sense, began), judge
-        if start.forced:
-            reduced = statement_of(replace(reading, psi=start.psi)).for_search(start.oracle)
-            own = Judge(reduced, options.tol / 2)
-        attempt = _search(own, problem, start, options, display)
-        if start.forced and attempt.ending is not Ending.INTERRUPTED:
-            metric = problem.norm.diagonal
-            attempt = with_forced_rows(judge, reading.psi, start, own, attempt, metric)
-        attempt = _presentable(judge, reading, start, attempt)
         claim = judge.claim(attempt.x, attempt.ending)
     return Run(claim, judge, options, time.perf_counter() - began, attempt, start, problem)
 
 
+class _Outcome(NamedTuple):
+    attempt: Attempt
+    start: Start
+    problem: Composite
+
+
+@dataclass(frozen=True)
+class _Search:
+    """The routes in their order, until the judge is satisfied."""
+
+    reading: Reading
+    options: Options
+    judge: Judge
+    began: float
+    deadline: float
+    norm: Norm | None
+    memory: Memory
+
+    def run(self, guess: Array) -> _Outcome:
+        plan = Plan(self.judge, self.reading.psi, self.options, self.deadline)
+        best = self._without_method(plan.at_once(guess))
+        if best and (best.attempt.ending is not Ending.DONE or self._settles(best)):
+            return best
+        failure, guess = None, self._next_guess(best, guess)
+        # A poor start may cost time, but not the answer.
+        for own in [guess, 0 * guess][: 1 + guess.any()]:
+            try:
+                with within(iterations=plan.allowance):
+                    found = self._with_method(plan, own)
+            except NoStart as error:
+                if self.judge.refuted:
+                    raise
+                failure = error
+            else:
+                best = self._better(best, found)
+                if plan.has_won or found.attempt.ending is not Ending.DONE or self._is_final(best):
+                    break
+            if not plan.may_restart:
+                break
+        if plan.unheard or not best or _is_stuck(self.judge, best.problem, best.attempt):
+            last = self._without_method(plan.at_last(guess))
+            best = self._better(best, last) if last else best
+        if best is None:
+            raise failure or NoStart()
+        return best
+
+    def _is_final(self, found: _Outcome) -> bool:
+        """Far out, the rounding level of F could excuse any gap."""
+        judge, x = self.judge, found.attempt.x
+        if judge.escape or not judge.accepts(x, stalled=True):
+            return bool(judge.escape)
+        level = judge.level(x, precise=True)
+        return level <= judge.tol * abs(judge.value(x)) or level <= _FAR * judge.level(0 * x, True)
+
+    def _better(self, earlier: _Outcome | None, later: _Outcome) -> _Outcome:
+        """The better point, with the method's history, and with every route named."""
+        if earlier is None:
+            return later
+        judge, one, other = self.judge, earlier.attempt, later.attempt
+        wins = bool(judge.escape) and not judge.objection(other.x)
+        best = later if wins or judge.demerit(other.x) <= judge.demerit(one.x) else earlier
+        told = one if one.history and not other.history else other
+        told = other if other.ending is not Ending.DONE else told
+        attempt = replace(
+            best.attempt,
+            ending=told.ending,
+            reason=told.reason,
+            notes=tuple(dict.fromkeys(one.notes + other.notes)),
+            history=one.history + other.history,
+        )
+        return best._replace(attempt=attempt)
+
+    def _without_method(self, attempt: Attempt | None) -> _Outcome | None:
+        if attempt is None:
+            return None
+        judge, psi = self.judge, self.reading.psi
+        start = Start(judge.statement.oracle, psi, judge.statement.oracle.at(attempt.x))
+        problem = _composite(start, self.options, self.norm, self.deadline, Memory())
+        if attempt.ending is Ending.DONE and not judge.escape:
+            attempt = _cleaned(judge, problem, start, attempt)
+        return _Outcome(
+            replace(attempt, x=nudge_inside(self.reading, psi, attempt.x)), start, problem
+        )
+
+    def _settles(self, found: _Outcome) -> bool:
+        judge, x = self.judge, found.attempt.x
+        if judge.escape:
+            return judge.escape.unbounded and not judge.objection(x)
+        if not judge.accepts(x, stalled=True):
+            return False
+        # A gap can close far out on a ray, and then the user should hear of that ray.
+        return not (self._may_escape(found) and find_ray(judge, found.problem, 0 * x, x))
+
+    def _may_escape(self, found: _Outcome) -> bool:
+        rows = found.attempt.dual and found.attempt.dual.rows
+        return isinstance(rows, Given) and bool(found.start.oracle.rows.sum(escaping_rows, rows))
+
+    def _next_guess(self, first: _Outcome | None, guess: Array) -> Array:
+        """Clarabel's point, unless it may be far out on a ray: from there none would be seen."""
+        if first is None or self.judge.bound == -math.inf or self._may_escape(first):
+            return guess
+        return first.attempt.x
+
+    def _with_method(self, plan: Plan, guess: Array) -> _Outcome:
+        reading, options, judge = self.reading, self.options, self.judge
+        start = find_start(judge, reading.psi, guess)
+        problem, own = _composite(start, options, self.norm, self.deadline, self.memory), judge
+        if judge.escape and judge.escape.unbounded:
+            attempt = Attempt(start.point.x, Ending.DONE, notes=(plan.route,))
+            return _Outcome(_presentable(judge, reading, start, attempt), start, problem)
+        if start.forced:
+            reduced = statement_of(replace(reading, psi=start.psi)).for_search(start.oracle)
+            own = Judge(reduced, options.tol / 2)
+        display = Display(judge, reading.sense, self.began)
+        attempt = Driver(problem, start.point, options, own, display, plan.overtakes).run()
+        attempt = attempt.noting(Route.METHOD)
+        if not plan.has_won:
+            attempt = _improved(own, problem, start, attempt, options)
+            if start.forced and attempt.ending is not Ending.INTERRUPTED:
+                metric = problem.norm.diagonal
+                attempt = with_forced_rows(judge, reading.psi, start, own, attempt, metric)
+        return _Outcome(_presentable(judge, reading, start, attempt), start, problem)
+
+
 def _composite(
-    start: Start, options: Options, norm: Norm | None, began: float, memory: Memory
+    start: Start, options: Options, norm: Norm | None, deadline: float, memory: Memory
 ) -> Composite:
-    oracle, psi = start.oracle, start.psi.penalty
+    oracle, psi, (x, value, _) = start.oracle, start.psi.penalty, start.point
     if norm is None:
         if memory.norm is None or memory.norm[0] is not oracle:
-            memory.norm = (oracle, oracle.column_scales(start.point.x))
+            memory.norm = (oracle, oracle.column_scales(x if value < math.inf else None))
         norm = Norm(psi.complete_metric(memory.norm[1]))
-    deadline = began + (math.inf if options.time_limit is None else options.time_limit)
     return Composite(oracle, psi, norm, int(options.p), options.slack, deadline, memory=memory)
 
 
-def _search(
-    judge: Judge, problem: Composite, start: Start, options: Options, display: Display
+def _improved(
+    judge: Judge, problem: Composite, start: Start, attempt: Attempt, options: Options
 ) -> Attempt:
-    """The routes in their order, until the judge is satisfied."""
-    attempt = _by_method(judge, problem, start, options, display)
+    """What follows the method, for as long as the gap is open."""
     try:
         if not judge.escape and attempt.ending is not Ending.INTERRUPTED:
             attempt = _cleaned(judge, problem, start, attempt)
@@ -98,40 +221,20 @@ def _search(
         if judge.escape and not judge.escape.unbounded:
             attempt = _at_infinity(judge, problem, start, attempt, options)
     except KeyboardInterrupt:
-        reason = "interrupted; this is the best point so far"
-        return replace(attempt, ending=Ending.INTERRUPTED, reason=reason)
+        return replace(attempt, ending=Ending.INTERRUPTED, reason=INTERRUPTED)
     return attempt
-
-
-def _succeeds(judge: Judge, x: Array, stalled: bool = False) -> bool:
-    return judge.closes(x, stalled) and not judge.objection(x)
 
 
 def _is_stuck(judge: Judge, problem: Composite, attempt: Attempt) -> bool:
     if attempt.ending is not Ending.DONE or judge.escape or problem.out_of_time():
         return False
-    return not (_succeeds(judge, attempt.x) or _succeeds(judge, attempt.x, stalled=True))
-
-
-def _by_method(
-    judge: Judge, problem: Composite, start: Start, options: Options, display: Display
-) -> Attempt:
-    oracle = problem.oracle
-    if oracle.costs().entries or oracle.has_ridge or options.algorithm == "exact":
-        return Driver(problem, start.point, options, judge, display).run()
-    # With f linear, one conic solve is the whole problem.
-    problem = replace(problem, psi=start.psi.conic)
-    attempt = _cleaned(judge, problem, start, Driver(problem, start.point, options, judge).leap())
-    if not _succeeds(judge, attempt.x, stalled=True):
-        # Proximal steps regularise what one solve could not settle, and they reveal rays.
-        attempt = Driver(problem, start.point, options, judge, display).run()
-    return attempt.noting("there is no smooth term, so the problem was handed to Clarabel")
+    return not judge.accepts(attempt.x, stalled=True)
 
 
 def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:
     """With a cleaner point if that closes the gap, or is feasible where the best one is not."""
     x, metric, psi = attempt.x, problem.norm.diagonal, judge.statement.psi
-    if _succeeds(judge, x):
+    if judge.accepts(x):
         return attempt
     judge.hear_signs()
     duals, feasible = DualSearch(judge, psi, metric), not judge.objection(x)
@@ -146,8 +249,10 @@ def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -
             break
         loss = problem.oracle.value(clean) + psi.value(clean) - value
         if loss <= judge.tol * abs(value) + judge.level(x) or judge.closes(clean, stalled=True):
-            if _succeeds(judge, clean):
+            if judge.accepts(clean):
                 return replace(found, x=clean)
+            if judge.accepts(clean, stalled=True) and not judge.accepts(found.x, stalled=True):
+                found, feasible = replace(found, x=clean), True
             if not (feasible or judge.objection(clean)):
                 found, feasible = replace(found, x=clean), True
     return found
@@ -180,8 +285,8 @@ def _at_infinity(
     def search(own: Judge, x: Array) -> Attempt:
         oracle, quiet = own.statement.oracle, Options(tol=own.tol)
         inner = replace(start, oracle=oracle, point=oracle.at(x))
-        limit = replace(_composite(inner, quiet, None, 0.0, Memory()), deadline=problem.deadline)
-        return _search(own, limit, inner, quiet, Display(own))
+        limit = _composite(inner, quiet, None, problem.deadline, Memory())
+        return _improved(own, limit, inner, Driver(limit, inner.point, quiet, own).run(), quiet)
 
     return towards_infimum(judge, found, start.point.value, search)
 

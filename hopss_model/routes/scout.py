@@ -96,17 +96,14 @@ class Scout:
         cuts += [self.target / self._linear_gap] if self._linear_gap else []
         self.problem.wish.cut = _SAFETY * min(cuts, default=0.0)
 
-    def tighten(self, thorough: bool, leap: bool = False) -> None:
-        """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise.
-
-        With `leap`, that step is taken even if it is a long one.
-        """
+    def tighten(self, thorough: bool) -> None:
+        """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise."""
         if self.best is self._examined or self.satisfied:
             return
         cheap = self.duals.by_gradient(self.best, self.value)
         if not self.ask() and (cheap.value == -math.inf or thorough or self._overdue):
             point, self._level = self.best, self.judge.level(self.best.x)
-            self._by_newton(thorough, leap)
+            self._by_newton(thorough)
             self._examined = point if thorough else None
             if not self.satisfied:
                 self.duals.at_rest(self.best.x)
@@ -115,15 +112,15 @@ class Scout:
             self._optimism = min(max(self.gap / self._error / _USUAL_LAG, 1.0), _MOST_OPTIMISM)
         self._wish(self.gap)
 
-    def _by_newton(self, thorough: bool, leap: bool) -> None:
+    def _by_newton(self, thorough: bool) -> None:
         problem, duals, (x, _, gradient) = self.problem, self.duals, self.best
         columns = problem.psi.working_set(x, gradient, problem.norm.diagonal)
-        model, balanced, dual = duals.model(self.best, columns), None, None
+        model, balanced, dual, leap = duals.model(self.best, columns), None, None, False
         for tangents, step, slope in duals.newton_steps(model, self._hint):
             if balanced is None:
                 balanced = mask_of(columns, problem.oracle)
                 gain = problem.psi.value(x) - problem.psi.value(step.z)
-                leap = leap or gain - float((gradient + slope) @ step.d) / 2 <= self.target
+                leap = gain - float((gradient + slope) @ step.d) / 2 <= self.target
             if leap:
                 # The step's end has twice the digits, and ψ's multipliers belong to it.
                 point = problem.oracle.at(step.z)

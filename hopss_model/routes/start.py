@@ -36,6 +36,10 @@ _SHARES = (1.0, 0.999, 0.9, 0.5, 0.1, 1e-3, 1e-6)  # of the way to a better star
 class NoStart(Exception):
     """If the judge has accepted a proof of infeasibility, the message names the constraints."""
 
+    @classmethod
+    def against(cls, constraints: str) -> NoStart:
+        return cls(f"no point satisfies {constraints}; relax or remove one of them")
+
 
 @dataclass(frozen=True)
 class Start:
@@ -93,7 +97,7 @@ def _feasible(judge: Judge, psi: Psi, guess: Array, metric: Array) -> Array:
             x = search()
         except Infeasible as hint:
             if names := refuting(judge, psi, hint.multipliers):
-                raise NoStart(f"no point satisfies {names}; relax or remove one of them") from None
+                raise NoStart.against(names) from None
         except SubproblemError:
             continue
         else:

@@ -43,6 +43,17 @@ class Tangents:
         return rest + self.theta * (self.unshrunk(block) - rest) if self.theta else rest
 
 
+@dataclass(frozen=True, eq=False)
+class Given:
+    """Dual points by block. Any other block takes its slopes at x."""
+
+    x: Array
+    points: Mapping[Hashable, Array]
+
+    def __call__(self, block: Block) -> Array:
+        return self.points[block.name] if block.name in self.points else Tangents(self.x)(block)
+
+
 def slope_of(block: Block, tangents: Tangents) -> Array:
     """Aᵀu, before any shrinking."""
     u = block.loss.slope(tangents.unshrunk(block)).mid
@@ -50,7 +61,7 @@ def slope_of(block: Block, tangents: Tangents) -> Array:
     return A.tdot(u if block.tilt is None else u + block.tilt)
 
 
-def escaping_rows(block: Block, tangents: Tangents) -> int:
+def escaping_rows(block: Block, tangents: Tangents | Given) -> int:
     return block.loss.escaping(block.at(tangents.x).t, tangents(block))
 
 

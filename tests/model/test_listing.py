@@ -24,6 +24,7 @@ def test_closed_form_split():
         "    0.1 * norm1(w)",
         "    subject to w <= 1",
         "    subject to the attributes of b",
+        "route: the proximal-point method",
     ]
 
 
@@ -31,7 +32,7 @@ def test_maximum_with_merged_terms_and_many_constraints():
     gain = sum(cp.log(row @ w) for row in X) - np.arange(3) @ w**3 - cp.tv(w)
     problem = cp.Problem(cp.Maximize(gain), [w[0] >= -k for k in range(9)])
     lines = str(hm.Model.from_problem(problem)).splitlines()
-    assert lines[:7] + lines[-1:] == [
+    assert lines[:7] + lines[-2:] == [
         "maximise -(f + psi) over w (3)",
         "f, by its derivatives:",
         "    -log([3 data] @ w) and 49 more like it  (50 rows)",
@@ -40,6 +41,7 @@ def test_maximum_with_merged_terms_and_many_constraints():
         "    norm1(w[1:] - w[0:2])",
         "    subject to w[0] >= 0",
         "    and 2 more constraints",
+        "route: handed to Clarabel, in one conic solve",
     ]
 
 

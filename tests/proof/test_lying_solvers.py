@@ -1,5 +1,6 @@
 """A solve whose parts lie may end "inaccurate", or find no start. It never says what is false."""
 
+from contextlib import suppress
 from types import SimpleNamespace
 
 import clarabel
@@ -24,13 +25,10 @@ SPOILERS = ["noise of 1e-10", "noise of 0.0001", "times 0.5", "times -1", "one n
 def solved(name, lies):
     """`lies` grows with each lie that is told."""
     case = fresh(name)
-    try:
-        result = hm.solve(case.problem, max_iter=4)
-    except cp.SolverError:
-        assert lies
-        return
+    for steps in (4, 50):  # the method alone, and the whole problem by Clarabel first
+        with suppress(cp.SolverError):
+            assert_true(hm.solve(case.problem, max_iter=steps), case)
     assert lies
-    assert_true(result, case)
 
 
 def lying_clarabel(patch, change):
@@ -40,7 +38,8 @@ def lying_clarabel(patch, change):
         answer = honest(*arguments).solve()
         told = {name: np.array(getattr(answer, name)) for name in "xsz"} | {"status": "Solved"}
         lies.append(change(told))
-        return SimpleNamespace(solve=lambda: SimpleNamespace(**told | lies[-1]))
+        lie = SimpleNamespace(**told | lies[-1], iterations=answer.iterations)
+        return SimpleNamespace(solve=lambda: lie, set_termination_callback=id)
 
     patch.setattr(clarabel, "DefaultSolver", solver)
     return lies

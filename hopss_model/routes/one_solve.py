@@ -1,0 +1,156 @@
+"""The whole problem in one call of Clarabel, whose answer is then polished and put to the judge.
+
+The judge still sees f by its atoms, so their curvature absorbs what the solve leaves unbalanced.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..base import Array, SubproblemError
+from ..conic.calling import Answer, OutOfTime, spend, within
+from ..conic.polish import Solution
+from ..conic.program import TIGHT
+from ..conic.whole import Whole
+from ..model.read.psi import Psi
+from ..proof import Dual, Ending, Judge, Ray
+from .basis import find_basis
+from .cleaning import inside_domain
+from .driver import INTERRUPTED, Attempt
+from .rays import offer_ray
+from .refuting import refuting
+from .start import NoStart
+from .tangents import Given
+
+_SHARPER = 0.1  # of the tolerance, that Clarabel's gap and residuals must reach
+_LOOSEST_RESIDUAL = 3e-10  # constraints must hold, whatever the tolerance
+_SPARE, _SPARE_IF_POLISHED = 0.2, 2e-3  # of the tolerance, that room for the multipliers may cost
+_POLISH_STEPS, _DEAR_POLISH_STEPS = 8, 4
+_SMALL = 1500  # rows, columns and entries of the cones' Jacobian, whose polish takes milliseconds
+
+
+class OneSolve:
+    """For the judge's problem, whose ψ this is."""
+
+    def __init__(self, judge: Judge, psi: Psi) -> None:
+        self.judge, self.psi, self.conic = judge, psi, psi.conic
+        self.oracle = oracle = judge.statement.oracle
+        self.whole = Whole(oracle, self.conic)
+
+    def run(self, deadline: float, max_iter: int | None) -> Attempt | None:
+        """None if Clarabel offers no point. Raises NoStart if it is proved that there is none."""
+        settings = TIGHT if max_iter is None else {**TIGHT, "max_iter": min(max_iter, 2**31)}
+        try:
+            with within(deadline):
+                answer = self.whole.program.by_clarabel(settings, self._enough)
+        except SubproblemError:
+            return None
+        if answer.interruption and not isinstance(answer.interruption, KeyboardInterrupt):
+            raise answer.interruption
+        if "Infeasible" in answer.status or not answer.finite:
+            if answer.interruption:
+                raise answer.interruption
+            self._follow_hint(answer)
+            return None
+        found = Attempt(self._point(answer.y), Ending.DONE, f"Clarabel ended {answer.status}")
+        if answer.interruption:
+            return replace(found, ending=Ending.INTERRUPTED, reason=INTERRUPTED)
+        if answer.late:
+            found = replace(found, ending=Ending.LIMIT, reason=str(OutOfTime()))
+        elif max_iter is not None and answer.iterations >= max_iter:
+            reason = f"max_iter = {max_iter} iterations were taken; raise it to go on"
+            found = replace(found, ending=Ending.LIMIT, reason=reason)
+        try:
+            return self._proved(found, Solution(answer.y, answer.s, answer.z))
+        except KeyboardInterrupt:
+            return replace(found, ending=Ending.INTERRUPTED, reason=INTERRUPTED)
+
+    def _enough(self, info: Any) -> bool:
+        """Clarabel's own test knows nothing of the objective's constant."""
+        share = _SHARPER * self.judge.tol
+        closed = info.gap_abs <= share * abs(info.cost_primal + self.whole.offset)
+        return closed and max(info.res_primal, info.res_dual) <= min(share, _LOOSEST_RESIDUAL)
+
+    def _point(self, y: Array) -> Array:
+        return np.clip(self.whole.centre + y[: self.conic.n], self.conic.lower, self.conic.upper)
+
+    def _sizes(self, x: Array) -> Array:
+        metric = self.conic.complete_metric(self.oracle.column_scales(None))
+        return self.conic.sizes(x, np.zeros(x.size), metric)
+
+    def _follow_hint(self, answer: Answer) -> None:
+        own, n = self.conic.program, self.conic.n
+        if "PrimalInfeasible" in answer.status and answer.finite:
+            z = answer.z[: own.b.size]
+            hints = [*own.cleaned(z, self._sizes(self.whole.centre)), z]
+            if names := refuting(self.judge, self.psi, hints):
+                raise NoStart.against(names)
+        elif answer.finite and answer.y[:n].any():
+            offer_ray(self.judge, Ray(answer.y[:n], answer.y[n : own.q.size]))
+
+    def _proved(self, found: Attempt, solution: Solution) -> Attempt:
+        """With the best version of the point that some version of the multipliers proves."""
+        judge, tried = self.judge, list[Attempt]()
+        with suppress(SubproblemError):
+            for point, multipliers in self._versions(solution, found.ending is Ending.DONE):
+                spend()
+                with suppress(SubproblemError):
+                    tried.append(self._presented(found, point, multipliers))
+                for attempt in tried:
+                    if judge.accepts(attempt.x) and judge.closes_rigorously(attempt.x):
+                        return attempt
+        return min(tried or [found], key=lambda one: judge.demerit(one.x))
+
+    def _versions(self, raw: Solution, finished: bool) -> Iterator[tuple[Solution, Solution]]:
+        """Solutions for the point and for the multipliers, from the most promising down.
+
+        A polish gives exact zeros and twice the digits, but a dear one waits until it is needed.
+        """
+        program = self.whole.program
+        if not finished:
+            yield raw, raw
+            return
+        x = self._point(raw.y)
+        sizes, target = cache(lambda: self._sizes(x)), self.judge.tol * abs(self.judge.value(x))
+        jacobian = sum(index.size * cone.size for cone, index in program.cones.curved)
+        small = program.q.size + program.b.size + jacobian <= _SMALL
+        for polish in (small, not small):
+            base: Solution | None = raw
+            if polish:
+                steps = _POLISH_STEPS if small else _DEAR_POLISH_STEPS
+                base = program.polished(raw, sizes(), steps) if program.cones.projectable else None
+            if base is None:
+                continue
+            # On curved cones, multipliers as they come can seldom be proved.
+            plain_first = small or self.conic.program.cones.polyhedral
+            yield from [(base, base)] * plain_first
+            if inside := program.inside(
+                base, sizes(), (_SPARE_IF_POLISHED if polish else _SPARE) * target
+            ):
+                yield base, inside
+            yield from [(base, base)] * (not plain_first)
+
+    def _presented(self, found: Attempt, point: Solution, multipliers: Solution) -> Attempt:
+        judge, whole, n = self.judge, self.whole, self.conic.n
+        own = self.conic.minorant(whole.centre, point, np.ones(n))
+        other = (
+            own
+            if multipliers is point
+            else self.conic.minorant(whole.centre, multipliers, np.ones(n))
+        )
+        rows = Given(self._point(multipliers.y), whole.dual_points(multipliers.z))
+        dual = Dual(other.z, rows, np.zeros(n), other.multipliers(), np.ones(n, bool))
+        x = own.z
+        if found.ending is Ending.DONE:
+            x = inside_domain(self.oracle, judge.statement.psi.description, x)
+            dual = replace(
+                dual, x=x if other is own else other.z, precise=True, find_basis=find_basis
+            )
+        judge.hear_dual(dual)
+        return replace(found, x=x, dual=dual, multipliers=(own, -own.subgradient(x)))
