@@ -7,6 +7,7 @@ belong to the whole process.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
 from cvxpy.reductions import inverse_data
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.transforms import indicator
 from cvxpy.utilities.debug_tools import MAX_NODES
 
 _LARGE_TREE = MAX_NODES // 2  # CVXPY warns at MAX_NODES, and its rewriting can add nodes
@@ -60,6 +62,13 @@ def _backend(problem: cp.Problem) -> str | None:
     return None if plain else cp.SCIPY_CANON_BACKEND
 
 
+@cache
+def _associative() -> set[type]:
+    """The atoms that may be applied to their arguments in batches."""
+    pair = [cp.Variable(2), cp.Variable(2)]
+    return set(map(type, (cp.hstack(pair), cp.vstack(pair), cp.maximum(*pair), cp.minimum(*pair))))
+
+
 class _Cutter:
     """Cuts large trees into pieces, which new variables stand for. `links` ties the two."""
 
@@ -78,7 +87,7 @@ class _Cutter:
         return self._counts[id(node)][1]
 
     def _piece(self, node: Any) -> Any:
-        if self._count(node) <= _PIECE or type(node).__name__ == "indicator":
+        if self._count(node) <= _PIECE or isinstance(node, indicator):
             return node
         if id(node) not in self._pieces:
             self._pieces[id(node)] = self._joined(node, list(map(self._piece, node.args)))
@@ -89,7 +98,7 @@ class _Cutter:
             return node.copy(args)
         if isinstance(node, AddExpression):
             return AddExpression([self._named(AddExpression(part)) for part in self._batches(args)])
-        if type(node).__name__ in ("Hstack", "Vstack", "maximum", "minimum"):
+        if type(node) in _associative():
             parts = [type(node)(*part) if part[1:] else part[0] for part in self._batches(args)]
             if parts[1:]:
                 return type(node)(*map(self._named, parts))

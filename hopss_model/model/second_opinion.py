@@ -12,7 +12,7 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 
 from ..base import Array, dense
-from .read.describe import NORMS
+from .read.names import NORMS, name_of
 from .read.tree import fixed_selection, is_wide, stored_value
 from .reading import Reading
 
@@ -73,10 +73,10 @@ def _reliable(node: cp.Expression) -> bool:
         return isinstance(node, cp.Variable) or isinstance(value, int) or is_wide(value)
     if not isinstance(node, Atom) or not node.size:
         return False
-    if type(node).__name__ in NORMS:
+    if name_of(node) in NORMS:
         # The value is that of a nearby fraction, while a power of the norm is read as typed.
         return float(node.p) == float(getattr(node, "original_p", node.p))
-    if type(node).__name__ == "huber":
+    if name_of(node) == "huber":
         return isinstance(node.M, Leaf) and _reliable(node.M)
     if (entries := fixed_selection(node)) is not None:
         [arg] = node.args

@@ -13,6 +13,7 @@ from ..oracle import Data
 from .locks import lock_for
 from .read.describe import describe
 from .read.layout import Layout
+from .read.names import name_of
 from .read.psi import Psi
 from .read.reader import Reader
 from .read.refusals import check_constraints, check_values, check_variables
@@ -111,7 +112,7 @@ class Source:
         f = self._build_smooth(matches, sums)
         terms, implied = [], []
         for node, w in rest.nodes:
-            if type(node).__name__ == "indicator" and w[0] >= 0:
+            if name_of(node) == "indicator" and w[0] >= 0:
                 implied += node.args
             else:
                 terms.append((node, w))

@@ -10,6 +10,7 @@ import numpy as np
 from ..base import EPS, Array, dense, largest
 from ..proof import Violation
 from .read.describe import describe
+from .read.names import name_of
 from .read.psi import Psi
 from .read.reader import NotAffine
 
@@ -64,13 +65,13 @@ def _sides(psi: Psi, constraint: Any, x: Array) -> list[Array]:
 def _size(constraint: Any, sides: list[Array]) -> Array:
     """Entry by entry, or of a whole cone."""
     sizes = [np.abs(np.where(np.isfinite(side), side, 0.0)) for side in sides]
-    if type(constraint).__name__ in _ENTRYWISE:
+    if name_of(constraint) in _ENTRYWISE:
         return np.maximum(*sizes)
     return np.array(max(map(largest, sizes)))
 
 
 def _linear_terms(psi: Psi, constraint: Any, x: Array) -> Array | None:
-    if type(constraint).__name__ not in _ENTRYWISE:
+    if name_of(constraint) not in _ENTRYWISE:
         return None
     try:
         A = psi.reader.affine(constraint.expr).explicit(x.size)
@@ -93,7 +94,7 @@ def _probed_terms(psi: Psi, constraint: Any, x: Array, sides: list[Array]) -> Ar
 
 def _distance(constraint: Any, sides: list[Array]) -> Any:
     """CVXPY measures these cones by solving a problem, whose own error would count as violation."""
-    name = type(constraint).__name__
+    name = name_of(constraint)
     if name in _ENTRYWISE:
         left, right = sides
         return (

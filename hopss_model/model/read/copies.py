@@ -14,6 +14,7 @@ from cvxpy.lin_ops.lin_utils import get_id
 
 from ...base import ModelError
 from .describe import describe
+from .names import HAS_EXACT_POWERS, name_of
 from .tree import fixed_selection, is_wide, value_of
 
 _WRAPS = (
@@ -65,7 +66,7 @@ def rebuilt(node: Any, args: list[Any]) -> Any:
 
 
 def _same_operation(node: Any, args: list[Any]) -> Any:
-    name = type(node).__name__
+    name = name_of(node)
     if (entries := fixed_selection(node)) is not None:
         return special_index(cp.vec(args[0], order="F"), entries)
     if name == "indicator":
@@ -80,7 +81,7 @@ def _same_operation(node: Any, args: list[Any]) -> Any:
         return cp.reshape(args[0], node.shape, order="F")
     if name == "huber":
         return cp.huber(args[0], float(value_of(node.M)))
-    if name == "PowerApprox" and node.p.value % 1 and getattr(node, "approx_error", 0):
+    if name == "PowerApprox" and HAS_EXACT_POWERS and node.p.value % 1 and node.approx_error:
         # The cones must have the exponent that the value has, or the bound is of another problem.
         return cp.power(args[0], node.p, approx=False)
     if name in ("diag_mat", "upper_tri"):
@@ -100,7 +101,7 @@ def _operand(arg: Any, parent: Any, copies: dict[int, Any]) -> Any:
     if not (isinstance(arg, cp.Expression) and arg.is_constant()):
         return copied(arg, copies)
     value = value_of(arg)
-    entrywise = type(parent).__name__ in ("multiply", "AddExpression")
+    entrywise = name_of(parent) in ("multiply", "AddExpression")
     if sp.issparse(value) and entrywise and not parent.is_constant():
         # A sparse result would derail the values of the atoms above it.
         return cp.Constant(value.toarray())

@@ -9,9 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array
-
-POWERS = ("power", "Power", "PowerApprox")
-NORMS = ("Pnorm", "PnormApprox")
+from .names import NORMS, POWERS, name_of
 
 _LENGTH = 100  # of a name
 _NODES = 60  # no more of a tree than this is visited, however large or deep it is
@@ -71,7 +69,7 @@ class _Writer:
         return f"({text})" if binding < context else text
 
     def _piece(self, node: Any) -> tuple[str, int]:
-        name = type(node).__name__
+        name = name_of(node) or type(node).__name__
         if isinstance(node, cp.Constant):
             return _constant(node), _ATOM
         if isinstance(node, cp.Variable | cp.Parameter):
@@ -123,7 +121,7 @@ class _Writer:
 
 def _shown(node: Any) -> Any:
     """The node without the broadcasts that CVXPY adds."""
-    while type(node).__name__ in _SILENT:
+    while name_of(node) in _SILENT:
         node = node.args[0]
     return node
 

@@ -12,6 +12,7 @@ from ...base import Array, Matrix, ModelError
 from ...penalties import Equalities, StructuredMinorant
 from .affine import Affine
 from .layout import Layout
+from .names import name_of
 from .reader import NotAffine, Reader
 from .tree import flat
 
@@ -49,11 +50,11 @@ class Limits:
 
     def add_constraint(self, reader: Reader, constraint: Any, aside: Array | None) -> None:
         """`aside` are rows of an equality that do not count."""
-        name = type(constraint).__name__
+        name = name_of(constraint)
         try:
             if name in ("Equality", "Zero"):
                 self.add_equality(reader.affine(constraint.expr), constraint, aside)
-            elif name == "Inequality" and type(constraint.args[0]).__name__ in ("abs", "norm_inf"):
+            elif name == "Inequality" and name_of(constraint.args[0]) in ("abs", "norm_inf"):
                 self._add_magnitude(reader, constraint)
             elif name in ("Inequality", "NonPos", "NonNeg"):
                 self.add_inequality(reader.affine(constraint.expr), constraint, name == "NonNeg")

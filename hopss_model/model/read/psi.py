@@ -19,6 +19,7 @@ from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, 
 from .copies import copied, with_attributes
 from .describe import describe
 from .linear_constraints import Limits, attribute_rows
+from .names import name_of
 from .noise import Noise, compiled_noise, noise_in
 from .reader import NotAffine, Reader
 from .refusals import check_limits
@@ -77,7 +78,7 @@ class Psi:
     def _noise(self) -> dict[int, Noise]:
         found = {}
         for constraint in self.constraints:
-            if type(constraint).__name__ not in ("Equality", "Zero") or constraint.size < 2:
+            if name_of(constraint) not in ("Equality", "Zero") or constraint.size < 2:
                 continue
             try:
                 rows = self.reader.affine(constraint.expr)
@@ -153,7 +154,7 @@ class Psi:
 
     def _norms(self, node: cp.Expression, w: Array) -> tuple[Array, Array, Array] | None:
         """The node as Σ weights[k]·‖x[columns with label k]‖₂, if it is that."""
-        name = type(node).__name__
+        name = name_of(node)
         if name not in ("abs", "norm1") and not is_norm(node, 2):
             return None
         try:

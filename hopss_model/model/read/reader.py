@@ -16,8 +16,9 @@ from ...base import Array, Matrix, ModelError, dense
 from ...oracle import Data
 from .affine import Affine
 from .copies import rebuilt
-from .describe import POWERS, describe
+from .describe import describe
 from .layout import Layout
+from .names import POWERS, name_of
 from .tree import applied, flat, is_finite, leaves, value_of
 
 # Operators that only move entries around. Applied to indices, they tell where each one goes.
@@ -43,7 +44,7 @@ class Reader:
         self._jacobians: dict[int, tuple[list[Matrix], Array] | None] = {}
 
     def kind(self, node: cp.Expression) -> str:
-        name = type(node).__name__
+        name = name_of(node)
         if node.is_constant():
             return "constant"
         if not self._real and any(part.is_complex() for part in (node, *node.args)):
@@ -96,7 +97,7 @@ class Reader:
         left, right = node.args
         operand, constant = (left, right) if right.is_constant() else (right, left)
         factor = flat(constant, node.shape)
-        factor = 1 / factor if type(node).__name__ == "DivExpression" else factor
+        factor = 1 / factor if name_of(node) == "DivExpression" else factor
         if not is_finite(factor):
             raise ModelError(f"{describe(node)} divides by zero or has an infinite factor")
         return operand, factor
@@ -109,7 +110,7 @@ class Reader:
         key = id(constant), flipped
         if (data := self._matrices.get(key) or self._data.get(key)) is None:
             C = value_of(constant)
-            if constant.args and type(constant).__name__ != "transpose" and not is_finite(C):
+            if constant.args and name_of(constant) != "transpose" and not is_finite(C):
                 raise ModelError(f"{describe(node)} has a matrix with infinite entries")
             C = C.astype(float, copy=False) if sp.issparse(C) else np.asarray(C, dtype=float)
             data = Data(C.reshape(1, -1) if C.ndim == 1 else C.T if flipped else C)

@@ -11,6 +11,7 @@ from cvxpy.constraints.constraint import Constraint
 
 from ...base import ModelError
 from .describe import describe
+from .names import name_of
 from .tree import flat, has_nan, is_finite, leaves, stored_value, summands
 
 
@@ -29,7 +30,7 @@ def check_constraints(constraints: Sequence[Any]) -> None:
     for constraint in constraints:
         if not isinstance(constraint, Constraint):
             raise ModelError(f"a {type(constraint).__name__} is not a CVXPY constraint")
-        if type(constraint).__name__ == "FiniteSet":
+        if name_of(constraint) == "FiniteSet":
             raise ModelError(
                 "a FiniteSet constraint is integer; only continuous problems are solved"
             )
@@ -74,7 +75,7 @@ def check_limits(constraint: Any) -> None:
 
 
 def _constant_sides(place: Any) -> list[cp.Expression]:
-    sides = place.args if type(place).__name__ == "Inequality" else []
+    sides = place.args if name_of(place) == "Inequality" else []
     return [side for side in sides if side.is_constant()]
 
 

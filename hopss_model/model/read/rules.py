@@ -16,7 +16,8 @@ import scipy.sparse as sp
 from ... import atoms
 from ...base import Array, Matrix, ModelError, dense, largest
 from .affine import Affine
-from .describe import NORMS, POWERS, describe
+from .describe import describe
+from .names import NORMS, POWERS, name_of
 from .reader import NotAffine, Reader
 from .tree import flat, not_convex, value_of
 
@@ -47,7 +48,7 @@ Rule = Callable[[Reader, cp.Expression, Array], Match | None]
 
 
 def match(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
-    rule = _RULES.get(type(node).__name__)
+    rule = _RULES.get(name_of(node))
     try:
         found = rule and rule(reader, node, w)
     except NotAffine:
@@ -71,7 +72,7 @@ def _is_zero(node: cp.Expression) -> bool:
 
 
 def is_norm(node: cp.Expression, p: float) -> bool:
-    name = type(node).__name__
+    name = name_of(node)
     if name in NORMS:
         return float(getattr(node, "original_p", node.p)) == p
     return name == "norm1" and node.args[0].size == 1
@@ -79,7 +80,7 @@ def is_norm(node: cp.Expression, p: float) -> bool:
 
 def _magnitude_power(reader: Reader, base: cp.Expression, q: float, w: Array) -> Match | None:
     """|base|^q with q > 1, where the base is an absolute value, a q-norm or one side of t."""
-    name = type(base).__name__
+    name = name_of(base)
     if name == "abs":
         return _raised(reader, base.args[0], q, w, whole_line=True)
     if is_norm(base, q):
@@ -109,7 +110,7 @@ def _power(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
     q, base = float(node.p.value), node.args[0]
     if q > 1:
         # CVXPY takes t^q on the whole line only for q = 2, 4, 8, …, or any even q if it is exact.
-        exact = type(node).__name__ == "Power"
+        exact = name_of(node) == "Power"
         return _raised(reader, base, q, w, q % 2 == 0 if exact else np.log2(q) % 1 == 0)
     if q == 0:
         return Match(atoms.Square(), reader.affine(base), 0 * w, constant=(w, np.ones(w.size)))
@@ -146,7 +147,7 @@ def _relative_entropy(reader: Reader, node: cp.Expression, w: Array) -> Match | 
     found = Match(atoms.NegLog(), argument.scaled(1 / unit), w * c)
     if y.is_constant():
         found = replace(found, kind=atoms.Entropy(), zero=c == 0)
-    if type(node).__name__ == "rel_entr":
+    if name_of(node) == "rel_entr":
         return found
     sign = -1 if y.is_constant() else 1
     return replace(found, tilt=sign * w * unit, constant=(-sign * w, c))

@@ -13,7 +13,8 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.expressions.leaf import Leaf
 
 from ...base import Array, ModelError, dense
-from .describe import POWERS, describe
+from .describe import describe
+from .names import POWERS, name_of
 
 # What an atom holds outside its arguments.
 _HIDDEN = {
@@ -23,9 +24,9 @@ _HIDDEN = {
 }
 # These hold problems or variables of their own, which a copy of the tree would lose.
 _UNSUPPORTED = {
-    "PartialProblem": "partial_optimize is not supported; put its objective, variables and "
+    "partial_optimize": "partial_optimize is not supported; put its objective, variables and "
     "constraints in the problem itself",
-    "SuppFuncAtom": "suppfunc is not supported; write the support function itself, such as a norm",
+    "suppfunc": "suppfunc is not supported; write the support function itself, such as a norm",
     "perspective": "perspective is not supported; write it with quad_over_lin, rel_entr or a cone",
 }
 _LONG = 10_000  # entries, from which on a temporary array costs more than a call to BLAS
@@ -39,7 +40,7 @@ def leaves(roots: Iterable[Any], bounds: bool = True) -> list[Any]:
         if id(node) in seen:
             continue
         seen.add(id(node))
-        name = type(node).__name__
+        name = name_of(node)
         if isinstance(node, Leaf):
             found.append(node)
             hidden = (bounds and node.attributes.get("bounds")) or ()
@@ -76,7 +77,7 @@ def fixed_selection(node: cp.Expression) -> Array | None:
 
     The conic form uses these. CVXPY's value and copies use the arrays, which may have changed.
     """
-    name = type(node).__name__
+    name = name_of(node)
     if name == "special_index":
         return np.asarray(node._select_mat)
     if name != "index" or not _has_array_ends(node.get_data()[1]):
@@ -108,7 +109,7 @@ def value_of(node: cp.Expression) -> Any:
     """
     if isinstance(node, Leaf):
         return _widened(stored_value(node))
-    name = type(node).__name__
+    name = name_of(node)
     if 0 in node.shape or (name in POWERS and not node.args[0].is_constant()):
         return np.ones(node.shape)
     value = applied(node, [value_of(arg) for arg in node.args])
