@@ -1,12 +1,10 @@
 """Solve CVXPY models by the high-order proximal-point method, with a certified gap."""
 
-import cvxpy as _cvxpy
-
 from .api.certify import Certificate, certify
 from .api.reference import reference
+from .api.registration import register as _register
 from .api.result import Result
 from .api.solve import path, solve
-from .api.solve import solve_method as _solve_method
 from .api.sprox import sprox
 from .api.verify import acceptable, verify
 from .base import ModelError
@@ -30,4 +28,4 @@ __all__ = [
     "verify",
 ]
 
-_cvxpy.Problem.register_solve("hopss", _solve_method)
+_register()

@@ -112,8 +112,3 @@ def _user_level() -> int:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         level, frame = level + 1, frame.f_back
     return level
-
-
-def solve_method(problem: cp.Problem, **options: Any) -> float:
-    """What `problem.solve(method="hopss")` calls."""
-    return solve(problem, **options).value

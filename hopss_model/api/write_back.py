@@ -14,6 +14,7 @@ from ..model import Source
 from ..routes.run import Run
 from .result import Result
 
+SOLVER_NAME = "HOPSS"
 CVXPY_STATUS = {
     "optimal": cp.OPTIMAL,
     "inaccurate": cp.OPTIMAL_INACCURATE,
@@ -45,7 +46,7 @@ def write_back(source: Source, problem: cp.Problem | None, done: Run, result: Re
         problem._status, problem._value = status, result.value
         problem._solution = Solution(status, result.value, primal, duals, {})
         problem._solver_stats = cp.problems.problem.SolverStats(
-            "HOPSS", result.seconds, None, len(result.history), result
+            SOLVER_NAME, result.seconds, None, len(result.history), result
         )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cvxpy.constraints.constraint import Constraint
 
 from ...base import ModelError
+from ..errors import NotDCP, UnsetParameter, Unsupported
 from .describe import describe
 from .names import name_of
 from .tree import flat, has_nan, is_finite, leaves, stored_value, summands
@@ -21,7 +22,7 @@ def check_variables(variables: Sequence[cp.Variable]) -> None:
     for variable in variables:
         for kind in ("integer", "boolean"):
             if variable.attributes[kind] is not False:
-                raise ModelError(
+                raise Unsupported(
                     f"the variable {variable.name()} is {kind}; only continuous problems are solved"
                 )
 
@@ -31,11 +32,11 @@ def check_constraints(constraints: Sequence[Any]) -> None:
         if not isinstance(constraint, Constraint):
             raise ModelError(f"a {type(constraint).__name__} is not a CVXPY constraint")
         if name_of(constraint) == "FiniteSet":
-            raise ModelError(
+            raise Unsupported(
                 "a FiniteSet constraint is integer; only continuous problems are solved"
             )
         if not constraint.is_dcp():
-            raise ModelError(
+            raise NotDCP(
                 f"the constraint {describe(constraint)} is not convex by CVXPY's DCP rules"
             )
 
@@ -44,7 +45,7 @@ def check_values(data: Sequence[Any], terms: Sequence[Any], constraints: Sequenc
     """The leaves `data` must be set and finite, but for the infinite sides of inequalities."""
     for leaf in data:
         if stored_value(leaf) is None:
-            raise ModelError(f"the Parameter {leaf.name()} has no value")
+            raise UnsetParameter(f"the Parameter {leaf.name()} has no value")
     suspects = {id(leaf) for leaf in data if not is_finite(stored_value(leaf))}
     if not suspects:
         return

@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.expressions.leaf import Leaf
 
 from ...base import Array, ModelError, dense
+from ..errors import NotDCP
 from .describe import describe
 from .names import POWERS, name_of
 
@@ -151,7 +152,7 @@ def has_nan(value: Any) -> bool:
 
 
 def not_convex(node: Any, reason: str) -> ModelError:
-    return ModelError(f"the term {describe(node)} is not convex here: {reason}")
+    return NotDCP(f"the term {describe(node)} is not convex here: {reason}")
 
 
 @contextmanager
