@@ -97,8 +97,11 @@ class ConicForm:
 
     def duals(self, z: Array) -> dict[int, Any]:
         """The dual values by constraint id, in CVXPY's shapes and signs."""
+        return self.duals_of_exact(self.described(z))
+
+    def duals_of_exact(self, z: Array) -> dict[int, Any]:
         padded = np.zeros(self._kept.size)
-        padded[self._kept] = self._unbalance @ self.described(z)
+        padded[self._kept] = self._unbalance @ z[: self.exact.b.size]
         answer = SimpleNamespace(
             status="Solved", x=np.zeros(self._order.size), z=padded, obj_val=0.0
         )

@@ -49,6 +49,15 @@ def noise(constraint: str, rows: list[int]) -> Assumption:
     return Assumption(f"{which} only rounding beside the other rows, and set aside.")
 
 
+def duality(term: str) -> Assumption:
+    return Assumption(f"The set of {term} is taken to have no duality gap, as with an interior.")
+
+
+def exponents(constraint: str) -> Assumption:
+    return Assumption(f"The exponents of {constraint} are rescaled to sum to 1.")
+
+
+LOGARITHMS = Assumption("The logarithms of the coefficients are taken as computed.")
 BOUNDARY = Assumption(
     "The multipliers are taken to stay in their cones under a correction of the size of rounding.",
     local=True,

@@ -38,19 +38,21 @@ def closure(statement: Statement, x: Array, bound: Bound, tol: float, share: flo
 
     It is closed at tol·|F|, or at the rounding level. With `share`, an optimum of zero counts too.
     """
+    share = 0 if statement.logarithmic else share  # a logarithm's zero is a value like any other
     misses = worth_of_misses(bound.lagrangian, x) if bound.lagrangian else 0.0
     for precise in (False, True):
         value = value_at(statement, x, precise)
         size, apart = abs(value.ball.mid), abs(value.ball.mid - bound.value)
         error = float(value.ball.radius) + misses
-        if apart + error <= tol * size < math.inf:
+        allowed = statement.allowance(tol, size)
+        if apart + error <= allowed < math.inf:
             return Closure(value, error, WITHIN_TOL)
         level = rounding_level(statement, x, value, bound)
         zero = resolution(statement, x, bound, share) if share and size <= apart + error else 0.0
         if precise and apart + error <= max(level, zero) < math.inf:
             return Closure(value, error, AT_ROUNDING if apart + error <= level else AT_ZERO)
-        clear = min(apart / 2, tol * size + misses)  # the value is reported even if the gap is open
-        if apart - value.ball.radius > max(tol * size, level, zero) and error <= clear:
+        clear = min(apart / 2, allowed + misses)  # the value is reported even if the gap is open
+        if apart - value.ball.radius > max(allowed, level, zero) and error <= clear:
             break
     return Closure(value, error)
 

@@ -38,12 +38,17 @@ class Judge:
         self._boxes: dict[bool, Simple] = {}
         self._escape: Escape | None = None
         self._refutation: tuple[Assumption, ...] | None = None
+        self.farkas: Farkas | None = None  # the multipliers behind that refutation
         self._last: tuple[Hashable, Bound, Closure] | None = None
 
     @property
     def bound(self) -> float:
         """The best so far."""
         return self._best.value
+
+    def allowance(self, F: float) -> float:
+        """The gap that is within the tolerance at this value."""
+        return self.statement.allowance(self.tol, F)
 
     def bound_beside(self, F: float) -> float:
         """The best that may be shown beside this value."""
@@ -52,7 +57,7 @@ class Judge:
     def _credible(self, bound: Bound, F: float) -> Bound:
         """Far out on an unbounded problem, multipliers cancel to rounding too, but leave a gap."""
         local = any(one.local for one in bound.assumptions)
-        near = abs(F - bound.value) <= NEAR_INFIMUM * abs(F) < math.inf
+        near = abs(F - bound.value) <= self.statement.allowance(NEAR_INFIMUM, F) < math.inf
         return self._rigorous if local and not near else bound
 
     @property
@@ -68,7 +73,7 @@ class Judge:
         if conic not in self._boxes:
             self._boxes[conic] = with_implied_box(psi)
         lagrangian = Lagrangian(statement.oracle, psi, self._boxes[conic], dual)
-        budget = max(self.tol * abs(float(lagrangian.height.mid)), budget)
+        budget = max(self.allowance(float(lagrangian.height.mid)), budget)
         if not math.isfinite(budget):
             return Bound()
         bound = lower_bound(lagrangian, dual, budget)
@@ -103,7 +108,7 @@ class Judge:
         """What the proof of infeasibility assumes; None if there is none."""
         found = refutation(self.statement, farkas)
         if found is not None and self._refutation != ():
-            self._refutation = found
+            self._refutation, self.farkas = found, farkas
         return found
 
     # Concluding
@@ -153,7 +158,7 @@ class Judge:
         bound, (value, error, reason) = self._closure(x, stalled)
         F, missed = float(value.ball.mid), self.objection(x)
         F = F if math.isfinite(F) else math.inf
-        if bound.assumptions and not missed and F + error < bound.value - self.tol * abs(F):
+        if bound.assumptions and not missed and F + error < bound.value - self.allowance(F):
             bound, reason = self._rigorous, ""  # the point refutes what was assumed
         if not (reason or escape):
             bound = self._credible(bound, F)

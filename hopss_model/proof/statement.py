@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -32,6 +33,12 @@ class Statement:
     never_negative: Callable[[], bool]  # by CVXPY's rules of signs
     name: Callable[[Array], str]  # of the entries of x that a mask marks
     assumptions: tuple[str, ...] = ()  # that the reading made
+    logarithmic: bool = False  # F is the logarithm of the user's objective
+
+    def allowance(self, tol: float, F: float) -> float:
+        """The gap in F that is within tol of the user's objective, relatively."""
+        # The half leaves room for the rounding of the exponentials.
+        return math.log1p(tol) / 2 if self.logarithmic else tol * abs(F)
 
     def for_search(self, oracle: Oracle) -> Statement:
         """Another problem, with this f, that the search solves on its way. It is no one's model."""

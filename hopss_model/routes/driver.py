@@ -12,6 +12,7 @@ from ..base import EPS, Array
 from ..oracle import Point
 from ..penalties import Minorant
 from ..proof import Dual, Ending, Judge, Radius
+from ..proof.logarithms import exponential, exponential_bound
 from ..solver.algorithms import State
 from ..solver.options import Options
 from ..solver.problem import Composite, Step
@@ -49,6 +50,13 @@ class Display:
     judge: Judge
     sense: int = 1
     began: float = 0.0
+
+    def value(self, F: float) -> float:
+        return self.sense * (exponential(F, self.sense) if self.judge.statement.logarithmic else F)
+
+    def bound_beside(self, F: float) -> float:
+        bound, logarithmic = self.judge.bound_beside(F), self.judge.statement.logarithmic
+        return self.sense * (exponential_bound(bound, self.sense) if logarithmic else bound)
 
 
 class Driver:
@@ -152,7 +160,7 @@ class Driver:
         segment, options, display = state.segment, self.options, self.display
         assert segment is not None
         step = brief = Step(
-            value=display.sense * value,
+            value=display.value(value),
             A=state.Psi.A,
             H=segment.H,
             case=segment.case,
@@ -160,7 +168,7 @@ class Driver:
             inner=segment.inner,
             g=segment.g,
             seconds=time.perf_counter() - display.began,
-            bound=display.sense * display.judge.bound_beside(value),
+            bound=display.bound_beside(value),
         )
         if options.trace or options.callback:
             pairs = tuple(found.pair for found in segment.found)

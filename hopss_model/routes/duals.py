@@ -95,7 +95,7 @@ class DualSearch:
         judge = self.judge
         if judge.bound > -math.inf and judge.closes_rigorously(x):
             return False
-        slack = judge.tol * abs(value)
+        slack = judge.allowance(value)
         return value - bound.hope <= slack or value - bound.hope <= slack + judge.level(x)
 
     # The cheap bounds
@@ -199,7 +199,7 @@ class DualSearch:
                 else slope
             )
             theta = self.psi.shrinkage(pull * self._penalised)
-            spare = _MARGIN * self.judge.tol * abs(value)
+            spare = _MARGIN * self.judge.allowance(value)
             theta *= 1 - spare / max(abs(self.psi.value(x)), spare / _WIDEST_MARGIN, math.ulp(0))
             self._tangents = tangents = replace(tangents, theta=theta)
             multipliers = multipliers._replace(z=theta * multipliers.z)

@@ -52,7 +52,7 @@ def with_forced_rows(
             return found
     x = found.dual.x if own.escape and found.dual else found.x
     point = start.oracle.at(x)
-    target = max(judge.tol * abs(point.value + psi.penalty.value(x)), own.level(x))
+    target = max(judge.allowance(point.value + psi.penalty.value(x)), own.level(x))
     parts = judge.statement.oracle.rows.sum(_steep, rows, _SHARE * target / b.size)
     steep = {name: (weights, slopes) for name, weights, slopes in parts}
     weights, slopes = (np.concatenate([steep[name][k] for name in rows]) for k in range(2))

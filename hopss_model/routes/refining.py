@@ -76,7 +76,7 @@ class Refinement:
                 break
             done = judge.closes(x) and not judge.objection(x)
             points = [x] if done else [*points, x]
-            idle = 0 if moved else idle + (not judge.bound - before > judge.tol * abs(self.F(x)))
+            idle = 0 if moved else idle + (not judge.bound - before > judge.allowance(self.F(x)))
             if done or idle >= _MOST_IDLE or self.problem.out_of_time():
                 break
         duals = self.duals
@@ -117,7 +117,7 @@ class Refinement:
         step, value = self._minimize(model), self.F(x)
         slope = float(point.gradient @ step.d) + self.psi.value(step.z) - self.psi.value(x)
         blur = EPS * float(np.abs(point.gradient) @ np.abs(x))
-        near = _NEAR * max(self.judge.tol * abs(value), self.judge.level(x, precise=True), blur)
+        near = _NEAR * max(self.judge.allowance(value), self.judge.level(x, precise=True), blur)
         if -slope <= near and self.F(step.z) < math.inf:
             settled, self._damping = self._damping == _LEAST_DAMPING, _LEAST_DAMPING
             return self._conclude(model, step.z), not settled
@@ -150,7 +150,7 @@ class Refinement:
         if self.conic is None:
             return z
         force = np.abs(dual.multipliers.z) @ self.conic.description.magnitudes
-        coarse = EPS * np.abs(z) * force[: z.size] > _COARSE * self.judge.tol * abs(self.F(z))
+        coarse = EPS * np.abs(z) * force[: z.size] > _COARSE * self.judge.allowance(self.F(z))
         if coarse.all() or not coarse.any():
             return z
         model = replace(model, centre=z, gradient=self.oracle.at(z).gradient)

@@ -145,7 +145,7 @@ def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -
         if feasible and judge.bound == -math.inf:
             break
         loss = problem.oracle.value(clean) + psi.value(clean) - value
-        if loss <= judge.tol * abs(value) + judge.level(x) or judge.closes(clean, stalled=True):
+        if loss <= judge.allowance(value) + judge.level(x) or judge.closes(clean, stalled=True):
             if _succeeds(judge, clean):
                 return replace(found, x=clean)
             if not (feasible or judge.objection(clean)):

@@ -47,7 +47,7 @@ class Scout:
 
     @property
     def target(self) -> float:
-        return max(self.judge.tol * abs(self.value), self._level)
+        return max(self.judge.allowance(self.value), self._level)
 
     @property
     def promising(self) -> bool:
