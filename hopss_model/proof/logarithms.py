@@ -7,12 +7,12 @@ import sys
 
 import numpy as np
 
-from ..base import EPS, largest
+from ..base import EPS, TINY, largest
 from .assumptions import LOGARITHMS
 from .claim import SEAL, Claim, Status
 
 _EXP_ERROR = 4 * EPS  # of exp, and of the product that widens it
-_RANGE = -math.log(sys.float_info.min)  # within it, an exponential is a normal number
+_RANGE = -math.log(TINY)  # within it, an exponential is a normal number
 
 
 def exponential(F: float, sense: int) -> float:
@@ -26,16 +26,16 @@ def exponential_bound(bound: float, sense: int) -> float:
     value = exponential(bound, sense)
     if not math.isfinite(bound):
         return value
-    below = min(value, sys.float_info.max) * (1 - sense * _EXP_ERROR) - sys.float_info.min
+    below = min(value, sys.float_info.max) * (1 - sense * _EXP_ERROR) - TINY
     return max(below, 0.0) if sense > 0 else below
 
 
 def exponentiated(claim: Claim, sense: int) -> Claim:
     """The point and the ray stay logarithms."""
     status, reason = claim.status, claim.reason
-    if status is Status.OPTIMAL and claim.x is not None:
-        if max(abs(claim.value), largest(claim.x)) > _RANGE:
-            status, reason = Status.INACCURATE, "the answer is beyond the range of floating point"
+    beyond = claim.x is not None and max(abs(claim.value), largest(claim.x)) > _RANGE
+    if status is Status.OPTIMAL and beyond:
+        status, reason = Status.INACCURATE, "the answer is beyond the range of floating point"
     # A ray depends on the exponents alone.
     assumptions = claim.assumptions + (LOGARITHMS.sentence,) * (claim.bound > -math.inf)
     value, upper = exponential(claim.value, sense), exponential(claim.upper, sense)
