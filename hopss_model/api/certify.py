@@ -79,6 +79,9 @@ def certify(
     with source.lock:
         x = _given_point(source, values)
         reading = source.read()
+        if np.count_nonzero(x) > np.count_nonzero(source.layout.moved(x, reading.layout)):
+            reading = source.flat.read()  # the point is not zero outside a pattern
+        x = source.layout.moved(x, reading.layout)
         answer = conic_reference(problem) if reference else None
         with np.errstate(all="ignore"):
             outside = outside_domain(reading, x)

@@ -41,8 +41,9 @@ def as_options(problem: cp.Problem, keywords: dict[str, Any]) -> dict[str, Any]:
         return keywords
     _check_requests(problem, keywords)
     options = {ours: keywords[theirs] for theirs, ours in _SYNONYMS.items() if theirs in keywords}
-    for tolerance in filter(is_positive, map(keywords.get, _RESIDUAL_TOLERANCES)):
-        options.setdefault("tol", min(tolerance, Options.tol))
+    for name in _RESIDUAL_TOLERANCES:
+        if is_positive(keywords.get(name)):
+            options.setdefault("tol", min(keywords[name], Options.tol))
     if keywords.get("time_limit_secs"):  # to SCS, 0 is no limit
         options["time_limit"] = keywords["time_limit_secs"]
     return options | {name: value for name, value in keywords.items() if name not in _FOREIGN}

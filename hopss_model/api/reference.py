@@ -21,7 +21,9 @@ def reference(problem: cp.Problem | Model) -> Reference:
     source = source_of(problem)
     with source.lock:
         reading = source.read()
-        return solve_tightly(*conic_problem(reading)).times(reading.sense)
+        answer = solve_tightly(*conic_problem(reading)).times(reading.sense)
+    x = None if answer.x is None else reading.layout.moved(answer.x, reading.shown)
+    return replace(answer, x=x)
 
 
 def conic_problem(reading: Reading) -> tuple[cp.Variable, cp.Expression, list[Any]]:

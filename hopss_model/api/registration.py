@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import cvxpy as cp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
@@ -71,7 +71,7 @@ def _diverting(original: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class _Listing:
-    """The entry among CVXPY's solvers. Only a request for compiled data gets past its name."""
+    """The entry among CVXPY's solvers. It takes no compiled problem."""
 
     MIP_CAPABLE = False
 
@@ -81,5 +81,5 @@ class _Listing:
     def is_installed(self) -> bool:
         return True
 
-    def can_solve(self, _: Any) -> NoReturn:
-        raise Unsupported(f"{SOLVER_NAME} takes no compiled problem data; call problem.solve")
+    def can_solve(self, _: Any) -> bool:
+        return False

@@ -16,11 +16,12 @@ from ..base import ModelError
 from ..model import Model, Reading, Source, problem_of, source_of
 from ..model.printout import printout
 from ..proof import Ending, Status
+from ..proof.logarithms import exponentiated
 from ..routes.run import run
 from ..solver.options import Options
 from ..solver.problem import Memory
 from .outcome import result_of
-from .points import starting_guess
+from .points import as_shown, starting_guess
 from .result import Result
 from .write_back import CVXPY_STATUS, write_back
 
@@ -34,21 +35,25 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
     `solver_stats`. The options are those of the manual's page on options.
     """
     began, settings = time.perf_counter(), Options.from_keywords(options)
-    source = source_of(problem)
+    source = source_of(problem, settings.gp)
+    if settings.trace or settings.callback or not isinstance(settings.norm, str):
+        source = source.flat
     with source.lock:
         reading = source.read()
-        guess = starting_guess(reading.layout, settings)
+        guess = starting_guess(reading, settings)
         if settings.verbose:
             print(printout(reading))
         memory = _memory(source, reading, settings)
         done = run(reading, settings, guess if memory.x is None else memory.x, began, memory)
         interrupted = done.attempt and done.attempt.ending is Ending.INTERRUPTED
-        result = result_of(reading, done)
+        if reading.logarithmic:
+            done = replace(done, claim=exponentiated(done.claim, reading.sense))
+        result = as_shown(reading, result_of(reading, done))
         if result.status == Status.OPTIMAL and source.parameters:
             source.memory = (reading, replace(memory, x=done.claim.x))
         if settings.verbose:
             print(result)
-        write_back(source, problem_of(problem), done, result)
+        write_back(source, reading, problem_of(problem), done, result)
     if interrupted:
         raise KeyboardInterrupt
     if CVXPY_STATUS[result.status] in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
@@ -61,6 +66,8 @@ def _memory(source: Source, reading: Reading, settings: Options) -> Memory:
     """What the last solve left, if a Parameter has changed since and no start is asked for."""
     if source.memory is None or source.memory[0] is reading:
         return Memory()
+    if source.memory[0].layout.n != reading.layout.n:
+        return Memory()  # the extra variables have changed with the Parameter
     if settings.x0 is not None or settings.warm_start == 0:
         return Memory()
     return replace(source.memory[1], x=None if settings.warm_start else source.memory[1].x)
@@ -73,8 +80,7 @@ def path(
 
     The Parameter and the variables are left at the last value and its answer.
     """
-    Options.from_keywords(options)
-    source = source_of(problem)
+    source = source_of(problem, Options.from_keywords(options).gp)
     if not any(parameter is known for known in source.parameters):
         raise ModelError(f"{parameter} is not a Parameter of this problem")
     if not np.iterable(values):

@@ -40,7 +40,7 @@ def sprox(
     Gives `.x`, `.tau`, the subgradient `.g` of ψ at x, the minimum `.value`, and the `.residual`
     and relative `.accuracy` of the optimality conditions. The variables are untouched.
     """
-    source = source_of(model)
+    source = source_of(model).flat
     with source.lock:
         reading = source.read()
         oracle, psi = reading.f.oracle, reading.psi

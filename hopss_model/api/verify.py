@@ -40,8 +40,10 @@ def verify(problem: cp.Problem | Model, **options: Any) -> Report:
 def record(problem: cp.Problem | Model, **options: Any) -> Replay:
     """The run and the reference, ready for the checks."""
     settings = Watched(**{**vars(Options.from_keywords(options)), "trace": True})
-    reading = source_of(problem).read()
-    done = run(reading, settings, starting_guess(reading.layout, settings), time.perf_counter())
+    if settings.gp:
+        raise ModelError("verify does not take gp=True; write the problem in logarithms")
+    reading = source_of(problem).flat.read()
+    done = run(reading, settings, starting_guess(reading, settings), time.perf_counter())
     if done.attempt and done.attempt.ending is Ending.INTERRUPTED:
         raise KeyboardInterrupt
     if done.start is None or done.problem is None:
@@ -67,7 +69,7 @@ def acceptable(
     norm: Any = None,
 ) -> Check:
     """Whether g ∈ ∂ψ(T) and ‖∇f(T) + g + H‖T − y‖^(p−1)·B(T − y)‖* ≤ β‖∇f(T) + g‖*."""
-    source = source_of(model)
+    source = source_of(model).flat
     with source.lock:
         reading = source.read()
         oracle, psi = reading.f.oracle, reading.psi

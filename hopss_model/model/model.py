@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from ..base import ModelError
 from ..oracle import Oracle
 from .locks import lock_for
 from .printout import printout
@@ -60,7 +61,7 @@ class Model:
     @property
     def oracle(self) -> Oracle:
         """f at the Parameters' present values, always in the sense of minimisation."""
-        return self._source.read().f.oracle
+        return self._source.flat.read().f.oracle
 
     def __str__(self) -> str:
         if unset := self._source.unset():
@@ -73,17 +74,21 @@ class Model:
 
 # Problems that were solved before keep their reading. A source holds no reference back to them.
 _SOURCES: weakref.WeakKeyDictionary[cp.Problem, Source] = weakref.WeakKeyDictionary()
+_GEOMETRIC: weakref.WeakKeyDictionary[cp.Problem, Source] = weakref.WeakKeyDictionary()
 
 
-def source_of(problem: cp.Problem | Model) -> Source:
+def source_of(problem: cp.Problem | Model, gp: bool = False) -> Source:
     if isinstance(problem, Model):
+        if gp:
+            raise ModelError("gp=True needs a cvxpy.Problem, not a Model")
         return problem._source
     with lock_for(problem):
-        if isinstance(problem, cp.Problem) and problem in _SOURCES:
-            return _SOURCES[problem]
-        source = Source.of_problem(problem)
+        known = _GEOMETRIC if gp else _SOURCES
+        if isinstance(problem, cp.Problem) and problem in known:
+            return known[problem]
+        source = Source.of_problem(problem, gp)
         if source.parameters:
-            _SOURCES[problem] = source
+            known[problem] = source
         return source
 
 

@@ -20,3 +20,6 @@ class Reading:
     layout: Layout
     sense: int
     terms: list[cp.Expression] | None  # the objective as written; None if f is in chunks
+    shown: Layout  # of the user's flat points; `layout` may add variables, and omit fixed zeros
+    logarithmic: bool = False  # all but `shown` is about the logarithms of the user's problem
+    assumptions: tuple[str, ...] = ()  # that a rewriting made

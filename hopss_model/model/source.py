@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.expressions.leaf import Leaf
 
 from ..base import Array, ModelError, dense
 from ..oracle import Data
 from .locks import lock_for
 from .read.describe import describe
-from .read.layout import Layout
+from .read.layout import Layout, has_pattern
 from .read.names import name_of
 from .read.psi import Psi
 from .read.reader import Reader
@@ -23,6 +26,10 @@ from .read.summands import Descent, Summands
 from .read.tilts import tilted
 from .read.tree import leaves, stored_value, within_recursion_limit
 from .reading import Reading
+from .rewrite.constant import with_a_variable
+from .rewrite.logarithms import check_geometric, in_logarithms
+from .rewrite.nested import own_variables, written_out
+from .rewrite.rewritten import Rewritten
 
 _COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared with a copy
 
@@ -30,6 +37,7 @@ _COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared w
 class Source:
     """Without `psi`, the split is automatic. If `rows` builds f, `f` only names its leaves.
 
+    With `gp`, it is a geometric program. If `compact`, the zeros of a pattern are no unknowns.
     Readings hold caches that change with use, so whoever uses one holds `lock`.
     """
 
@@ -40,7 +48,10 @@ class Source:
         constraints: Sequence[Any],
         sense: int = 1,
         rows: Callable[[Layout], Smooth] | None = None,
+        gp: bool = False,
+        compact: bool = True,
     ) -> None:
+        self._gp, self._compact = gp, compact and rows is None
         self._f, self._psi, self._rows, self.sense = f, psi, rows, sense
         self.lock = lock_for()
         self._terms = [f] if psi is None else [f, psi]
@@ -51,11 +62,21 @@ class Source:
         with within_recursion_limit():
             # A constraint that is listed twice has one dual value.
             self.constraints = constraints = list({id(c): c for c in constraints}.values())
-            check_constraints(constraints)
+            check_constraints(constraints, convex=not gp)
             found = leaves(self._terms + constraints)
             self.variables: list[cp.Variable] = [v for v in found if isinstance(v, cp.Variable)]
             check_variables(self.variables)
-            self.layout = Layout(self.variables)
+            if rows and not self.variables:
+                raise ModelError("the model has no variables")
+            if gp:
+                check_geometric(f, constraints, sense)
+            self._nested = not all(isinstance(leaf, Leaf) for leaf in found)
+            if self._nested:
+                own = own_variables(found, self._terms + constraints)
+                self.variables = [v for v in self.variables if v.id not in own]
+            self.layout = self._unknowns = Layout(self.variables)
+            if self._compact and any(map(has_pattern, self.variables)):
+                self._unknowns = Layout(self.variables, compact=True)
             self.parameters = [leaf for leaf in found if isinstance(leaf, cp.Parameter)]
             self._real = not any(leaf.is_complex() for leaf in found)
             constants = [leaf for leaf in found if isinstance(leaf, cp.Constant)]
@@ -65,14 +86,25 @@ class Source:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a copy starts afresh, since all that is cached is keyed by ids."""
-        return Source, (self._f, self._psi, self.constraints, self.sense, self._rows)
+        return Source, (self._f, self._psi, self.constraints, self.sense, self._rows, self._gp)
+
+    @property
+    def flat(self) -> Source:
+        """The same model with an unknown for every entry, for those who see the method's points."""
+        return self if self._unknowns is self.layout else self._twin
+
+    @cached_property
+    def _twin(self) -> Source:
+        twin = Source(self._f, self._psi, self.constraints, self.sense, None, self._gp, False)
+        twin.lock = self.lock
+        return twin
 
     @classmethod
-    def of_problem(cls, problem: cp.Problem) -> Source:
+    def of_problem(cls, problem: cp.Problem, gp: bool = False) -> Source:
         if not isinstance(problem, cp.Problem):
             raise ModelError(f"expected a cvxpy.Problem or a Model, not {type(problem).__name__}")
         sense = 1 if isinstance(problem.objective, cp.Minimize) else -1
-        source = cls(problem.objective.args[0], None, problem.constraints, sense)
+        source = cls(problem.objective.args[0], None, problem.constraints, sense, gp=gp)
         source.lock = lock_for(problem)
         return source
 
@@ -87,11 +119,26 @@ class Source:
             if self._read is None or not _same(values, self._read[0]):
                 with within_recursion_limit(), np.errstate(all="ignore"):
                     check_values(self.parameters, self._terms, self.constraints)
-                    self._read = (values, self._read_trees())
+                    plain = self.layout.n and not (self._nested or self._gp)
+                    self._read = (values, self._read_trees() if plain else self._read_rewritten())
             return self._read[1]
 
+    def _read_rewritten(self) -> Reading:
+        model = Rewritten(self._terms, self.constraints)
+        if self._nested:
+            model = written_out(model, _read_set, None if self._gp else self.sense)
+        if self._gp:
+            model = in_logarithms(model, self.variables)
+        if not (self._nested or self._gp):
+            model = with_a_variable(model, self.sense)
+        f, psi = [*model.terms, None][:2]
+        rest = Source(f, psi, model.constraints, self.sense, self._rows, compact=self._compact)
+        return replace(
+            rest.read(), shown=self.layout, logarithmic=self._gp, assumptions=model.assumptions
+        )
+
     def _read_trees(self) -> Reading:
-        reader = Reader(self.layout, self._data, self._real)
+        reader = Reader(self._unknowns, self._data, self._real, choosy=self._psi is None)
         descent = Descent(reader, None if self._rows else self._f, self.sense)
         rest = Descent(reader, self._psi).summands()
         matches: list[tuple[cp.Expression, Match]] = []
@@ -118,7 +165,8 @@ class Source:
                 terms.append((node, w))
         check_constraints(implied)
         psi = Psi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
-        return Reading(f, psi, self.layout, self.sense, None if self._rows else self._terms)
+        written = None if self._rows else self._terms
+        return Reading(f, psi, self._unknowns, self.sense, written, self.layout)
 
     def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Smooth:
         """f is kept while only ψ's Parameters change."""
@@ -132,6 +180,10 @@ class Source:
             f = self._rows(self.layout) if self._rows else SmoothPart(matches, sums).smooth()
             self._smooth = (key, f)
         return self._smooth[1]
+
+
+def _read_set(constraints: list[Any]) -> Reading:
+    return Source(cp.Constant(0), None, constraints, compact=False).read()
 
 
 def _snapshot(parameter: cp.Parameter) -> Array | None:

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from ..proof import Statement
-from ..proof.assumptions import noise
+from ..proof.assumptions import exponents, noise
+from .read.copies import has_rough_exponents
 from .read.describe import describe
 from .read.psi import Psi
 from .reading import Reading
@@ -28,10 +29,13 @@ def statement_of(reading: Reading) -> Statement:
         second_opinion=partial(cvxpy_value, reading),
         never_negative=never_negative,
         name=reading.layout.name_marked,
-        assumptions=tuple(_set_aside(psi)),
+        assumptions=(*reading.assumptions, *_amendments(psi)),
+        logarithmic=reading.logarithmic,
     )
 
 
-def _set_aside(psi: Psi) -> Iterator[str]:
+def _amendments(psi: Psi) -> Iterator[str]:
+    for constraint in filter(has_rough_exponents, psi.constraints):
+        yield exponents(describe(constraint)).sentence
     for constraint, rows in psi.noise_rows:
         yield noise(describe(constraint), rows.tolist()).sentence

@@ -9,10 +9,13 @@ import numpy as np
 
 from ..base import EPS, Array, dense, largest
 from ..proof import Violation
+from ..proof.feasibility import TOLERANCE
+from .read.copies import copied
 from .read.describe import describe
 from .read.names import name_of
 from .read.psi import Psi
 from .read.reader import NotAffine
+from .read.tree import value_of
 
 _ENTRYWISE = ("Equality", "Inequality")
 _PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
@@ -32,6 +35,13 @@ def violations(psi: Psi, x: Array) -> list[Violation]:
                 excess = np.where(np.isnan(excess), np.inf, excess)
                 found.append(Violation(name, excess, _size(constraint, sides), terms))
         return found + list(_of_noise_rows(psi, x))
+
+
+def holds(constraint: Any) -> bool:
+    """Whether a constraint on constants is met, to the tolerance that points have."""
+    copy = copied(constraint, {})
+    sides = [np.asarray(dense(value_of(side))) for side in copy.args]
+    return bool(np.all(_distance(copy, sides) <= TOLERANCE * _size(copy, sides)))
 
 
 def _of_noise_rows(psi: Psi, x: Array) -> Iterator[Violation]:
@@ -102,6 +112,11 @@ def _distance(constraint: Any, sides: list[Array]) -> Any:
         )
     if name == "NonNeg":
         return -sides[0]
+    if name == "PSD":
+        # CVXPY's own measure leaves out the imaginary part.
+        hermitian = (sides[0] + np.swapaxes(sides[0], -1, -2).conj()) / 2
+        finite = np.isfinite(hermitian).all()
+        return -np.linalg.eigvalsh(hermitian).min(initial=0.0) if finite else np.inf
     if name == "ExpCone":
         x, y, z = sides
         safe = np.maximum(y, EPS * np.maximum(np.abs(x), EPS))

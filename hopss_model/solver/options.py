@@ -36,6 +36,7 @@ class Options:
     verbose: bool = False
     callback: Callable[[Any], Any] | None = None
     trace: bool = False
+    gp: bool = False  # the problem is a geometric program
 
     @staticmethod
     def from_keywords(keywords: dict[str, Any]) -> Options:
@@ -71,7 +72,7 @@ class Options:
         timed = self.time_limit is None or (_is_number(self.time_limit) and self.time_limit >= 0)
         self._require("time_limit", timed, "a non-negative number of seconds")
         self._require("callback", self.callback is None or callable(self.callback), "a function")
-        for name in ("warm_start", "verbose", "trace"):
+        for name in ("warm_start", "verbose", "trace", "gp"):
             value = getattr(self, name)
             self._require(
                 name, not hasattr(value, "__len__") and value in (None, 0, 1), "True or False"

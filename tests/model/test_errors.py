@@ -75,9 +75,11 @@ FAULTS = [
     (lambda x: cp.huber(x[0], cp.Parameter(name="c", nonneg=True)), "Parameter c has no value"),
     (lambda x: cp.power(x[0], cp.Parameter(name="c")), "Parameter c has no value"),
     (lambda x: x <= cp.Parameter(name="c"), "Parameter c has no value"),
-    (lambda x: cp.perspective(cp.sum_squares(x), cp.Variable(nonneg=True)), "perspective is not"),
-    (support, "suppfunc is not supported"),
-    (partial, "partial_optimize is not supported"),
+    (lambda x: -cp.perspective(cp.norm1(x), cp.Variable(nonneg=True)), "perspective.*not convex"),
+    (lambda x: -support(x), r"suppfunc\(x\) is not convex"),
+    (lambda x: -support(np.ones(3)), "is not convex"),
+    (lambda x: -partial(x), "partial_optimize.*is not convex"),
+    (lambda x: partial(x) >= 1, "partial_optimize.*is not convex"),
 ]
 
 
@@ -136,7 +138,6 @@ def test_bad_options(x, options, message):
         (lambda x: hm.Model(x[0], "l1"), "psi must be a real scalar"),
         (lambda x: hm.Model(x[0], constraints=x >= 0), "a list of CVXPY constraints"),
         (lambda x: hm.Model(x[0], constraints=[x]), "Variable is not a CVXPY constraint"),
-        (lambda x: hm.Model(1.0), "no variables"),
         (lambda x: hm.solve(cp.sum_squares(x)), "cvxpy.Problem or a Model"),
     ],
 )

@@ -84,6 +84,11 @@ class Affine:
         return Affine([term], np.zeros(columns.size))
 
     @staticmethod
+    def of_pattern(columns: Array, at: Array, size: int) -> Affine:
+        """The entries `at` are these columns, and the others are zero."""
+        return Affine([Term(at, columns, np.ones(at.size))], np.zeros(size))
+
+    @staticmethod
     def of_matrix(A: Matrix, offset: Array) -> Affine:
         return Affine([_whole(A, np.arange(A.shape[1]))], offset)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine import wraps
 from cvxpy.atoms.affine.index import special_index
@@ -12,24 +13,28 @@ from cvxpy.constraints.constraint import Constraint
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops.lin_utils import get_id
 
-from ...base import ModelError
+from ...base import EPS, Array, ModelError, dense, largest
 from .describe import describe
-from .names import HAS_EXACT_POWERS, name_of
+from .names import HAS_EXACT_POWERS, POWERS, name_of
 from .tree import fixed_selection, is_wide, value_of
 
 _WRAPS = (
     (lambda v: v.is_nonneg(), wraps.nonneg_wrap),
     (lambda v: v.is_nonpos(), wraps.nonpos_wrap),
+)
+# CVXPY's wraps take no stack of matrices, and of a complex matrix only that it is Hermitian.
+_REAL_MATRIX_WRAPS = (
     (lambda v: v.attributes["symmetric"] or v.attributes["diag"], wraps.symmetric_wrap),
-    (lambda v: v.attributes["hermitian"], wraps.hermitian_wrap),
     (lambda v: v.attributes["PSD"], wraps.psd_wrap),
     (lambda v: v.attributes["NSD"], lambda e: -wraps.psd_wrap(-e)),
 )
+_COMPLEX_MATRIX_WRAPS = ((lambda v: v.is_hermitian(), wraps.hermitian_wrap),)
 
 
 def with_attributes(expression: cp.Expression, leaf: Leaf) -> cp.Expression:
     """An expression that stands for a leaf, with what the DCP rules know from its attributes."""
-    for holds, wrap in _WRAPS:
+    of_matrix = _COMPLEX_MATRIX_WRAPS if leaf.is_complex() else _REAL_MATRIX_WRAPS
+    for holds, wrap in _WRAPS + of_matrix * (leaf.ndim == 2):
         expression = wrap(expression) if holds(leaf) else expression
     return expression
 
@@ -84,10 +89,40 @@ def _same_operation(node: Any, args: list[Any]) -> Any:
     if name == "PowerApprox" and HAS_EXACT_POWERS and node.p.value % 1 and node.approx_error:
         # The cones must have the exponent that the value has, or the bound is of another problem.
         return cp.power(args[0], node.p, approx=False)
+    if name in POWERS and isinstance(node.p, cp.Constant) and (p := float(node.p.value)) % 2 == 0:
+        # CVXPY's `domain` has x ≥ 0 for x**2.0 and for an exact x**6, and its cones do not.
+        if p > 0 and np.log2(p) % 1 == 0:
+            return cp.power(args[0], int(p), **({"approx": False} if name == "Power" else {}))
+        if p > 0 and name == "Power" and args[0].is_affine():
+            return cp.power(cp.abs(args[0]), int(p), approx=False)
+    if name == "PowConeND":
+        return cp.PowConeND(*args, _summing_to_one(node), axis=node.axis)
     if name in ("diag_mat", "upper_tri"):
         # CVXPY takes each of these as a vector in some places and as a column in others.
         return cp.reshape(node.copy(args), node.shape, order="F")
     return node.copy(args)
+
+
+def has_rough_exponents(constraint: Any) -> bool:
+    """Whether a power cone's exponents miss a sum of 1 by more than their rounding."""
+    if name_of(constraint) != "PowConeND":
+        return False
+    alpha, axis = dense(value_of(constraint.alpha)), constraint.axis
+    return bool(largest(alpha.sum(axis=axis) - 1) > alpha.shape[axis] * EPS)
+
+
+def _summing_to_one(cone: Any) -> Array:
+    """The exponents, as Clarabel adds them up. CVXPY lets pass sums at which Clarabel panics."""
+    alpha = np.moveaxis(dense(value_of(cone.alpha)), cone.axis, 0)
+    alpha = alpha / alpha.sum(axis=0)
+    return np.moveaxis(_on_a_grid(alpha), 0, cone.axis)
+
+
+def _on_a_grid(alpha: Array) -> Array:
+    """Multiples of ε/2 add up exactly, in any order. The largest takes up what is left."""
+    units = np.maximum(np.round(alpha / (EPS / 2)), 1).astype(np.int64)
+    is_largest = np.moveaxis(np.arange(len(alpha)) == alpha.argmax(axis=0)[..., None], -1, 0)
+    return (units + is_largest * (round(2 / EPS) - units.sum(axis=0))) * (EPS / 2)
 
 
 def _leaf(leaf: Leaf) -> cp.Expression:

@@ -13,17 +13,40 @@ from ...base import Array, ModelError
 
 
 class Layout:
-    """Variables in order, each in column-major order; a complex one's imaginary parts follow."""
+    """Variables in order, each in column-major order; a complex one's imaginary parts follow.
 
-    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+    If it is `compact`, a variable that has a pattern holds only the entries in `patterns`.
+    """
+
+    def __init__(self, variables: Sequence[cp.Variable], compact: bool = False) -> None:
         self.variables, self.start, self.n = list(variables), {}, 0
+        self.patterns = {v.id: _pattern(v) for v in variables if compact and has_pattern(v)}
         for variable in variables:
             self.start[variable.id] = self.n
-            self.n += variable.size * (1 + variable.is_complex())
+            self.n += self.count(variable) * (1 + variable.is_complex())
+
+    def count(self, variable: cp.Variable) -> int:
+        return self.patterns.get(variable.id, variable).size
+
+    def places(self, variable: cp.Variable) -> Array | slice:
+        """Which of the variable's flat entries its columns are."""
+        return self.patterns.get(variable.id, slice(None))
 
     def span(self, variable: cp.Variable, part: int = 0) -> slice:
-        start = self.start[variable.id] + part * variable.size
-        return slice(start, start + variable.size)
+        count = self.count(variable)
+        start = self.start[variable.id] + part * count
+        return slice(start, start + count)
+
+    def moved(self, x: Array, to: Layout, absent: float = 0.0) -> Array:
+        """The point in another layout. At most one of the two is compact."""
+        if to is self:
+            return x
+        y = np.full(to.n, absent) if absent else np.zeros(to.n)
+        for variable in (v for v in self.variables if v.id in to.start):
+            for part in range(1 + variable.is_complex()):
+                entries = x[self.span(variable, part)][to.places(variable)]
+                y[to.span(variable, part)][self.places(variable)] = entries
+        return y
 
     def columns(self, variable: cp.Variable, part: int = 0) -> Array:
         span = self.span(variable, part)
@@ -35,6 +58,9 @@ class Layout:
             value = x[self.span(variable)].copy()
             if variable.is_complex():
                 value = value + 1j * x[self.span(variable, 1)]
+            if variable.id in self.patterns:
+                value, entries = np.zeros(variable.size, value.dtype), value
+                value[self.places(variable)] = entries
             values[variable] = value.reshape(variable.shape, order="F")
         return values
 
@@ -50,7 +76,7 @@ class Layout:
                 raise ModelError(f"the variable {variable.name()} has no value")
             entries = _entries(
                 variable, np.full(variable.shape, default) if value is None else value
-            )
+            )[self.places(variable)]
             x[self.span(variable)] = entries.real
             if variable.is_complex():
                 x[self.span(variable, 1)] = entries.imag
@@ -69,7 +95,8 @@ class Layout:
     def _name(self, j: int) -> str:
         starts = np.array(list(self.start.values()))
         variable = self.variables[int(np.searchsorted(starts, j, side="right")) - 1]
-        at = (j - self.start[variable.id]) % variable.size
+        at = (j - self.start[variable.id]) % self.count(variable)
+        at = self.patterns[variable.id][at] if variable.id in self.patterns else at
         index = np.unravel_index(at, variable.shape, order="F") if variable.shape else ()
         return variable.name() + (f"[{', '.join(map(str, index))}]" if index else "")
 
@@ -78,6 +105,20 @@ class Layout:
         order = np.argsort(-np.abs(d), kind="stable")[: min(most, np.count_nonzero(d))]
         names = [f"{self._name(j)} {d[j]:+.3g}" for j in order]
         return ", ".join(names) + (", ..." if np.count_nonzero(d) > most else "")
+
+
+def has_pattern(variable: cp.Variable) -> bool:
+    """Whether entries are fixed at zero, and no other attribute has a say on those."""
+    has = variable.attributes
+    if not has["diag"] and (variable.sparse_idx is None or not len(variable.sparse_idx[0])):
+        return False
+    return has["bounds"] is None and not any(map(has.get, ("symmetric", "hermitian", "PSD", "NSD")))
+
+
+def _pattern(variable: cp.Variable) -> Array:
+    diagonal = variable.attributes["diag"]
+    index = np.diag_indices(variable.shape[0]) if diagonal else tuple(variable.sparse_idx)
+    return np.unique(np.ravel_multi_index(index, variable.shape, mode="wrap", order="F"))
 
 
 def _entries(variable: cp.Variable, value: Any) -> Array:

@@ -148,7 +148,7 @@ class Limits:
 
 def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, bool]]:
     """A variable's attributes as (rows, equal): rows ≥ 0, or rows = 0. Definiteness is left out."""
-    has, shape, size = variable.attributes, variable.shape, variable.size
+    has, shape, size = variable.attributes, variable.shape, layout.count(variable)
     x, minus = Affine.of_columns(layout.columns(variable)), np.full(size, -1.0)
     rows = []
     if has["nonneg"] or has["pos"]:
@@ -165,6 +165,8 @@ def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, 
             rows += [(shifted.gathered(finite), False)] * bool(finite.size)
     if has["imag"]:
         rows.append((x, True))
+    if variable.id in layout.patterns:
+        return rows
     parts = [x] + [Affine.of_columns(layout.columns(variable, 1))] * variable.is_complex()
     index = np.arange(size).reshape(shape, order="F")
     if has["diag"] or variable.sparse_idx is not None:

@@ -18,6 +18,12 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 
 POWERS = ("Power", "PowerApprox")  # with the exponent as typed, and with a nearby fraction
 NORMS = ("Pnorm", "PnormApprox")
+# Operators that only move entries around. Applied to indices, they tell where each one goes.
+GATHERS = {
+    *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to"),
+    *("Hstack", "Vstack", "Concatenate", "conj"),
+}
+NESTED = {"perspective", "suppfunc", "partial_optimize"}  # these hold a problem of their own
 HAS_EXACT_POWERS = "approx" in inspect.signature(cp.power).parameters
 
 _ON_A_VECTOR = (
@@ -76,6 +82,7 @@ def _samples() -> Iterator[tuple[str, Any]]:
         "PnormApprox": cp.pnorm(x, 3),
         "quad_over_lin": cp.quad_over_lin(x, s),
         "QuadForm": cp.quad_form(x, np.eye(2)),
+        "gmatmul": cp.gmatmul(np.eye(2), cp.Variable(2, pos=True)),
         "psd_wrap": cp.psd_wrap(X),
     }.items()
     yield from ((name, getattr(cp, name)(x)) for name in _ON_A_VECTOR)

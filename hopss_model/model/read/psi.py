@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.constraints.constraint import Constraint
 
 from ...base import Array, ModelError
@@ -16,6 +17,7 @@ from ...conic.form import ConicForm
 from ...conic.penalty import ConicMinorant, ConicPenalty
 from ...oracle import Ridge
 from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
+from ...proof.cones import into_dual
 from .copies import copied, with_attributes
 from .describe import describe
 from .linear_constraints import Limits, attribute_rows
@@ -111,7 +113,15 @@ class Psi:
         if isinstance(minorant, StructuredMinorant):
             return self.limits.duals(minorant, slope)
         assert isinstance(minorant, ConicMinorant)
-        found = minorant.form.duals(minorant.solution.z)
+        return self._as_written(minorant.form.duals(minorant.solution.z))
+
+    def farkas_duals(self, z: Array) -> dict[int, Any]:
+        """The same, from multipliers of the conic description that prove it infeasible."""
+        form = self.conic.form
+        z = into_dual(form.exact.cones, z[: form.exact.b.size])
+        return self._as_written(form.duals_of_exact(z))
+
+    def _as_written(self, found: dict[int, Any]) -> dict[int, Any]:
         duals = {}
         for copy, constraint in self.named_constraints[: len(self.constraints)]:
             if copy.id in found:
@@ -187,6 +197,9 @@ class Psi:
             entries = x[layout.span(variable)]
             if variable.is_complex():
                 entries = entries + 1j * x[layout.span(variable, 1)]
+            if (at := layout.patterns.get(variable.id)) is not None:
+                scatter = (np.ones(at.size), at, np.arange(at.size + 1))
+                entries = sp.csc_array(scatter, (variable.size, at.size)) @ entries
             return with_attributes(cp.reshape(entries, variable.shape, order="F"), variable)
 
         return x, {id(variable): view(variable) for variable in layout.variables}

@@ -18,14 +18,11 @@ from .affine import Affine
 from .copies import rebuilt
 from .describe import describe
 from .layout import Layout
-from .names import POWERS, name_of
+from .names import GATHERS, POWERS, name_of
 from .tree import applied, flat, is_finite, leaves, value_of
 
-# Operators that only move entries around. Applied to indices, they tell where each one goes.
-_GATHERS = {
-    *("index", "special_index", "transpose", "reshape", "Promote", "broadcast_to"),
-    *("Hstack", "Vstack", "Concatenate", "conj"),
-}
+# CVXPY's form of a cumsum has three entries in each row, and its matrix has half its length.
+_LONG_CUMSUM, _CUMSUM_ENTRIES = 100, 1e6
 _AGREEMENT = 1e-10  # far above the rounding of a product, and far below a wrong derivative
 
 
@@ -34,10 +31,15 @@ class NotAffine(Exception):
 
 
 class Reader:
-    """Reads trees at the Parameters' present values. `data` lasts from one reading to the next."""
+    """Reads trees at the Parameters' present values. `data` lasts from one reading to the next.
 
-    def __init__(self, layout: Layout, data: dict[tuple[int, bool], Data], real: bool) -> None:
-        self.layout, self._data, self._real = layout, data, real
+    If it is `choosy`, it leaves to ψ the operators whose matrices would dwarf their operands.
+    """
+
+    def __init__(
+        self, layout: Layout, data: dict[tuple[int, bool], Data], real: bool, choosy: bool = False
+    ) -> None:
+        self.layout, self._data, self._real, self._choosy = layout, data, real, choosy
         self._affine: dict[int, tuple[cp.Expression, Affine]] = {}
         self._matrices: dict[tuple[int, bool], Data] = {}  # of this reading
         self._indices: dict[tuple[int, ...], Array] = {}
@@ -51,7 +53,7 @@ class Reader:
             return "other"
         if isinstance(node, cp.Variable):
             return "variable"
-        if name in _GATHERS or isinstance(node, Wrap) or (name in POWERS and node.p.value == 1):
+        if name in GATHERS or isinstance(node, Wrap) or (name in POWERS and node.p.value == 1):
             return "gather"
         if name in ("AddExpression", "NegExpression", "Sum"):
             return name
@@ -63,6 +65,8 @@ class Reader:
                 return "scale"
             if max(left.ndim, right.ndim) <= 2:
                 return "product"
+        if name == "cumsum" and self._choosy and _is_long(node):
+            return "other"
         return "linear" if isinstance(node, AffAtom) and self.jacobian(node) else "other"
 
     # What each operator does to flat entries
@@ -168,6 +172,8 @@ class Reader:
             raise NotAffine
         if kind == "constant":
             return Affine([], flat(node, node.shape))
+        if kind == "variable" and (at := self.layout.patterns.get(node.id)) is not None:
+            return Affine.of_pattern(self.layout.columns(node), at, node.size)
         if kind == "variable":
             return Affine.of_columns(self.layout.columns(node))
         if kind == "AddExpression":
@@ -250,6 +256,11 @@ class Reader:
             operands = (arg for arg in node.args if not arg.is_constant())
             yield from ((arg, None, J.T @ w) for arg, J in zip(operands, matrices, strict=True))
             yield cp.Constant(offset), None, w
+
+
+def _is_long(cumsum: cp.Expression) -> bool:
+    length = cumsum.shape[cumsum.axis] if cumsum.ndim > 1 else cumsum.size
+    return length > _LONG_CUMSUM and cumsum.size * length / 2 > _CUMSUM_ENTRIES
 
 
 def _differentiated(node: cp.Expression) -> tuple[list[Matrix], Array] | None:

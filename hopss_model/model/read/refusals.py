@@ -17,8 +17,6 @@ from .tree import flat, has_nan, is_finite, leaves, stored_value, summands
 
 
 def check_variables(variables: Sequence[cp.Variable]) -> None:
-    if not variables:
-        raise ModelError("the problem has no variables")
     for variable in variables:
         for kind in ("integer", "boolean"):
             if variable.attributes[kind] is not False:
@@ -27,7 +25,7 @@ def check_variables(variables: Sequence[cp.Variable]) -> None:
                 )
 
 
-def check_constraints(constraints: Sequence[Any]) -> None:
+def check_constraints(constraints: Sequence[Any], convex: bool = True) -> None:
     for constraint in constraints:
         if not isinstance(constraint, Constraint):
             raise ModelError(f"a {type(constraint).__name__} is not a CVXPY constraint")
@@ -35,7 +33,7 @@ def check_constraints(constraints: Sequence[Any]) -> None:
             raise Unsupported(
                 "a FiniteSet constraint is integer; only continuous problems are solved"
             )
-        if not constraint.is_dcp():
+        if convex and not constraint.is_dcp():
             raise NotDCP(
                 f"the constraint {describe(constraint)} is not convex by CVXPY's DCP rules"
             )

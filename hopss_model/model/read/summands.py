@@ -116,17 +116,27 @@ class Descent:
             self.constant.add_dot(share, values)
             if np.ndim(radius):
                 self.constant.widen(float(np.abs(values) @ np.asarray(radius)))
+        elif isinstance(node, cp.Variable) and node.id in self.reader.layout.patterns:
+            self._send_selection(node, at, share, radius)
         elif isinstance(node, cp.Variable):
             start = self.reader.layout.start[node.id]
             self.linear.add(start + (np.arange(node.size) if at is None else at), share, radius)
         elif at is not None and self._is_selection(node):
             # An intercept such as w[0] gets its shares one by one, since they may cancel later.
-            [term] = self.reader.affine(node).terms
-            self.linear.add(term.rows[at], share, radius)
+            self._send_selection(node, at, share, radius)
         else:
             if id(node) not in self._waiting:
                 self._waiting[id(node)] = Tally(node.size)
             self._waiting[id(node)].add(at, share, radius)
+
+    def _send_selection(
+        self, node: cp.Expression, at: Array | None, share: Array, radius: Array | float
+    ) -> None:
+        """An entry outside a pattern has no column."""
+        rows = self.reader.affine(node)
+        for term in (rows if at is None else rows.gathered(at)).terms:
+            own = np.asarray(radius)[term.at] if np.ndim(radius) else radius
+            self.linear.add(term.rows, share[term.at], own)
 
     def _is_selection(self, node: cp.Expression) -> bool:
         while self._affine[id(node)][1] == "gather" and len(node.args) == 1 and node.size:

@@ -15,26 +15,23 @@ from cvxpy.expressions.leaf import Leaf
 from ...base import Array, ModelError, dense
 from ..errors import NotDCP
 from .describe import describe
-from .names import POWERS, name_of
+from .names import NESTED, POWERS, name_of
 
 # What an atom holds outside its arguments.
 _HIDDEN = {
     **dict.fromkeys(POWERS, ("p",)),
     **dict.fromkeys(("PowCone3D", "PowCone3DApprox", "PowConeND"), ("alpha",)),
     "huber": ("M",),
-}
-# These hold problems or variables of their own, which a copy of the tree would lose.
-_UNSUPPORTED = {
-    "partial_optimize": "partial_optimize is not supported; put its objective, variables and "
-    "constraints in the problem itself",
-    "suppfunc": "suppfunc is not supported; write the support function itself, such as a norm",
-    "perspective": "perspective is not supported; write it with quad_over_lin, rel_entr or a cone",
+    "gmatmul": ("A",),
 }
 _LONG = 10_000  # entries, from which on a temporary array costs more than a call to BLAS
 
 
-def leaves(roots: Iterable[Any], bounds: bool = True) -> list[Any]:
-    """The distinct leaves, left to right, with those in atoms' attributes and in `bounds`."""
+def leaves(roots: Iterable[Any], bounds: bool = True, nested: bool = True) -> list[Any]:
+    """The distinct leaves, left to right, with those in atoms' attributes and in `bounds`.
+
+    An atom that holds a problem is listed too. Unless `nested`, partial_optimize is not entered.
+    """
     found, seen, stack = [], set(), list(roots)[::-1]
     while stack:
         node = stack.pop()
@@ -45,12 +42,20 @@ def leaves(roots: Iterable[Any], bounds: bool = True) -> list[Any]:
         if isinstance(node, Leaf):
             found.append(node)
             hidden = (bounds and node.attributes.get("bounds")) or ()
-        elif name in _UNSUPPORTED:
-            raise ModelError(_UNSUPPORTED[name])
+        elif name in NESTED:
+            found.append(node)
+            stack += _held(node)[::-1] * (nested or name != "partial_optimize")
+            continue
         else:
             hidden = [getattr(node, attribute) for attribute in _HIDDEN.get(name, ())]
         stack += [item for item in hidden if isinstance(item, cp.Expression)] + node.args[::-1]
     return found
+
+
+def _held(node: Any) -> list[Any]:
+    if name_of(node) == "partial_optimize":
+        return [node.args[0].objective.expr, *node.args[0].constraints]
+    return [node.args[0], node.f] if name_of(node) == "perspective" else node.args
 
 
 def stored_value(leaf: Leaf) -> Any:

@@ -1,0 +1,1 @@
+"""Problems that are written out as other problems before they are read."""
