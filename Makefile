@@ -7,7 +7,7 @@ OLDEST_CVXPY := 1.6.7
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
-test: .venv/.dev
+test: .venv/.dev .venv/.skfolio
 	$(BIN)/python -m pytest -q
 
 # The same tests, with the oldest supported CVXPY ahead of the installed one.
@@ -29,6 +29,11 @@ bench: .venv/.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+# Its dependency cvxpy-base would overwrite cvxpy's files. The dev extra has the others.
+.venv/.skfolio: | $(BIN)/python
+	$(BIN)/pip install -q --no-deps skfolio
+	touch $@
 
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e ".[$*]"

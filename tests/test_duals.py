@@ -102,4 +102,5 @@ def test_old_duals_do_not_outlive_an_infeasible_solve():
     assert [c.dual_value for c in problem.constraints] == pytest.approx([np.e, 0])
     top.value = 0.0
     problem.solve(method="hopss")
-    assert [c.dual_value for c in problem.constraints] == [None, None]
+    low, high = (c.dual_value for c in problem.constraints)
+    assert low == pytest.approx(high) and low > 0

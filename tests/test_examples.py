@@ -49,6 +49,16 @@ def test_log_optimal_portfolio():
     assert result.value == pytest.approx(hm.reference(problem).value, rel=1e-7)
 
 
+def test_pyportfolioopt():
+    result, weights, covariance = run("pyportfolioopt")
+    # Each weight is at a limit, or has the same marginal risk as the others between the limits.
+    marginal, free = covariance @ weights, (weights > 1e-6) & (weights < 0.15 - 1e-6)
+    level = marginal[free].mean()
+    assert result.status == "optimal" and weights.sum() == pytest.approx(1)
+    np.testing.assert_allclose(marginal[free], level, rtol=1e-4)
+    assert np.all(np.where(weights > 0.1, level - marginal, marginal - level)[~free] > 0)
+
+
 def test_multinomial():
     result, W = run("multinomial")
     X, digit = load_digits(return_X_y=True)

@@ -16,8 +16,11 @@ from ..base.record import Record, number, rigour_rows
 from ..conic.reference import Reference
 from ..model import Model, Reading, Source, source_of
 from ..model.domains import outside_domain
+from ..model.read.affine import Affine
 from ..model.read.psi import Psi
+from ..model.read.smooth import Domain
 from ..proof import Claim, Ending, Judge, Status, Verdict, judge_point
+from ..proof.completed import about_every_filling
 from ..proof.verdict import Finding
 from ..routes.run import Run, run
 from ..solver.options import Options
@@ -84,10 +87,14 @@ def certify(
         x = source.layout.moved(x, reading.layout)
         answer = conic_reference(problem) if reference else None
         with np.errstate(all="ignore"):
-            outside = outside_domain(reading, x)
+            extra = reading.layout.beyond(reading.shown)
+            outside = None if extra.any() else outside_domain(reading, x)
             done = _solved(reading, None if outside else x, tol)
-            claim, statement = done.claim, done.judge.statement
-            found = judge_point(statement, x, claim, tol, outside is not None)
+            if extra.any():
+                x, found, claim = _with_extra_variables(reading, done, x, extra, tol)
+            else:
+                claim = done.claim
+                found = judge_point(done.judge.statement, x, claim, tol, outside is not None)
             misses = [found.violation, *_residuals(reading.psi, x)]
     if outside and found.value == math.inf:
         found = found._replace(culprit=f"the domain of {outside.term}")
@@ -151,6 +158,37 @@ def _solved(reading: Reading, x: Array | None, tol: float) -> Run:
         return second
     assert first.attempt is not None
     return replace(first, claim=first.judge.claim(claim.x, first.attempt.ending))
+
+
+def _with_extra_variables(
+    reading: Reading, done: Run, x: Array, extra: Array, tol: float
+) -> tuple[Array, Finding, Claim]:
+    """They take the values of our answer if that will do, or else their best beside the point."""
+
+    def filled(claim: Claim) -> tuple[Array, Finding]:
+        point = x if claim.x is None else np.where(extra, claim.x, x)
+        return point, judge_point(done.judge.statement, point, done.claim, tol, False)
+
+    point, found = filled(done.claim)
+    if found.verdict == Verdict.OPTIMAL:
+        return point, found, done.claim
+    # A point may miss a constraint by tol, so only a failure all around it counts.
+    for room in (0.0, tol):
+        pinned = _solved(_pinned(reading, x, ~extra, room), None, tol).claim
+        if pinned.x is not None:
+            break
+    point, found = filled(pinned)
+    return point, *about_every_filling(found, done.claim, pinned, tol)
+
+
+def _pinned(reading: Reading, x: Array, given: Array, room: float) -> Reading:
+    """The problem with the given entries held within a share `room` of x."""
+    columns = Affine.of_columns(np.flatnonzero(given))
+    moves, radius = Affine(columns.terms, -x[given]), room * np.maximum(np.abs(x[given]), 1.0)
+    sides = [moves, moves.scaled(np.full(moves.size, -1.0))]
+    box = [Domain(Affine(s.terms, s.offset + radius), False, "the point") for s in sides]
+    held = box if room else [Domain(moves, True, "the point")]
+    return replace(reading, psi=reading.psi.with_domains(held))
 
 
 def _message(found: Finding, violation: float, claim: Claim, ending: str) -> str:

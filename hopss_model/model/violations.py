@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from ..base import EPS, Array, dense, largest
@@ -117,6 +118,8 @@ def _distance(constraint: Any, sides: list[Array]) -> Any:
         hermitian = (sides[0] + np.swapaxes(sides[0], -1, -2).conj()) / 2
         finite = np.isfinite(hermitian).all()
         return -np.linalg.eigvalsh(hermitian).min(initial=0.0) if finite else np.inf
+    if name == "SOC" and np.iscomplexobj(sides[1]):
+        return cp.SOC(sides[0].real, np.abs(sides[1]), constraint.axis).violation()
     if name == "ExpCone":
         x, y, z = sides
         safe = np.maximum(y, EPS * np.maximum(np.abs(x), EPS))

@@ -37,6 +37,13 @@ class Layout:
         start = self.start[variable.id] + part * count
         return slice(start, start + count)
 
+    def beyond(self, other: Layout) -> Array:
+        """A mask of the columns whose variables the other layout lacks."""
+        mask = np.zeros(self.n, bool)
+        for variable in (v for v in self.variables if v.id not in other.start):
+            mask[self.span(variable).start : self.span(variable, variable.is_complex()).stop] = True
+        return mask
+
     def moved(self, x: Array, to: Layout, absent: float = 0.0) -> Array:
         """The point in another layout. At most one of the two is compact."""
         if to is self:

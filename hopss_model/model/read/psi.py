@@ -196,7 +196,9 @@ class Psi:
         def view(variable: cp.Variable) -> cp.Expression:
             entries = x[layout.span(variable)]
             if variable.is_complex():
-                entries = entries + 1j * x[layout.span(variable, 1)]
+                imaginary = 1j * x[layout.span(variable, 1)]
+                # The DCP rules know that i times an imaginary variable is real.
+                entries = imaginary if variable.is_imag() else entries + imaginary
             if (at := layout.patterns.get(variable.id)) is not None:
                 scatter = (np.ones(at.size), at, np.arange(at.size + 1))
                 entries = sp.csc_array(scatter, (variable.size, at.size)) @ entries

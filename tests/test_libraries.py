@@ -1,0 +1,51 @@
+"""Libraries built on CVXPY work unmodified, and agree with their own runs of Clarabel."""
+
+import numpy as np
+import pandas as pd
+import pypfopt
+import pytest
+
+import hopss_model as hm
+
+random = np.random.default_rng(0)
+RETURNS = random.normal(0, 0.008, (250, 1)) + random.normal(np.linspace(0, 2e-3, 8), 0.01, (250, 8))
+FRAME = pd.DataFrame(RETURNS).add_prefix("asset ")
+MEAN, COVARIANCE = 252 * FRAME.mean(), 252 * FRAME.cov()
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "goal", "arguments"),
+    [
+        ("EfficientFrontier", COVARIANCE, "max_sharpe", ()),
+        ("EfficientFrontier", COVARIANCE, "efficient_risk", (0.16,)),
+        ("EfficientFrontier", COVARIANCE, "efficient_return", (0.3,)),
+        ("EfficientFrontier", COVARIANCE, "max_quadratic_utility", (10,)),
+        ("EfficientSemivariance", FRAME, "min_semivariance", ()),
+        ("EfficientCVaR", FRAME, "min_cvar", ()),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_pyportfolioopt(kind, data, goal, arguments):
+    ours, theirs = (
+        getattr(pypfopt, kind)(MEAN, data, solver=solver, solver_options=TIGHT)
+        for solver in ("HOPSS", "CLARABEL")
+    )
+    for frontier in (ours, theirs):
+        getattr(frontier, goal)(*arguments)
+    assert ours._opt.solver_stats.extra_stats.status == "optimal"
+    np.testing.assert_allclose(ours.weights, theirs.weights, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "measure"),
+    [("MeanRisk", "VARIANCE"), ("MeanRisk", "CVAR"), ("RiskBudgeting", "VARIANCE")],
+)
+def test_skfolio(kind, measure):
+    skfolio = pytest.importorskip("skfolio")
+    estimator = getattr(pytest.importorskip("skfolio.optimization"), kind)
+    options = {"risk_measure": skfolio.RiskMeasure[measure], "save_problem": True}
+    ours = estimator(solver="HOPSS", **options).fit(FRAME)
+    result = ours.problem_.solver_stats.extra_stats
+    assert isinstance(result, hm.Result) and result.status == "optimal"
+    np.testing.assert_allclose(ours.weights_, estimator(**options).fit(FRAME).weights_, atol=2e-4)
