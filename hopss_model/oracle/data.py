@@ -208,7 +208,7 @@ class Data:
         if not self.sparse:
             return float(self.shape[0]) * self.shape[1] ** 2
         M = self.matrix
-        least = self.entries**2 / max(self.shape[0], 1)  # if all rows are equally long
+        least = self.entries**2 / self.shape[0]  # if all rows are equally long
         most_if_sparse = min(self.shape[1] ** 2, SPARSE_PAIRS * self.entries)
         if least > max(most_if_sparse, _SHORT_ROWS * self.entries):
             return _UNEVEN_ROWS * least  # AᵀA is dense anyway, so a guess will do

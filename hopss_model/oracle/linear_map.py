@@ -152,7 +152,7 @@ class LinearMap:
     @staticmethod
     def of_matrix(M: Matrix) -> LinearMap:
         panel = Panel(Data(M), np.arange(M.shape[1]))
-        return LinearMap(M.shape, [Band(slice(0, M.shape[0]), [panel])])
+        return LinearMap(M.shape, [Band(slice(0, M.shape[0]), [panel])] if M.shape[0] else [])
 
     @staticmethod
     def identity(n: int) -> LinearMap:
