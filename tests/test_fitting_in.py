@@ -115,7 +115,7 @@ def test_keywords_are_accepted(keywords):
     ("theirs", "ours"),
     [
         ({"max_iters": 1}, {"max_iter": 1}),
-        ({"max_iters": 1, "max_iter": 2}, {"max_iter": 2}),
+        ({"max_iters": 50, "max_iter": 1}, {"max_iter": 1}),
         ({"tol_gap_rel": 0.1}, {"tol": 0.1}),
         ({"eps": 0.1}, {}),
         ({"time_limit_secs": 1e-9}, {"time_limit": 1e-9}),

@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.constraints.cones import Cone
 from cvxpy.reductions import inverse_data
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
@@ -34,7 +35,7 @@ class Compiled(NamedTuple):
 
 def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> Compiled:
     """The cone program that minimises the objective. x has columns even if nothing mentions it."""
-    cutter = _Cutter()
+    cutter, constraints = _Cutter(), [_seen(constraint, x) for constraint in constraints]
     objective, *constraints = map(cutter.cut, [objective + np.zeros(x.size) @ x, *constraints])
     problem = cp.Problem(cp.Minimize(objective), [*constraints, *cutter.links])
     chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
@@ -50,6 +51,14 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
     if wrapper := getattr(inverse_data, "SolverInverseData", None):  # not in old versions
         inverse[-1] = wrapper(inverse[-1], chain.solver, {})
     return Compiled(problem, chain, inverse)
+
+
+def _seen(constraint: Any, x: cp.Variable) -> Any:
+    """CVXPY overlooks a cone of constants when it plans, and then leaves it in the wrong form."""
+    if isinstance(constraint, Cone) and all(arg.is_constant() for arg in constraint.args):
+        first, *others = constraint.args
+        return constraint.copy([first + 0 * cp.sum(x), *others])
+    return constraint
 
 
 def _backend(problem: cp.Problem) -> str | None:

@@ -29,7 +29,7 @@ from .reading import Reading
 from .rewrite.constant import with_a_variable
 from .rewrite.logarithms import check_geometric, in_logarithms
 from .rewrite.nested import own_variables, written_out
-from .rewrite.rewritten import Rewritten
+from .rewrite.rewritten import Rewritten, pass_ids
 
 _COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared with a copy
 
@@ -125,6 +125,7 @@ class Source:
 
     def _read_rewritten(self) -> Reading:
         model = Rewritten(self._terms, self.constraints)
+        pass_ids(model)
         if self._nested:
             model = written_out(model, _read_set, None if self._gp else self.sense)
         if self._gp:

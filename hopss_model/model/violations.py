@@ -119,7 +119,9 @@ def _distance(constraint: Any, sides: list[Array]) -> Any:
         finite = np.isfinite(hermitian).all()
         return -np.linalg.eigvalsh(hermitian).min(initial=0.0) if finite else np.inf
     if name == "SOC" and np.iscomplexobj(sides[1]):
-        return cp.SOC(sides[0].real, np.abs(sides[1]), constraint.axis).violation()
+        return cp.SOC(
+            *map(cp.Constant, (sides[0].real, abs(sides[1]))), constraint.axis
+        ).violation()
     if name == "ExpCone":
         x, y, z = sides
         safe = np.maximum(y, EPS * np.maximum(np.abs(x), EPS))

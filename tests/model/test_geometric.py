@@ -1,7 +1,6 @@
 """gp=True, against closed forms and CVXPY with Clarabel."""
 
 import math
-from fractions import Fraction
 
 import cvxpy as cp
 import mpmath
@@ -58,7 +57,7 @@ MODELS = {
     "maximum": (cp.max(cp.maximum(X, C / X)) / cp.min(v), [v <= [1, 2, 3]]),
     "norms": (cp.pnorm(v, 3) + cp.norm1(v) + cp.norm_inf(v), [cp.geo_mean(v) >= 2]),
     "one minus": (v[0] / cp.one_minus_pos(v[1]) + 1 / v[1], [v[0] ** 1.5 == 2]),
-    "exp and log": (cp.exp(v[0]) / cp.log(v[1]), [v[1] <= 5 * v[0], v[0] >= 0.5]),
+    "exp and log": (cp.exp(v[0]) + cp.xexp(v[1]), [cp.log(v[1]) >= 1 / v[0]]),
     "eigenvalue": (cp.pf_eigenvalue(S), [cp.prod(S) >= 2, S[0, 1] == 3, S <= 9]),
     "inverse": (cp.trace(cp.eye_minus_inv(S)), [cp.geo_mean(cp.vec(S, order="F")) >= 0.1]),
     "gmatmul": (cp.sum(v), [cp.gmatmul(C - 2, v) >= 2]),
@@ -96,7 +95,7 @@ def test_a_problem_of_both_kinds_is_read_in_both_ways():
 @pytest.mark.skipif(cp.__version__ < "1.7", reason="it has no variable with two attributes")
 def test_bounds_of_variables():
     x = cp.Variable(2, pos=True, bounds=[np.array([0.0, 2.0]), np.array([5.0, np.inf])])
-    assert solved(cp.Problem(cp.Minimize(x[1] / x[0]))).value == pytest.approx(Fraction(2, 5))
+    assert solved(cp.Problem(cp.Minimize(x[1] / x[0]))).value == pytest.approx(0.4)
 
 
 def test_steps_and_starts_are_in_the_users_terms():

@@ -109,6 +109,26 @@ def test_certify(name):
         assert found.value == pytest.approx(value, nan_ok=True)
 
 
+def test_ids_from_another_process_are_not_given_to_extra_variables():
+    ahead = cp.Variable().id + 2000
+    xs = [cp.Variable(var_id=ahead + k) for k in range(60)]
+    x, s = cp.hstack(xs), cp.Variable(nonneg=True)
+    problem = minimise(cp.perspective(cp.sum_squares(x), s) + s, x == 1)
+    while cp.Variable().id < ahead - 10:
+        pass
+    assert solved(problem).value == pytest.approx(2 * 60**0.5)
+
+
+def test_a_constraint_both_inside_and_outside_keeps_its_own_dual():
+    x, y = cp.Variable(), cp.Variable()
+    floor = y >= 1
+    inner = partial_optimize(minimise(cp.square(x) + 5 * y, floor), [y])
+    assert solved(
+        minimise(inner + 2 * y + cp.norm(cp.hstack([x, 1])), floor)
+    ).value == pytest.approx(8)
+    assert floor.dual_value == pytest.approx(2)
+
+
 def test_a_polyhedral_set_needs_no_assumption():
     x, z = cp.Variable(2), cp.Variable(2)
     result = solved(minimise(cp.sum_squares(x - C) + cp.suppfunc(z, [cp.abs(z) <= 2])(x)))

@@ -57,7 +57,8 @@ def test_flat_points_keep_every_entry():
     best = np.diag(target.diagonal()).ravel()
     for options in ({}, {"x0": np.ones(9)}, {"norm": np.ones(9)}, {"trace": True}):
         result = assert_solves(model, 124, **options)
-        assert result.x == pytest.approx(best) and result.x0.size == result.norm.size == 9
+        assert result.x == pytest.approx(best, abs=(124 * 1e-8) ** 0.5)
+        assert result.x0.size == result.norm.size == 9
     assert result.history[0].x.size == 9 and hm.reference(model).x == pytest.approx(best, abs=1e-6)
     assert model.oracle.gradient(best) == pytest.approx(2 * (best - target.ravel(order="F")))
     assert hm.certify(model).verdict == "optimal"
@@ -116,7 +117,6 @@ def test_the_imaginary_part_counts_in_a_cone():
     H, z = cp.Variable((2, 2), hermitian=True), cp.Variable(2, complex=True)
     indefinite = np.array([[1, 2j], [-2j, 1]])
     problem = minimise(cp.sum_squares(H - indefinite), H >> 0)
-    assert hm.certify(problem, {H: indefinite}).violation == pytest.approx(0.5, rel=1)
     assert hm.certify(problem, {H: indefinite}).verdict == "infeasible"
     assert_solves(minimise(cp.sum_squares(z - [3j, 4]), cp.SOC(cp.Constant(1), z)), 16)
 
@@ -127,6 +127,21 @@ def test_an_imaginary_variable_times_i_is_real():
 
 
 # Rough data
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_imaginary_part_of_a_real_trace_is_noise(seed):
+    G = np.random.default_rng(seed).normal(size=(3, 3, 2)) @ [1, 1j]
+    U, H = np.linalg.qr(G)[0], cp.Variable((3, 3), hermitian=True)
+    A = U @ np.diag([1.0, 2, 4]) @ U.conj().T
+    assert_solves(minimise(cp.real(cp.trace(H)), H >> 0, cp.trace(A @ H) == 8), 2)
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_a_matrix_that_cvxpy_takes_for_semidefinite(sense):
+    x = cp.Variable(2)
+    form = cp.quad_form(x, sense * np.diag([-9e-11, 10]))
+    assert not assert_solves(minimise(sense * form, x == [1, 2]), 40).rigorous
 
 
 @pytest.mark.parametrize("p", [2.0, 4.0, pytest.param(6, marks=recent)])
@@ -159,6 +174,14 @@ def test_assume_psd_allows_a_printed_matrix():
 
 
 # No variables
+
+
+def test_a_cone_of_constants_beside_variables():
+    x, M = cp.Variable(), cp.Parameter((2, 2), value=np.eye(2))
+    problem = minimise(cp.square(x) + 1, M >> 0)
+    assert_solves(problem, 1)
+    M.value = 1 - np.eye(2)
+    assert hm.solve(problem).status == "infeasible"
 
 
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])

@@ -83,7 +83,6 @@ def _samples() -> Iterator[tuple[str, Any]]:
         "quad_over_lin": cp.quad_over_lin(x, s),
         "QuadForm": cp.quad_form(x, np.eye(2)),
         "gmatmul": cp.gmatmul(np.eye(2), cp.Variable(2, pos=True)),
-        "psd_wrap": cp.psd_wrap(X),
     }.items()
     yield from ((name, getattr(cp, name)(x)) for name in _ON_A_VECTOR)
     yield from ((name, getattr(cp, name)(x, y)) for name in _ON_TWO_VECTORS)

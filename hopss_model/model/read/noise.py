@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from ...base import EPS, Array, Matrix, dense, largest
 from ...conic.compiling import compiled
 from .copies import rebuilt
+from .layout import Layout
 
 _ROUNDING = 8 * EPS  # for each entry of a row: the error of sin(πj) grows in step with j
 _NEGLIGIBLE = 1e-9  # the tolerance on constraints: answers would not meet a larger row by chance
@@ -71,7 +72,7 @@ def noise_in(A: Matrix, b: Array) -> Array:
     return tiny & (own_columns == 0) & ((2 * rounding > counts) | (counts == 0))
 
 
-def compiled_noise(x: cp.Variable, expression: cp.Expression) -> Noise:
+def compiled_noise(x: cp.Variable, expression: cp.Expression, layout: Layout) -> Noise:
     """The noise in `expression` = 0, where it takes CVXPY to find the rows, as for complex data."""
     entries = cp.vec(expression, order="F")
     parts = [entries] if entries.is_real() else [cp.real(entries), cp.imag(entries)]
@@ -79,5 +80,22 @@ def compiled_noise(x: cp.Variable, expression: cp.Expression) -> Noise:
     A = sp.csr_array(data["A"])
     if A.shape != (len(parts) * entries.size, x.size):
         return Noise(np.zeros(entries.size, bool))  # CVXPY has added variables and rows
+    A = A @ _mirroring(layout)
     A.eliminate_zeros()
     return Noise(*np.split(noise_in(A, data["b"]), len(parts)))
+
+
+def _mirroring(layout: Layout) -> Matrix:
+    """x from the upper triangles of its Hermitian variables.
+
+    Only in those terms is the imaginary part of trace(AX) small, for a nearly Hermitian A.
+    """
+    source, sign = np.arange(layout.n), np.ones(layout.n)
+    for variable in layout.variables:
+        if variable.ndim == 2 and variable.is_hermitian() and variable.id not in layout.patterns:
+            i, j = np.tril_indices(variable.shape[0])
+            for part in range(1 + variable.is_complex()):
+                columns = layout.columns(variable, part).reshape(variable.shape, order="F")
+                source[columns[i, j]] = columns[j, i]
+                sign[columns[i, j]] = np.where(i == j, 0.0, -1.0) if part else 1.0
+    return sp.csr_array((sign, source, np.arange(layout.n + 1)), (layout.n, layout.n))

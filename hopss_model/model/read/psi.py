@@ -80,13 +80,16 @@ class Psi:
     def _noise(self) -> dict[int, Noise]:
         found = {}
         for constraint in self.constraints:
-            if name_of(constraint) not in ("Equality", "Zero") or constraint.size < 2:
+            if name_of(constraint) not in ("Equality", "Zero"):
+                continue
+            if constraint.size < 2 and not constraint.expr.is_complex():
                 continue
             try:
                 rows = self.reader.affine(constraint.expr)
                 noise = Noise(noise_in(rows.explicit(self.reader.layout.n), rows.offset))
             except NotAffine:
-                noise = compiled_noise(self.stand_in[0], *self.on_stand_in([constraint.expr]))
+                [copy] = self.on_stand_in([constraint.expr])
+                noise = compiled_noise(self.stand_in[0], copy, self.reader.layout)
             if noise.entries.size:
                 found[id(constraint)] = noise
         return found

@@ -22,7 +22,7 @@ from .reader import NotAffine, Reader
 from .tree import flat, not_convex, value_of
 
 _GRAM_ROUNDING = 1e-10  # a computed BᵀB can be indefinite by this share of its diagonal
-_VOUCHED = 1e-5  # and with assume_PSD, by this share of its largest entry, as if it was printed
+_VOUCHED = 1e-5  # and one that CVXPY accepts, by this share of its largest entry, as if printed
 _SMALLEST_ROW = 1e-6  # a smaller share of the largest diagonal entry holds that entry's rounding
 _DENSE_SIDE = 500  # up to here a dense Cholesky factorisation beats a sparse one
 
@@ -177,18 +177,25 @@ def _quad_form(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
     P = sp.csr_array(P, dtype=float) if sp.issparse(P) else np.atleast_2d(np.asarray(P, float))
     P = (P + P.T) * (w[0] / 2)
     diagonal = P.diagonal()
-    vouched = name_of(matrix) == "psd_wrap" and w[0] > 0
-    if (P != 0).sum() == np.count_nonzero(diagonal) and not (vouched and diagonal.min() < 0):
+    if (P != 0).sum() == np.count_nonzero(diagonal) and diagonal.min() >= 0:
         return Match(atoms.Square(), argument, diagonal)
-    if not _semidefinite(P, vouched):
+    if not (_semidefinite(P) or (_semidefinite(P, _VOUCHED) and _is_vouched(matrix, w[0]))):
         raise not_convex(node, "its matrix, times its weight, is not positive semidefinite")
     return Match(P, argument, np.ones(1))
 
 
-def _semidefinite(P: Matrix, vouched: bool) -> bool:
+def _is_vouched(matrix: cp.Expression, weight: float) -> bool:
+    """By assume_PSD, by an attribute, or by CVXPY's own test."""
+    try:
+        return bool(matrix.is_psd() if weight > 0 else matrix.is_nsd())
+    except sp.linalg.ArpackError:
+        return False
+
+
+def _semidefinite(P: Matrix, slack: float = 0.0) -> bool:
     """Up to rounding, so that singular Gram matrices pass. CVXPY's own test rejects them."""
     size = np.maximum(P.diagonal(), 0) + _SMALLEST_ROW * largest(P.diagonal())
-    shift = _GRAM_ROUNDING * size + vouched * _VOUCHED * largest(size)
+    shift = _GRAM_ROUNDING * size + slack * largest(size)
     try:
         if not sp.issparse(P) or P.shape[0] <= _DENSE_SIDE:
             np.linalg.cholesky(dense(P) + np.diag(shift))

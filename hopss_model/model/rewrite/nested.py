@@ -48,7 +48,10 @@ def written_out(model: Rewritten, read: SetReader, sense: int | None) -> Rewritt
         # What stands for an atom may be affine, and could no longer tell of a wrong sign.
         if sense and walk.plain(term) is not term and not (sense * term).is_convex():
             raise not_convex(term, "it does not follow CVXPY's DCP rules")
-    terms, constraints = list(map(walk.plain, model.terms)), walk.constraints(model.constraints)
+    terms, constraints = (
+        list(map(walk.plain, model.terms)),
+        list(map(walk.plain, model.constraints)),
+    )
     return Rewritten(terms, constraints + walk.definitions, tuple(walk.assumptions))
 
 
@@ -58,9 +61,6 @@ class _Walk:
         self.assumptions: list[str] = []
         self._read = read
         self._done: dict[int, Any] = {}
-
-    def constraints(self, constraints: Sequence[Any]) -> list[Any]:
-        return list(map(self.plain, constraints))
 
     def plain(self, node: Any) -> Any:
         """The node itself, if it holds none of these atoms."""
@@ -74,8 +74,9 @@ class _Walk:
             return self._perspective(node)
         if name == "partial_optimize":
             inner = node.args[0]
-            constraints = self.constraints(inner.constraints)  # which may add definitions
-            self.definitions += constraints
+            constraints = list(map(self.plain, inner.constraints))  # which may add definitions
+            # They get ids of their own, as they have those of the constraints they were made from.
+            self.definitions += [rebuilt(constraint, constraint.args) for constraint in constraints]
             return cp.sum(self.plain(inner.objective.expr))
         args = list(map(self.plain, node.args))
         if name == "suppfunc":
