@@ -55,7 +55,7 @@ MODELS = {
     "broadcast sum": (cp.sum(C / X) + 1 / v[0], [X + v[0] + C <= 9]),
     "product": (cp.sum(1 / v) / cp.prod(X), [X @ v <= [1, 2], v >= 0.1]),
     "maximum": (cp.max(cp.maximum(X, C / X)) / cp.min(v), [v <= [1, 2, 3]]),
-    "norms": (cp.pnorm(v, 3) + cp.norm1(v) + cp.norm_inf(v), [cp.geo_mean(v) >= 2]),
+    "norms": (cp.pnorm(v, 3) + cp.sum_squares(v), [cp.geo_mean(v) >= 2]),
     "one minus": (v[0] / cp.one_minus_pos(v[1]) + 1 / v[1], [v[0] ** 1.5 == 2]),
     "exp and log": (cp.exp(v[0]) + cp.xexp(v[1]), [cp.log(v[1]) >= 1 / v[0]]),
     "eigenvalue": (cp.pf_eigenvalue(S), [cp.prod(S) >= 2, S[0, 1] == 3, S <= 9]),
