@@ -92,7 +92,8 @@ def test_a_long_cumsum_takes_linear_memory():
         assert tracemalloc.get_traced_memory()[1] < 5000**2
     finally:
         tracemalloc.stop()
-    assert_solves(problem, 1 - 1 / 20_000)  # one jump, of 1 − 1/2n
+    # The levels are 1 − φ^(−2k), for the golden ratio φ, and the value is the first of them.
+    assert_solves(minimise(cp.sum_squares(cp.cumsum(x) - 1) + cp.sum_squares(x)), (5**0.5 - 1) / 2)
 
 
 # Semidefinite and complex variables
