@@ -10,13 +10,13 @@ import numpy as np
 
 from ..base import EPS, Array, dense, largest
 from ..proof import Violation
-from ..proof.feasibility import TOLERANCE
+from ..proof.feasibility import ROUNDING, TOLERANCE
 from .read.copies import copied
 from .read.describe import describe
 from .read.names import name_of
 from .read.psi import Psi
 from .read.reader import NotAffine
-from .read.tree import value_of
+from .read.tree import leaves, value_of
 
 _ENTRYWISE = ("Equality", "Inequality")
 _PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
@@ -42,7 +42,9 @@ def holds(constraint: Any) -> bool:
     """Whether a constraint on constants is met, to the tolerance that points have."""
     copy = copied(constraint, {})
     sides = [np.asarray(dense(value_of(side))) for side in copy.args]
-    return bool(np.all(_distance(copy, sides) <= TOLERANCE * _size(copy, sides)))
+    terms = max(largest(np.abs(dense(value_of(leaf)))) for leaf in leaves([copy], bounds=False))
+    allowed = TOLERANCE * _size(copy, sides) + min(ROUNDING * terms, TOLERANCE)
+    return bool(np.all(_distance(copy, sides) <= allowed))
 
 
 def _of_noise_rows(psi: Psi, x: Array) -> Iterator[Violation]:

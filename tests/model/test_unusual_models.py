@@ -92,8 +92,10 @@ def test_a_long_cumsum_takes_linear_memory():
         assert tracemalloc.get_traced_memory()[1] < 5000**2
     finally:
         tracemalloc.stop()
-    # The levels are 1 − φ^(−2k), for the golden ratio φ, and the value is the first of them.
-    assert_solves(minimise(cp.sum_squares(cp.cumsum(x) - 1) + cp.sum_squares(x)), (5**0.5 - 1) / 2)
+    # In the levels z = cumsum(x), the optimality conditions are tridiagonal.
+    y, D = np.random.default_rng(0).normal(size=5000), sp.eye(5000) - sp.eye(5000, k=-1)
+    z = sp.linalg.spsolve(sp.csc_array(sp.eye(5000) + D.T @ D), y)
+    assert_solves(minimise(cp.sum_squares(cp.cumsum(x) - y) + cp.sum_squares(x)), y @ (y - z))
 
 
 # Semidefinite and complex variables
@@ -188,7 +190,7 @@ def test_a_cone_of_constants_beside_variables():
 @pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
 def test_a_problem_without_variables_is_evaluated(sense):
     c = cp.Parameter(value=0.1)
-    problem = cp.Problem(sense(cp.exp(c)), [c + 0.2 <= 0.3, c * np.eye(2) >> 0])
+    problem = cp.Problem(sense(cp.exp(c)), [c + 0.2 <= 0.3, c + 0.2 - 0.3 <= 0, c * np.eye(2) >> 0])
     result = assert_solves(problem, np.exp(0.1), rel=1e-15)
     assert result.x.size == 0 and result.variables == [] and problem.status == cp.OPTIMAL
     assert hm.certify(problem).verdict == "optimal"
@@ -197,3 +199,5 @@ def test_a_problem_without_variables_is_evaluated(sense):
     c.value = 0.0
     assert_solves(problem, 1)
     assert_solves(cp.Problem(sense(0)), 0)
+    assert_solves(minimise(1 + cp.transforms.indicator([c <= 1])), 1)
+    assert hm.solve(minimise(0, c + 1e-12 <= 0)).status == "infeasible"

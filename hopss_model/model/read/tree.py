@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.expressions.leaf import Leaf
 
 from ...base import Array, ModelError, dense
+from ...proof.feasibility import TOLERANCE
 from ..errors import NotDCP
 from .describe import describe
 from .names import NESTED, POWERS, name_of
@@ -116,6 +117,8 @@ def value_of(node: cp.Expression) -> Any:
     if isinstance(node, Leaf):
         return _widened(stored_value(node))
     name = name_of(node)
+    if name == "indicator":
+        return 0.0 if all(constraint.value(TOLERANCE) for constraint in node.args) else np.inf
     if 0 in node.shape or (name in POWERS and not node.args[0].is_constant()):
         return np.ones(node.shape)
     value = applied(node, [value_of(arg) for arg in node.args])

@@ -104,11 +104,9 @@ class _Walk:
         A, others = sp.csc_array(program.A), np.ones(program.A.shape[1], bool)
         slack = program.b * cp.sum(node.args[0])
         for variable in reading.shown.variables:
-            parts = (cp.real(variable), cp.imag(variable)) if variable.is_complex() else (variable,)
-            for part, entries in enumerate(parts):
-                columns = reading.layout.columns(variable, part)
-                slack = slack - A[:, columns] @ cp.vec(entries, order="F")
-                others[columns] = False
+            columns = reading.layout.columns(variable)  # CVXPY allows no complex one here
+            slack = slack - A[:, columns] @ cp.vec(variable, order="F")
+            others[columns] = False
         if others.any():
             slack = slack - A[:, others] @ cp.Variable(int(others.sum()), name="perspective's own")
         self.definitions += _in_cones(slack, program.cones.parts)
