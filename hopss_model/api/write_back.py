@@ -10,10 +10,11 @@ import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution
 
 from ..base import Array
-from ..model import Source
+from ..model import Reading, Source
 from ..routes.run import Run
 from .result import Result
 
+SOLVER_NAME = "HOPSS"
 CVXPY_STATUS = {
     "optimal": cp.OPTIMAL,
     "inaccurate": cp.OPTIMAL_INACCURATE,
@@ -24,7 +25,9 @@ CVXPY_STATUS = {
 }
 
 
-def write_back(source: Source, problem: cp.Problem | None, done: Run, result: Result) -> None:
+def write_back(
+    source: Source, reading: Reading, problem: cp.Problem | None, done: Run, result: Result
+) -> None:
     status = CVXPY_STATUS[result.status]
     primal, duals = {}, {}
     if status in cp.settings.SOLUTION_PRESENT:
@@ -33,6 +36,8 @@ def write_back(source: Source, problem: cp.Problem | None, done: Run, result: Re
         primal = {v.id: _stored(v, value) for v, value in source.layout.unpack(result.x).items()}
         if source.constraints and done.start and done.attempt and done.attempt.multipliers:
             duals = done.start.psi.duals(*done.attempt.multipliers)
+    elif status == cp.INFEASIBLE and done.judge.farkas:
+        duals = reading.psi.farkas_duals(done.judge.farkas.z)
     for variable in source.variables:
         variable.save_value(primal.get(variable.id))
     for constraint in source.constraints:
@@ -45,7 +50,7 @@ def write_back(source: Source, problem: cp.Problem | None, done: Run, result: Re
         problem._status, problem._value = status, result.value
         problem._solution = Solution(status, result.value, primal, duals, {})
         problem._solver_stats = cp.problems.problem.SolverStats(
-            "HOPSS", result.seconds, None, len(result.history), result
+            SOLVER_NAME, result.seconds, None, len(result.history), result
         )
 
 

@@ -7,15 +7,18 @@ belong to the whole process.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.constraints.cones import Cone
 from cvxpy.reductions import inverse_data
 from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
 from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from cvxpy.transforms import indicator
 from cvxpy.utilities.debug_tools import MAX_NODES
 
 _LARGE_TREE = MAX_NODES // 2  # CVXPY warns at MAX_NODES, and its rewriting can add nodes
@@ -32,7 +35,7 @@ class Compiled(NamedTuple):
 
 def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> Compiled:
     """The cone program that minimises the objective. x has columns even if nothing mentions it."""
-    cutter = _Cutter()
+    cutter, constraints = _Cutter(), [_seen(constraint, x) for constraint in constraints]
     objective, *constraints = map(cutter.cut, [objective + np.zeros(x.size) @ x, *constraints])
     problem = cp.Problem(cp.Minimize(objective), [*constraints, *cutter.links])
     chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
@@ -50,6 +53,14 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
     return Compiled(problem, chain, inverse)
 
 
+def _seen(constraint: Any, x: cp.Variable) -> Any:
+    """CVXPY overlooks a cone of constants when it plans, and then leaves it in the wrong form."""
+    if isinstance(constraint, Cone) and all(arg.is_constant() for arg in constraint.args):
+        first, *others = constraint.args
+        return constraint.copy([first + 0 * cp.sum(x), *others])
+    return constraint
+
+
 def _backend(problem: cp.Problem) -> str | None:
     """CVXPY's own choice, which it announces unless it is told."""
     roots = [problem.objective.expr]
@@ -58,6 +69,13 @@ def _backend(problem: cp.Problem) -> str | None:
         roots += [constraint.expr] if two_sided else constraint.args
     plain = all(root._all_support_cpp() and root._max_ndim() <= 2 for root in roots)
     return None if plain else cp.SCIPY_CANON_BACKEND
+
+
+@cache
+def _associative() -> set[type]:
+    """The atoms that may be applied to their arguments in batches."""
+    pair = [cp.Variable(2), cp.Variable(2)]
+    return set(map(type, (cp.hstack(pair), cp.vstack(pair), cp.maximum(*pair), cp.minimum(*pair))))
 
 
 class _Cutter:
@@ -78,7 +96,7 @@ class _Cutter:
         return self._counts[id(node)][1]
 
     def _piece(self, node: Any) -> Any:
-        if self._count(node) <= _PIECE or type(node).__name__ == "indicator":
+        if self._count(node) <= _PIECE or isinstance(node, indicator):
             return node
         if id(node) not in self._pieces:
             self._pieces[id(node)] = self._joined(node, list(map(self._piece, node.args)))
@@ -89,7 +107,7 @@ class _Cutter:
             return node.copy(args)
         if isinstance(node, AddExpression):
             return AddExpression([self._named(AddExpression(part)) for part in self._batches(args)])
-        if type(node).__name__ in ("Hstack", "Vstack", "maximum", "minimum"):
+        if type(node) in _associative():
             parts = [type(node)(*part) if part[1:] else part[0] for part in self._batches(args)]
             if parts[1:]:
                 return type(node)(*map(self._named, parts))

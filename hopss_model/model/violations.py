@@ -5,13 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from ..base import EPS, Array, dense, largest
 from ..proof import Violation
+from ..proof.feasibility import ROUNDING, TOLERANCE
+from .read.copies import copied
 from .read.describe import describe
+from .read.names import name_of
 from .read.psi import Psi
 from .read.reader import NotAffine
+from .read.tree import leaves, value_of
 
 _ENTRYWISE = ("Equality", "Inequality")
 _PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
@@ -31,6 +36,15 @@ def violations(psi: Psi, x: Array) -> list[Violation]:
                 excess = np.where(np.isnan(excess), np.inf, excess)
                 found.append(Violation(name, excess, _size(constraint, sides), terms))
         return found + list(_of_noise_rows(psi, x))
+
+
+def holds(constraint: Any) -> bool:
+    """Whether a constraint on constants is met, to the tolerance that points have."""
+    copy = copied(constraint, {})
+    sides = [np.asarray(dense(value_of(side))) for side in copy.args]
+    terms = max(largest(np.abs(dense(value_of(leaf)))) for leaf in leaves([copy], bounds=False))
+    allowed = TOLERANCE * _size(copy, sides) + min(ROUNDING * terms, TOLERANCE)
+    return bool(np.all(_distance(copy, sides) <= allowed))
 
 
 def _of_noise_rows(psi: Psi, x: Array) -> Iterator[Violation]:
@@ -64,13 +78,13 @@ def _sides(psi: Psi, constraint: Any, x: Array) -> list[Array]:
 def _size(constraint: Any, sides: list[Array]) -> Array:
     """Entry by entry, or of a whole cone."""
     sizes = [np.abs(np.where(np.isfinite(side), side, 0.0)) for side in sides]
-    if type(constraint).__name__ in _ENTRYWISE:
+    if name_of(constraint) in _ENTRYWISE:
         return np.maximum(*sizes)
     return np.array(max(map(largest, sizes)))
 
 
 def _linear_terms(psi: Psi, constraint: Any, x: Array) -> Array | None:
-    if type(constraint).__name__ not in _ENTRYWISE:
+    if name_of(constraint) not in _ENTRYWISE:
         return None
     try:
         A = psi.reader.affine(constraint.expr).explicit(x.size)
@@ -93,7 +107,7 @@ def _probed_terms(psi: Psi, constraint: Any, x: Array, sides: list[Array]) -> Ar
 
 def _distance(constraint: Any, sides: list[Array]) -> Any:
     """CVXPY measures these cones by solving a problem, whose own error would count as violation."""
-    name = type(constraint).__name__
+    name = name_of(constraint)
     if name in _ENTRYWISE:
         left, right = sides
         return (
@@ -101,6 +115,15 @@ def _distance(constraint: Any, sides: list[Array]) -> Any:
         )
     if name == "NonNeg":
         return -sides[0]
+    if name == "PSD":
+        # CVXPY's own measure leaves out the imaginary part.
+        hermitian = (sides[0] + np.swapaxes(sides[0], -1, -2).conj()) / 2
+        finite = np.isfinite(hermitian).all()
+        return -np.linalg.eigvalsh(hermitian).min(initial=0.0) if finite else np.inf
+    if name == "SOC" and np.iscomplexobj(sides[1]):
+        return cp.SOC(
+            *map(cp.Constant, (sides[0].real, abs(sides[1]))), constraint.axis
+        ).violation()
     if name == "ExpCone":
         x, y, z = sides
         safe = np.maximum(y, EPS * np.maximum(np.abs(x), EPS))

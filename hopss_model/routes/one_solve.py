@@ -73,9 +73,9 @@ class OneSolve:
 
     def _enough(self, info: Any) -> bool:
         """Clarabel's own test knows nothing of the objective's constant."""
-        share = _SHARPER * self.judge.tol
-        closed = info.gap_abs <= share * abs(info.cost_primal + self.whole.offset)
-        return closed and max(info.res_primal, info.res_dual) <= min(share, _LOOSEST_RESIDUAL)
+        judge, residual = self.judge, max(info.res_primal, info.res_dual)
+        closed = info.gap_abs <= _SHARPER * judge.allowance(info.cost_primal + self.whole.offset)
+        return closed and residual <= min(_SHARPER * judge.tol, _LOOSEST_RESIDUAL)
 
     def _point(self, y: Array) -> Array:
         return np.clip(self.whole.centre + y[: self.conic.n], self.conic.lower, self.conic.upper)
@@ -117,7 +117,7 @@ class OneSolve:
             yield raw, raw
             return
         x = self._point(raw.y)
-        sizes, target = cache(lambda: self._sizes(x)), self.judge.tol * abs(self.judge.value(x))
+        sizes, target = cache(lambda: self._sizes(x)), self.judge.allowance(self.judge.value(x))
         jacobian = sum(index.size * cone.size for cone, index in program.cones.curved)
         small = program.q.size + program.b.size + jacobian <= _SMALL
         for polish in (small, not small):

@@ -125,7 +125,7 @@ class _Search:
         if judge.escape or not judge.accepts(x, stalled=True):
             return bool(judge.escape)
         level = judge.level(x, precise=True)
-        return level <= judge.tol * abs(judge.value(x)) or level <= _FAR * judge.level(0 * x, True)
+        return level <= judge.allowance(judge.value(x)) or level <= _FAR * judge.level(0 * x, True)
 
     def _better(self, earlier: _Outcome | None, later: _Outcome) -> _Outcome:
         """The better point, with the method's history, and with every route named."""
@@ -248,7 +248,7 @@ def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -
         if feasible and judge.bound == -math.inf:
             break
         loss = problem.oracle.value(clean) + psi.value(clean) - value
-        if loss <= judge.tol * abs(value) + judge.level(x) or judge.closes(clean, stalled=True):
+        if loss <= judge.allowance(value) + judge.level(x) or judge.closes(clean, stalled=True):
             if judge.accepts(clean):
                 return replace(found, x=clean)
             if judge.accepts(clean, stalled=True) and not judge.accepts(found.x, stalled=True):

@@ -12,6 +12,7 @@ from ...base import Array, Matrix, ModelError
 from ...penalties import Equalities, StructuredMinorant
 from .affine import Affine
 from .layout import Layout
+from .names import name_of
 from .reader import NotAffine, Reader
 from .tree import flat
 
@@ -49,11 +50,11 @@ class Limits:
 
     def add_constraint(self, reader: Reader, constraint: Any, aside: Array | None) -> None:
         """`aside` are rows of an equality that do not count."""
-        name = type(constraint).__name__
+        name = name_of(constraint)
         try:
             if name in ("Equality", "Zero"):
                 self.add_equality(reader.affine(constraint.expr), constraint, aside)
-            elif name == "Inequality" and type(constraint.args[0]).__name__ in ("abs", "norm_inf"):
+            elif name == "Inequality" and name_of(constraint.args[0]) in ("abs", "norm_inf"):
                 self._add_magnitude(reader, constraint)
             elif name in ("Inequality", "NonPos", "NonNeg"):
                 self.add_inequality(reader.affine(constraint.expr), constraint, name == "NonNeg")
@@ -147,7 +148,7 @@ class Limits:
 
 def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, bool]]:
     """A variable's attributes as (rows, equal): rows ≥ 0, or rows = 0. Definiteness is left out."""
-    has, shape, size = variable.attributes, variable.shape, variable.size
+    has, shape, size = variable.attributes, variable.shape, layout.count(variable)
     x, minus = Affine.of_columns(layout.columns(variable)), np.full(size, -1.0)
     rows = []
     if has["nonneg"] or has["pos"]:
@@ -164,6 +165,8 @@ def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, 
             rows += [(shifted.gathered(finite), False)] * bool(finite.size)
     if has["imag"]:
         rows.append((x, True))
+    if variable.id in layout.patterns:
+        return rows
     parts = [x] + [Affine.of_columns(layout.columns(variable, 1))] * variable.is_complex()
     index = np.arange(size).reshape(shape, order="F")
     if has["diag"] or variable.sparse_idx is not None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.constraints.constraint import Constraint
 
 from ...base import Array, ModelError
@@ -16,9 +17,11 @@ from ...conic.form import ConicForm
 from ...conic.penalty import ConicMinorant, ConicPenalty
 from ...oracle import Ridge
 from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
+from ...proof.cones import into_dual
 from .copies import copied, with_attributes
 from .describe import describe
 from .linear_constraints import Limits, attribute_rows
+from .names import name_of
 from .noise import Noise, compiled_noise, noise_in
 from .reader import NotAffine, Reader
 from .refusals import check_limits
@@ -77,13 +80,16 @@ class Psi:
     def _noise(self) -> dict[int, Noise]:
         found = {}
         for constraint in self.constraints:
-            if type(constraint).__name__ not in ("Equality", "Zero") or constraint.size < 2:
+            if name_of(constraint) not in ("Equality", "Zero"):
+                continue
+            if constraint.size < 2 and not constraint.expr.is_complex():
                 continue
             try:
                 rows = self.reader.affine(constraint.expr)
                 noise = Noise(noise_in(rows.explicit(self.reader.layout.n), rows.offset))
             except NotAffine:
-                noise = compiled_noise(self.stand_in[0], *self.on_stand_in([constraint.expr]))
+                [copy] = self.on_stand_in([constraint.expr])
+                noise = compiled_noise(self.stand_in[0], copy, self.reader.layout)
             if noise.entries.size:
                 found[id(constraint)] = noise
         return found
@@ -110,7 +116,15 @@ class Psi:
         if isinstance(minorant, StructuredMinorant):
             return self.limits.duals(minorant, slope)
         assert isinstance(minorant, ConicMinorant)
-        found = minorant.form.duals(minorant.solution.z)
+        return self._as_written(minorant.form.duals(minorant.solution.z))
+
+    def farkas_duals(self, z: Array) -> dict[int, Any]:
+        """The same, from multipliers of the conic description that prove it infeasible."""
+        form = self.conic.form
+        z = into_dual(form.exact.cones, z[: form.exact.b.size])
+        return self._as_written(form.duals_of_exact(z))
+
+    def _as_written(self, found: dict[int, Any]) -> dict[int, Any]:
         duals = {}
         for copy, constraint in self.named_constraints[: len(self.constraints)]:
             if copy.id in found:
@@ -153,7 +167,7 @@ class Psi:
 
     def _norms(self, node: cp.Expression, w: Array) -> tuple[Array, Array, Array] | None:
         """The node as Σ weights[k]·‖x[columns with label k]‖₂, if it is that."""
-        name = type(node).__name__
+        name = name_of(node)
         if name not in ("abs", "norm1") and not is_norm(node, 2):
             return None
         try:
@@ -185,7 +199,12 @@ class Psi:
         def view(variable: cp.Variable) -> cp.Expression:
             entries = x[layout.span(variable)]
             if variable.is_complex():
-                entries = entries + 1j * x[layout.span(variable, 1)]
+                imaginary = 1j * x[layout.span(variable, 1)]
+                # The DCP rules know that i times an imaginary variable is real.
+                entries = imaginary if variable.is_imag() else entries + imaginary
+            if (at := layout.patterns.get(variable.id)) is not None:
+                scatter = (np.ones(at.size), at, np.arange(at.size + 1))
+                entries = sp.csc_array(scatter, (variable.size, at.size)) @ entries
             return with_attributes(cp.reshape(entries, variable.shape, order="F"), variable)
 
         return x, {id(variable): view(variable) for variable in layout.variables}

@@ -10,31 +10,31 @@ import numpy as np
 from cvxpy.constraints.constraint import Constraint
 
 from ...base import ModelError
+from ..errors import NotDCP, UnsetParameter, Unsupported
 from .describe import describe
+from .names import name_of
 from .tree import flat, has_nan, is_finite, leaves, stored_value, summands
 
 
 def check_variables(variables: Sequence[cp.Variable]) -> None:
-    if not variables:
-        raise ModelError("the problem has no variables")
     for variable in variables:
         for kind in ("integer", "boolean"):
             if variable.attributes[kind] is not False:
-                raise ModelError(
+                raise Unsupported(
                     f"the variable {variable.name()} is {kind}; only continuous problems are solved"
                 )
 
 
-def check_constraints(constraints: Sequence[Any]) -> None:
+def check_constraints(constraints: Sequence[Any], convex: bool = True) -> None:
     for constraint in constraints:
         if not isinstance(constraint, Constraint):
             raise ModelError(f"a {type(constraint).__name__} is not a CVXPY constraint")
-        if type(constraint).__name__ == "FiniteSet":
-            raise ModelError(
+        if name_of(constraint) == "FiniteSet":
+            raise Unsupported(
                 "a FiniteSet constraint is integer; only continuous problems are solved"
             )
-        if not constraint.is_dcp():
-            raise ModelError(
+        if convex and not constraint.is_dcp():
+            raise NotDCP(
                 f"the constraint {describe(constraint)} is not convex by CVXPY's DCP rules"
             )
 
@@ -43,7 +43,7 @@ def check_values(data: Sequence[Any], terms: Sequence[Any], constraints: Sequenc
     """The leaves `data` must be set and finite, but for the infinite sides of inequalities."""
     for leaf in data:
         if stored_value(leaf) is None:
-            raise ModelError(f"the Parameter {leaf.name()} has no value")
+            raise UnsetParameter(f"the Parameter {leaf.name()} has no value")
     suspects = {id(leaf) for leaf in data if not is_finite(stored_value(leaf))}
     if not suspects:
         return
@@ -74,7 +74,7 @@ def check_limits(constraint: Any) -> None:
 
 
 def _constant_sides(place: Any) -> list[cp.Expression]:
-    sides = place.args if type(place).__name__ == "Inequality" else []
+    sides = place.args if name_of(place) == "Inequality" else []
     return [side for side in sides if side.is_constant()]
 
 

@@ -13,42 +13,50 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.expressions.leaf import Leaf
 
 from ...base import Array, ModelError, dense
-from .describe import POWERS, describe
+from ...proof.feasibility import TOLERANCE
+from ..errors import NotDCP
+from .describe import describe
+from .names import NESTED, POWERS, name_of
 
 # What an atom holds outside its arguments.
 _HIDDEN = {
     **dict.fromkeys(POWERS, ("p",)),
     **dict.fromkeys(("PowCone3D", "PowCone3DApprox", "PowConeND"), ("alpha",)),
     "huber": ("M",),
-}
-# These hold problems or variables of their own, which a copy of the tree would lose.
-_UNSUPPORTED = {
-    "PartialProblem": "partial_optimize is not supported; put its objective, variables and "
-    "constraints in the problem itself",
-    "SuppFuncAtom": "suppfunc is not supported; write the support function itself, such as a norm",
-    "perspective": "perspective is not supported; write it with quad_over_lin, rel_entr or a cone",
+    "gmatmul": ("A",),
 }
 _LONG = 10_000  # entries, from which on a temporary array costs more than a call to BLAS
 
 
-def leaves(roots: Iterable[Any], bounds: bool = True) -> list[Any]:
-    """The distinct leaves, left to right, with those in atoms' attributes and in `bounds`."""
+def leaves(roots: Iterable[Any], bounds: bool = True, nested: bool = True) -> list[Any]:
+    """The distinct leaves, left to right, with those in atoms' attributes and in `bounds`.
+
+    An atom that holds a problem is listed too. Unless `nested`, partial_optimize is not entered.
+    """
     found, seen, stack = [], set(), list(roots)[::-1]
     while stack:
         node = stack.pop()
         if id(node) in seen:
             continue
         seen.add(id(node))
-        name = type(node).__name__
+        name = name_of(node)
         if isinstance(node, Leaf):
             found.append(node)
             hidden = (bounds and node.attributes.get("bounds")) or ()
-        elif name in _UNSUPPORTED:
-            raise ModelError(_UNSUPPORTED[name])
+        elif name in NESTED:
+            found.append(node)
+            stack += _held(node)[::-1] * (nested or name != "partial_optimize")
+            continue
         else:
             hidden = [getattr(node, attribute) for attribute in _HIDDEN.get(name, ())]
         stack += [item for item in hidden if isinstance(item, cp.Expression)] + node.args[::-1]
     return found
+
+
+def _held(node: Any) -> list[Any]:
+    if name_of(node) == "partial_optimize":
+        return [node.args[0].objective.expr, *node.args[0].constraints]
+    return [node.args[0], node.f] if name_of(node) == "perspective" else node.args
 
 
 def stored_value(leaf: Leaf) -> Any:
@@ -76,7 +84,7 @@ def fixed_selection(node: cp.Expression) -> Array | None:
 
     The conic form uses these. CVXPY's value and copies use the arrays, which may have changed.
     """
-    name = type(node).__name__
+    name = name_of(node)
     if name == "special_index":
         return np.asarray(node._select_mat)
     if name != "index" or not _has_array_ends(node.get_data()[1]):
@@ -108,7 +116,9 @@ def value_of(node: cp.Expression) -> Any:
     """
     if isinstance(node, Leaf):
         return _widened(stored_value(node))
-    name = type(node).__name__
+    name = name_of(node)
+    if name == "indicator":
+        return 0.0 if all(constraint.value(TOLERANCE) for constraint in node.args) else np.inf
     if 0 in node.shape or (name in POWERS and not node.args[0].is_constant()):
         return np.ones(node.shape)
     value = applied(node, [value_of(arg) for arg in node.args])
@@ -150,7 +160,7 @@ def has_nan(value: Any) -> bool:
 
 
 def not_convex(node: Any, reason: str) -> ModelError:
-    return ModelError(f"the term {describe(node)} is not convex here: {reason}")
+    return NotDCP(f"the term {describe(node)} is not convex here: {reason}")
 
 
 @contextmanager
