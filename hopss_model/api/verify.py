@@ -39,7 +39,7 @@ def verify(problem: cp.Problem | Model, **options: Any) -> Report:
 
 def record(problem: cp.Problem | Model, **options: Any) -> Replay:
     """The run and the reference, ready for the checks."""
-    settings = Watched(**{**vars(Options.from_keywords(options)), "trace": True})
+    settings = Watched(**{**vars(Options.from_keywords(options)), "trace": True, "of_method": True})
     if settings.gp:
         raise ModelError("verify does not take gp=True; write the problem in logarithms")
     reading = source_of(problem).flat.read()

@@ -41,7 +41,12 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
     chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
     inverse = []
     with np.errstate(all="ignore"):
-        for reduction in chain.reductions:
+        for place, reduction in enumerate(chain.reductions):
+            if isinstance(reduction, ConeMatrixStuffing) and _has_long_power_cone(problem):
+                # Clarabel is apt to panic on these, and not on their three-dimensional pieces.
+                from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
+
+                chain.reductions.insert(place, reduction := ExactCone2Cone(None, {cp.PowConeND}))
             if isinstance(reduction, Dcp2Cone):
                 reduction.solver_context = None  # with it, CVXPY advertises power cones
             if isinstance(reduction, ConeMatrixStuffing):
@@ -51,6 +56,11 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
     if wrapper := getattr(inverse_data, "SolverInverseData", None):  # not in old versions
         inverse[-1] = wrapper(inverse[-1], chain.solver, {})
     return Compiled(problem, chain, inverse)
+
+
+def _has_long_power_cone(problem: cp.Problem) -> bool:
+    """Old versions of CVXPY have split them by now."""
+    return any(isinstance(constraint, cp.PowConeND) for constraint in problem.constraints)
 
 
 def _seen(constraint: Any, x: cp.Variable) -> Any:

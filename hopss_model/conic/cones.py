@@ -33,16 +33,17 @@ class Cones(ConeLayout):
             "psd": lambda cone: clarabel.PSDTriangleConeT(cone.parameter),
             "exp": lambda cone: clarabel.ExponentialConeT(),
             "power": lambda cone: clarabel.PowerConeT(cone.parameter),
-            "genpower": lambda cone: clarabel.GenPowerConeT(list(cone.parameter), 1),
         }
         return [makers[cone.kind](cone) for cone in self.parts if cone.size]
 
     @cached_property
     def projectable(self) -> bool:
-        """Whether `project` knows every cone, and its Jacobian is of modest size."""
-        curved = [cone for cone in self.parts if cone.kind not in ("zero", "nonneg")]
-        known = all(cone.kind != "genpower" for cone in curved)
-        return known and sum(cone.size**2 for cone in curved) <= _JACOBIAN_LIMIT
+        """Whether the Jacobian of `project` is of modest size."""
+        return self.jacobian_entries <= _JACOBIAN_LIMIT
+
+    @property
+    def jacobian_entries(self) -> int:
+        return sum(index.size * cone.size for cone, index in self.curved)
 
     def project(self, w: Array) -> tuple[Array, Array, Matrix]:
         """s = Π(w) in the cone, z = s − w in its dual with ⟨s, z⟩ = 0, and the Jacobian of Π."""
@@ -75,7 +76,7 @@ class Cones(ConeLayout):
         return axis
 
     def nearest_dual(self, z: Array) -> Array:
-        """The projection on the dual cone, or for a generalised power cone a point near that."""
+        """The projection on the dual cone."""
         z = np.where(self.nonneg, np.maximum(z, 0.0), z)
         for cone, index in self.curved:
             if cone.kind == "psd":
@@ -86,9 +87,7 @@ class Cones(ConeLayout):
                 own = Cones((cone,) * len(index))
                 inside = into_dual(own, z[index].ravel()).reshape(index.shape)
                 outside = index[np.any(inside != z[index], axis=1)]
-                if cone.kind == "genpower":
-                    z[index] = inside
-                elif outside.size:
+                if outside.size:
                     z[outside] = _projected(cone, -z[outside])[1]
         return z
 

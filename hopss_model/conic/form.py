@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
+from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -34,7 +36,9 @@ class ConicForm:
         objective: cp.Expression,
         constraints: list[Any],
         folding: Folding = EXACT,
+        domain: Callable[[cp.Expression], list[Any]] = attrgetter("domain"),
     ) -> None:
+        self._domain = domain
         self.x, self.objective, self.constraints, self.folding = x, objective, constraints, folding
         try:
             data, self._chain, self._inverse = compiled(x, objective, constraints)
@@ -54,9 +58,6 @@ class ConicForm:
         cones += [Cone("soc", size) for size in dims.soc]
         cones += [Cone("psd", side * (side + 1) // 2, side) for side in dims.psd]
         cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, alpha) for alpha in dims.p3d]
-        cones += [
-            Cone("genpower", len(alpha) + 1, tuple(alpha)) for alpha in getattr(dims, "pnd", [])
-        ]
         P = sp.csr_array(data.get("P", (width, width)))
         A = sp.csr_array(data["A"])[self._kept][:, self._order]
         P, q = P[self._order][:, self._order], data["c"][self._order]
@@ -87,7 +88,8 @@ class ConicForm:
     @cached_property
     def _conditions(self) -> list[Any]:
         sides = [side for c in self.constraints for side in c.args if not side.is_affine()]
-        return self.constraints + [c for part in (self.objective, *sides) for c in part.domain]
+        parts = (self.objective, *sides)
+        return self.constraints + [c for part in parts for c in self._domain(part)]
 
     def contains(self, x: Array) -> bool:
         """Whether every constraint and domain holds to rounding; False if CVXPY cannot tell."""

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.error import SolverError
 
 from ..base import Array, Matrix, ModelError
 from ..oracle.factor import ldl
@@ -17,6 +18,10 @@ from .cones import Cones
 _BYTES_PER_PAIR = 56  # of rows in one semidefinite cone: Clarabel holds several dense copies
 _SURELY_THERE = 2**28  # bytes
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class BeyondMemory(ModelError, SolverError):
+    """Another solver may take the problem, so CVXPY's `solver_path` goes on."""
 
 
 def available() -> float:
@@ -43,7 +48,7 @@ def refuse_beyond_memory(A: Matrix, b: Array, cones: Cones) -> None:
     sides = [_dense_side(used[rows], cone.parameter) for cone, index in blocks for rows in index]
     needed = _BYTES_PER_PAIR * sum((side * (side + 1) / 2) ** 2 for side in sides)
     if needed > (limit := available()):
-        raise ModelError(
+        raise BeyondMemory(
             f"a semidefinite cone of side {max(sides)} is beyond memory: Clarabel would need about "
             f"{needed / 1e9:.3g} GB, and there are {limit / 1e9:.3g}. Use a first-order solver, "
             "such as SCS"

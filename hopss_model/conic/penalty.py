@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..base import EPS, Array, Matrix, SubproblemError, largest
 from ..kernels import exact_product
 from ..oracle import Factored, Folding, Ridge
-from ..penalties import Description, Minorant, Multipliers, Penalty, QuadraticModel, Simple
+from ..penalties import Box, Description, Minorant, Multipliers, Penalty, QuadraticModel, Simple
 from ..penalties.penalty import spread_metric
 from ..proof.implied import with_implied_box
 from .form import ConicForm
@@ -72,13 +72,21 @@ class ConicMinorant(Minorant):
 
 
 class ConicPenalty(Penalty):
-    """`program` is the form's, unless it is given with more rows at its end."""
+    """`program` is the form's, unless it is given with more rows at its end.
+
+    Proofs use the `enclosure` in place of a box that was rounded.
+    """
 
     def __init__(
-        self, form: ConicForm, lower: Array, upper: Array, program: Program | None = None
+        self,
+        form: ConicForm,
+        lower: Array,
+        upper: Array,
+        enclosure: Box | None = None,
+        program: Program | None = None,
     ) -> None:
         self.form, self.lower, self.upper, self.n = form, lower, upper, lower.size
-        self.program = program or form.program
+        self.program, self._enclosure = program or form.program, enclosure
         self.magnitudes = abs(self.program.A)
         self._values: dict[bytes, float] = {}
         self._inside: Array | None = None
@@ -89,7 +97,8 @@ class ConicPenalty(Penalty):
     def description(self) -> Description:
         program = self.form.exact
         P, far = program.P, np.full(program.q.size - self.n, np.inf)
-        mu, box = P.diagonal(), (np.r_[self.lower, -far], np.r_[self.upper, far])
+        lower, upper = self._enclosure or (self.lower, self.upper)
+        mu, box = P.diagonal(), (np.r_[lower, -far], np.r_[upper, far])
         linear, constant = self.form.folding
         diagonal = P.count_nonzero() == np.count_nonzero(mu)
         return Description(
@@ -108,7 +117,7 @@ class ConicPenalty(Penalty):
     def with_half_spaces(self, A: Matrix, b: Array) -> ConicPenalty:
         """And Ax + b ≥ 0."""
         program = self.program.with_rows("nonneg", -A, b)
-        return ConicPenalty(self.form, self.lower, self.upper, program)
+        return ConicPenalty(self.form, self.lower, self.upper, self._enclosure, program)
 
     def half_space_multipliers(self, minorant: Minorant) -> Array:
         assert isinstance(minorant, ConicMinorant)

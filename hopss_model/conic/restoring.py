@@ -16,7 +16,7 @@ from ..proof.cones import room_in_dual
 from .calling import spend
 from .polish import Conditions, Solution
 
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 20
 _OVERSHOOT = 1.7  # of each move into the cone
 _KEPT = 0.02  # of the margin that was aimed for
 _LEAST_MARGIN, _WIDEST_MARGIN = 1e-13, 1e-9

@@ -12,6 +12,7 @@ from ..oracle import Block
 from ..proof.rows import EDGE_NOISE
 from .read.describe import describe
 from .read.psi import Psi
+from .read.tree import domain_of
 from .reading import Reading
 
 
@@ -43,7 +44,7 @@ def _outside_psi(psi: Psi, x: Array) -> Outside | None:
     for (copy, _), (node, _) in zip(psi.copied_terms, psi.terms.nodes, strict=True):
         try:
             with np.errstate(over="raise"):
-                if copy.domain and not np.isfinite(dense(copy.value)).all():
+                if domain_of(copy) and not np.isfinite(dense(copy.value)).all():
                     return Outside(0.0, describe(node))
         except FloatingPointError:
             continue

@@ -23,3 +23,4 @@ class Reading:
     shown: Layout  # of the user's flat points; `layout` may add variables, and omit fixed zeros
     logarithmic: bool = False  # all but `shown` is about the logarithms of the user's problem
     assumptions: tuple[str, ...] = ()  # that a rewriting made
+    original: list[cp.Expression] | None = None  # the objective, if nested atoms were written out

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy as shallow_copy
 from typing import Any
 
 import cvxpy as cp
@@ -12,13 +13,16 @@ from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 
 from ..base import Array, dense
-from .read.names import NORMS, name_of
-from .read.tree import fixed_selection, is_wide, stored_value
+from .read.copies import copied
+from .read.names import NESTED, NORMS, name_of
+from .read.tree import fixed_selection, is_wide, leaves, stored_value
 from .reading import Reading
 
 # Within these, the value costs a few percent of a solve.
 _MOST_NODES = 300
 _MOST_ENTRIES = 1e5  # in all the data, and in any one result
+_BY_A_SOLVER = NESTED - {"perspective"}
+_SLACK = 1e-5
 
 
 def cvxpy_value(reading: Reading, x: Array) -> float | None:
@@ -26,7 +30,16 @@ def cvxpy_value(reading: Reading, x: Array) -> float | None:
 
     None if that would not be cheap, or if CVXPY's value cannot be relied on.
     """
-    nodes = _children_first(reading.terms) if reading.terms else None
+    written = _value_of_terms(reading, reading.terms, x)
+    original = _value_of_terms(reading, reading.original, x)
+    if written is None or original is None:
+        return written
+    # An atom that was written out is bounded by a variable, which may lie a little above it.
+    return written if math.isclose(written, original, rel_tol=_SLACK, abs_tol=_SLACK) else original
+
+
+def _value_of_terms(reading: Reading, terms: list[cp.Expression] | None, x: Array) -> float | None:
+    nodes = _children_first(terms) if terms else None
     if nodes is None or not _cheap(nodes) or not all(map(_reliable, nodes)):
         return None
     values = {id(variable): value for variable, value in reading.layout.unpack(x).items()}
@@ -36,12 +49,12 @@ def cvxpy_value(reading: Reading, x: Array) -> float | None:
                 values[id(node)] = _value(node, [values[id(arg)] for arg in node.args])
             if values[id(node)] is None:
                 return None
-        total = sum(float(np.real(dense(values[id(term)])).sum()) for term in reading.terms or ())
+        total = sum(float(np.real(dense(values[id(term)])).sum()) for term in terms or ())
     return reading.sense * total if math.isfinite(total) else None
 
 
 def _children_first(roots: list[cp.Expression]) -> list[cp.Expression] | None:
-    """Each node once; None if there are too many."""
+    """Each node once; None if there are too many, or if one would run a solver."""
     order, seen = [], set()
     stack = [(root, False) for root in roots]
     while stack:
@@ -50,7 +63,7 @@ def _children_first(roots: list[cp.Expression]) -> list[cp.Expression] | None:
             order.append(node)
         elif id(node) not in seen:
             seen.add(id(node))
-            if max(len(seen), len(node.args)) > _MOST_NODES:
+            if max(len(seen), len(node.args)) > _MOST_NODES or name_of(node) in _BY_A_SOLVER:
                 return None
             stack += [(node, True), *((arg, False) for arg in node.args)]
     return order
@@ -71,6 +84,8 @@ def _reliable(node: cp.Expression) -> bool:
     if isinstance(node, Leaf):
         value = stored_value(node)
         return isinstance(node, cp.Variable) or isinstance(value, int) or is_wide(value)
+    if name_of(node) == "perspective":
+        return all(isinstance(leaf, Leaf) for leaf in leaves([node.f]))
     if not isinstance(node, Atom) or not node.size:
         return False
     if name_of(node) in NORMS:
@@ -87,14 +102,27 @@ def _reliable(node: cp.Expression) -> bool:
     return True
 
 
+def _apart(node: cp.Expression) -> cp.Expression:
+    """A perspective is valued by setting its variables, so it gets some of its own."""
+    if name_of(node) != "perspective":
+        return node
+    own = {id(v): cp.Variable(v.shape) for v in node.f.variables()}
+    for variable in own.values():
+        variable.value = np.zeros(variable.shape)
+    copy = shallow_copy(node)
+    copy.f = copied(node.f, own)
+    copy.f_recession = None if node.f_recession is None else copied(node.f_recession, own)
+    return copy
+
+
 def _value(node: cp.Expression, arguments: list[Any]) -> Any:
     """None where CVXPY fails, or gives another shape than it has declared."""
     if isinstance(node, Leaf):
         value = stored_value(node)
         return np.float64(value) if isinstance(value, int | float) else value
     try:
-        value = node.numeric(arguments)
-    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
+        value = _apart(node).numeric(arguments)
+    except (AssertionError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError):
         return None
     if not node.is_constant():
         value = np.asarray(dense(value))  # many atoms misread a sparse argument

@@ -134,9 +134,9 @@ class Source:
             model = with_a_variable(model, self.sense)
         f, psi = [*model.terms, None][:2]
         rest = Source(f, psi, model.constraints, self.sense, self._rows, compact=self._compact)
-        return replace(
-            rest.read(), shown=self.layout, logarithmic=self._gp, assumptions=model.assumptions
-        )
+        original = self._terms if self._nested and not (self._gp or self._rows) else None
+        reading = replace(rest.read(), shown=self.layout, original=original)
+        return replace(reading, logarithmic=self._gp, assumptions=model.assumptions)
 
     def _read_trees(self) -> Reading:
         reader = Reader(self._unknowns, self._data, self._real, choosy=self._psi is None)

@@ -6,10 +6,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from ..proof import Statement
-from ..proof.assumptions import exponents, noise
+from ..proof.assumptions import approximated, exponents, noise
 from .read.copies import has_rough_exponents
 from .read.describe import describe
+from .read.names import name_of
 from .read.psi import Psi
+from .read.tree import has_true_signs, nodes
 from .reading import Reading
 from .second_opinion import cvxpy_value
 from .violations import violations
@@ -19,7 +21,8 @@ def statement_of(reading: Reading) -> Statement:
     psi, terms = reading.psi, reading.terms
 
     def never_negative() -> bool:
-        return terms is not None and all((reading.sense * term).is_nonneg() for term in terms)
+        signed = terms is not None and all((reading.sense * term).is_nonneg() for term in terms)
+        return signed and has_true_signs(terms or ())
 
     return Statement(
         oracle=reading.f.oracle,
@@ -37,5 +40,9 @@ def statement_of(reading: Reading) -> Statement:
 def _amendments(psi: Psi) -> Iterator[str]:
     for constraint in filter(has_rough_exponents, psi.constraints):
         yield exponents(describe(constraint)).sentence
+    if psi.penalty.description.cones.rows_of("psd").any():
+        for node in nodes([*(node for node, _ in psi.terms.nodes), *psi.constraints]):
+            if name_of(node) == "quantum_rel_entr":
+                yield approximated(describe(node)).sentence
     for constraint, rows in psi.noise_rows:
         yield noise(describe(constraint), rows.tolist()).sentence

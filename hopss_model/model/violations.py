@@ -16,7 +16,7 @@ from .read.describe import describe
 from .read.names import name_of
 from .read.psi import Psi
 from .read.reader import NotAffine
-from .read.tree import leaves, value_of
+from .read.tree import domain_of, leaves, value_of
 
 _ENTRYWISE = ("Equality", "Inequality")
 _PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
@@ -65,9 +65,9 @@ def _conditions(psi: Psi) -> Iterator[tuple[Any, str, Any]]:
         domain = len(psi.constraints) <= index < len(psi.constraints) + len(psi.domains)
         yield constraint, "the constraint " if own else "the domain of " if domain else "", source
         for part in (side for side in constraint.args if own and not side.is_affine()):
-            yield from ((inner, "the domain of ", source) for inner in part.domain)
+            yield from ((inner, "the domain of ", source) for inner in domain_of(part))
     for (copy, _), (node, _) in zip(psi.copied_terms, psi.terms.nodes, strict=True):
-        yield from ((inner, "the domain of ", node) for inner in copy.domain)
+        yield from ((inner, "the domain of ", node) for inner in domain_of(copy))
 
 
 def _sides(psi: Psi, constraint: Any, x: Array) -> list[Array]:

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..base import Array, Matrix, ModelError
+from ..kernels.exact import two_sum
 from . import domain, hessian, higher
 from .block import Block, same
 from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
@@ -40,23 +41,36 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Ridge:
-    """½ Σ μⱼ (xⱼ − centreⱼ)²."""
+    """½ Σ μⱼ (xⱼ − centreⱼ − lowⱼ)². `low` is what a float cannot hold of a far-off centre."""
 
     mu: Array
     centre: Array
+    low: Array | None = None
+
+    def offset(self, x: Array) -> Array:
+        return x - self.centre if self.low is None else x - self.centre - self.low
 
     def value(self, x: Array) -> float:
-        return float(self.gradient(x) @ (x - self.centre)) / 2
+        return float(self.mu @ np.square(self.offset(x))) / 2
 
     def gradient(self, x: Array) -> Array:
-        return self.mu * (x - self.centre)
+        return self.mu * self.offset(x)
 
     def merged(self, other: Ridge) -> tuple[Ridge, float]:
-        """The sum of two ridges: a ridge and a constant."""
-        mu = self.mu + other.mu
-        share = np.divide(other.mu, mu, out=np.zeros_like(mu), where=mu > 0)
-        apart = other.centre - self.centre
-        return Ridge(mu, self.centre + share * apart), float(self.mu * share @ apart**2) / 2
+        """The sum of two ridges: a ridge, and a constant with the rounding of a few products."""
+        mu, zeros = self.mu + other.mu, np.zeros(self.mu.size)
+        ridges, first = (self, other), self.mu >= other.mu
+        lows = [zeros if ridge.low is None else ridge.low for ridge in ridges]
+        apart = np.where(
+            self.mu * other.mu > 0, (other.centre - self.centre) + (lows[1] - lows[0]), 0
+        )
+        # The heavier centre moves towards the other.
+        move = apart * np.where(first, other.mu, -self.mu) / np.where(mu > 0, mu, 1.0)
+        centre, low = two_sum(
+            np.where(first, self.centre, other.centre), move + np.where(first, *lows)
+        )
+        constant = math.fsum(np.maximum(self.mu, other.mu) * np.abs(move * apart)) / 2
+        return Ridge(mu, centre, low if low.any() else None), constant
 
 
 class Folding(NamedTuple):
@@ -99,7 +113,7 @@ class Oracle:
         """The value with the ridge and the linear term added, and their gradient if they exist."""
         value, gradient = value + self.constant, None
         if self.has_ridge:
-            offset = x - self.ridge.centre
+            offset = self.ridge.offset(x)
             gradient = self.ridge.mu * offset
             value += float(gradient @ offset) / 2
         if self.has_linear:

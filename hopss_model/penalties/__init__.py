@@ -2,10 +2,11 @@
 
 from .description import Description, Multipliers
 from .penalty import Minorant, Penalty, QuadraticModel
-from .simple import Groups, Simple
+from .simple import Box, Groups, Simple
 from .structured import Equalities, Smooth, Structured, StructuredMinorant
 
 __all__ = [
+    "Box",
     "Description",
     "Equalities",
     "Groups",

@@ -14,9 +14,9 @@ _LINEAR = ("zero", "nonneg")
 
 
 class Cone(NamedTuple):
-    kind: str  # zero, nonneg, soc, psd, exp, power or genpower
+    kind: str  # zero, nonneg, soc, psd, exp or power
     size: int  # rows
-    parameter: Any = None  # the side of a psd cone; the exponents of a power cone
+    parameter: Any = None  # the side of a psd cone; the first exponent of a power cone
 
 
 @dataclass(frozen=True)

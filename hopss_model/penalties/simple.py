@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,6 +65,11 @@ class Groups:
 
 def soft(s: Array, threshold: Array) -> Array:
     return s - np.minimum(np.maximum(s, -threshold), threshold)
+
+
+class Box(NamedTuple):
+    lower: Array
+    upper: Array
 
 
 @dataclass(frozen=True)

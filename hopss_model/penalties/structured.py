@@ -17,7 +17,7 @@ from .cones import Cone, ConeLayout
 from .description import Description, Multipliers
 from .multipliers import dual_newton
 from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
-from .simple import Simple
+from .simple import Box, Simple
 
 _SMALL = 200  # with fewer coordinates, a working set saves nothing
 _FEW_EQUALITIES = 30  # with more, there are no working sets and pivoting gives up sooner
@@ -97,7 +97,10 @@ class Smooth:
 
 
 class Structured(Penalty):
-    """`general` builds the same ψ in conic form, for the rare subproblem that defeats pivoting."""
+    """`general` builds the same ψ in conic form, for the rare subproblem that defeats pivoting.
+
+    Proofs use the `enclosure` in place of a box that was rounded.
+    """
 
     def __init__(
         self,
@@ -105,7 +108,9 @@ class Structured(Penalty):
         equalities: Equalities | None,
         smooth: Smooth | None,
         general: Callable[[], Penalty],
+        enclosure: Box | None = None,
     ) -> None:
+        self._enclosure = enclosure
         self.simple, self.equalities, self.smooth = simple, equalities, smooth
         self.n, self.lower, self.upper = simple.l1.size, simple.lower, simple.upper
         self._build_general, self._defeats = general, 0
@@ -118,7 +123,9 @@ class Structured(Penalty):
     def description(self) -> Description:
         smooth, rows = self.smooth, self.equalities or Equalities((0, self.n), np.zeros(0))
         return Description(
-            simple=self.simple,
+            simple=replace(self.simple, **self._enclosure._asdict())
+            if self._enclosure
+            else self.simple,
             ridge=smooth.ridge if smooth and smooth.ridge.mu.any() else None,
             P=None,
             linear=smooth.linear if smooth else None,

@@ -53,6 +53,10 @@ def duality(term: str) -> Assumption:
     return Assumption(f"The set of {term} is taken to have no duality gap, as with an interior.")
 
 
+def approximated(term: str) -> Assumption:
+    return Assumption(f"CVXPY's cones only approximate {term}, and are taken to be exact.")
+
+
 def exponents(constraint: str) -> Assumption:
     return Assumption(f"The exponents of {constraint} are rescaled to sum to 1.")
 

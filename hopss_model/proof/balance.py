@@ -41,6 +41,7 @@ _ON_BOUNDARY = 512 * EPS  # the same for a correction of all multipliers, in nor
 _INSIDE = 2.0**-34  # and for one of multipliers that have some room in their cones
 _SMALL, _DENSE_LIMIT = 200, 14_000  # columns: always dense, and never
 _LONG, _QUICK = 30, 2000  # entries in a row; and columns, whose dense Gram matrix is no great cost
+_FAINTEST = 1e-5  # of the typical force in an equality
 _SPARSE = 0.1  # of its entries, that a sparse Gram matrix has at most
 _MOST_REPLACED, _FEW_REPLACED = 500, 40  # by a change of basis; the fewer if there is another way
 
@@ -199,6 +200,10 @@ class Balance:
         """
         if (equal := self.lagrangian.psi.cones.equal).any():
             sizes = np.where(equal, sizes + self._telling, sizes)
+            # Where all the forces nearby are zero, their rounding tells no size.
+            lengths = self.lagrangian.psi.magnitudes.sum(axis=1)[equal] + TINY
+            least = _FAINTEST * np.median(sizes[equal] * lengths) / lengths
+            sizes[equal] = np.maximum(sizes[equal], np.minimum(least, 1 / EPS))
         return np.square(sizes) / self.scale
 
     def _cuts(self) -> Leeway | None:

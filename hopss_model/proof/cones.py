@@ -66,9 +66,7 @@ def _exp(cone: Cone, z: Array) -> Array:
 
 
 def _exponents(cone: Cone) -> Array:
-    return np.array(
-        [cone.parameter, 1 - cone.parameter] if cone.kind == "power" else cone.parameter
-    )
+    return np.array([cone.parameter, 1 - cone.parameter])
 
 
 def _geometric_mean(bases: Array, exponents: Array) -> Array:
@@ -87,7 +85,7 @@ def _power(cone: Cone, z: Array) -> Array:
     return z
 
 
-_INTO_DUAL = {"soc": _soc, "psd": _psd, "exp": _exp, "power": _power, "genpower": _power}
+_INTO_DUAL = {"soc": _soc, "psd": _psd, "exp": _exp, "power": _power}
 
 
 def room_in_dual(cones: ConeLayout, z: Array) -> Array:
@@ -135,7 +133,6 @@ _ROOM = {
     "psd": _psd_room,
     "exp": _exp_room,
     "power": _power_room,
-    "genpower": _power_room,
 }
 
 

@@ -95,7 +95,8 @@ class Lagrangian:
     @cached_property
     def _ridges(self) -> list[Ridge]:
         own = self.oracle.ridge
-        ridges = [Ridge(self.padded(own.mu), self.padded(own.centre))] * self.oracle.has_ridge
+        low = None if own.low is None else self.padded(own.low)
+        ridges = [Ridge(self.padded(own.mu), self.padded(own.centre), low)] * self.oracle.has_ridge
         return ridges if self.psi.ridge is None else [*ridges, self.psi.ridge]
 
     @cached_property
@@ -117,7 +118,7 @@ class Lagrangian:
         parts: list[Slope] = [self._extended(tangent.slope) for tangent in self._tangents]
         for ridge in self._ridges:
             gradient = ridge.gradient(self.y)
-            parts.append(Ball(gradient, summing_error(2) * np.abs(gradient)))
+            parts.append(Ball(gradient, summing_error(3) * np.abs(gradient)))
         parts += self.linear
         if self.z.any():
             parts.append(exact_product(self.psi.transposed, self.z))

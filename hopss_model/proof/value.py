@@ -15,6 +15,7 @@ from .statement import Statement
 
 # Reading a model rounds its weights, as in 1/m. Every value allows for this many such roundings.
 _READING = 2
+_RIDGE = 8  # roundings in one of its terms
 _ROUNDING_LEVEL = 16 * EPS  # of the terms of F
 
 
@@ -50,7 +51,7 @@ def _smooth(
         error += float(np.sum(folding.linear * np.abs(y)))
     total = Value(Ball(constant, UP * error), abs(constant))
     if ridge is not None:
-        total = total.plus(_summed(ridge.mu * np.square(y - ridge.centre) / 2, 4, precise))
+        total = total.plus(_summed(ridge.mu * np.square(ridge.offset(y)) / 2, _RIDGE, precise))
     if linear is None:
         return total
     if precise and np.isfinite(parts := np.concatenate(two_product(linear, y))).all():

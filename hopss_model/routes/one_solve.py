@@ -5,6 +5,7 @@ The judge still sees f by its atoms, so their curvature absorbs what the solve l
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base import Array, SubproblemError
+from ..base import TINY, Array, SubproblemError
 from ..conic.calling import Answer, OutOfTime, spend, within
 from ..conic.polish import Solution
 from ..conic.program import TIGHT
@@ -28,8 +29,10 @@ from .refuting import refuting
 from .start import NoStart
 from .tangents import Given
 
-_SHARPER = 0.1  # of the tolerance, that Clarabel's gap and residuals must reach
-_LOOSEST_RESIDUAL = 3e-10  # constraints must hold, whatever the tolerance
+_SHARP, _SHARPEST = 0.1, 2e-3  # of the tolerance, that Clarabel's gap and residuals must reach
+_LOOSEST_RESIDUAL = 3e-9  # constraints must hold, whatever the tolerance
+_FAST = 4  # the gain of an iteration that is worth another
+_ALMOST, _PATIENCE = 1e-6, 10  # below this error, so many iterations must halve it
 _SPARE, _SPARE_IF_POLISHED = 0.2, 2e-3  # of the tolerance, that room for the multipliers may cost
 _POLISH_STEPS, _DEAR_POLISH_STEPS = 8, 4
 _SMALL = 1500  # rows, columns and entries of the cones' Jacobian, whose polish takes milliseconds
@@ -42,6 +45,7 @@ class OneSolve:
         self.judge, self.psi, self.conic = judge, psi, psi.conic
         self.oracle = oracle = judge.statement.oracle
         self.whole = Whole(oracle, self.conic)
+        self._errors: list[float] = []
 
     def run(self, deadline: float, max_iter: int | None) -> Attempt | None:
         """None if Clarabel offers no point. Raises NoStart if it is proved that there is none."""
@@ -72,10 +76,18 @@ class OneSolve:
             return replace(found, ending=Ending.INTERRUPTED, reason=INTERRUPTED)
 
     def _enough(self, info: Any) -> bool:
-        """Clarabel's own test knows nothing of the objective's constant."""
-        judge, residual = self.judge, max(info.res_primal, info.res_dual)
-        closed = info.gap_abs <= _SHARPER * judge.allowance(info.cost_primal + self.whole.offset)
-        return closed and residual <= min(_SHARPER * judge.tol, _LOOSEST_RESIDUAL)
+        """Clarabel's own test knows nothing of the objective's constant, and never gives up.
+
+        While its iterations gain much, they are cheaper than anything that would follow them.
+        """
+        judge, history = self.judge, self._errors
+        gap = info.gap_abs / (judge.allowance(info.cost_primal + self.whole.offset) or TINY)
+        residual = max(info.res_primal, info.res_dual) / min(judge.tol, _LOOSEST_RESIDUAL)
+        history.append(error := max(gap, residual))
+        if error <= _SHARP:
+            return error <= _SHARPEST or (len(history) > 1 and error > history[-2] / _FAST)
+        earlier = history[-_PATIENCE] if len(history) >= _PATIENCE else math.inf
+        return max(info.gap_rel, info.res_primal, info.res_dual) <= _ALMOST and error > earlier / 2
 
     def _point(self, y: Array) -> Array:
         return np.clip(self.whole.centre + y[: self.conic.n], self.conic.lower, self.conic.upper)
@@ -118,8 +130,7 @@ class OneSolve:
             return
         x = self._point(raw.y)
         sizes, target = cache(lambda: self._sizes(x)), self.judge.allowance(self.judge.value(x))
-        jacobian = sum(index.size * cone.size for cone, index in program.cones.curved)
-        small = program.q.size + program.b.size + jacobian <= _SMALL
+        small = program.q.size + program.b.size + program.cones.jacobian_entries <= _SMALL
         for polish in (small, not small):
             base: Solution | None = raw
             if polish:
@@ -145,12 +156,16 @@ class OneSolve:
             else self.conic.minorant(whole.centre, multipliers, np.ones(n))
         )
         rows = Given(self._point(multipliers.y), whole.dual_points(multipliers.z))
-        dual = Dual(other.z, rows, np.zeros(n), other.multipliers(), np.ones(n, bool))
+        dual = Dual(other.z, rows, np.zeros(n), other.multipliers())
         x = own.z
         if found.ending is Ending.DONE:
             x = inside_domain(self.oracle, judge.statement.psi.description, x)
             dual = replace(
-                dual, x=x if other is own else other.z, precise=True, find_basis=find_basis
+                dual,
+                x=x if other is own else other.z,
+                balanced=np.ones(n, bool),
+                precise=True,
+                find_basis=find_basis,
             )
         judge.hear_dual(dual)
         return replace(found, x=x, dual=dual, multipliers=(own, -own.subgradient(x)))

@@ -16,8 +16,6 @@ from .corner import at_corner
 from .driver import Attempt
 from .one_solve import OneSolve
 
-_OF_THE_METHOD = ("algorithm", "lower", "p", "beta", "H", "norm", "radius", "trace", "callback")
-
 # In the estimates' units.
 _CHEAP = 1.0  # a run of the method that no one waits for
 _AFFORDABLE = 30.0  # a last try by Clarabel, however little the method cost
@@ -28,12 +26,6 @@ _PATIENCE = 0.05  # and never less than this
 _FEW_ITERATIONS = 50  # may not be enough for Clarabel, whose early iterates are not feasible
 
 
-def _asks_for_method(options: Options) -> bool:
-    usual = Options()
-    pairs = ((getattr(options, name), getattr(usual, name)) for name in _OF_THE_METHOD)
-    return any(hasattr(own, "shape") or own != default for own, default in pairs)
-
-
 class Plan:
     """Clarabel gets the whole problem once at most."""
 
@@ -41,12 +33,11 @@ class Plan:
         self.judge, self.psi, self.options, self.deadline = judge, psi, options, deadline
         self._found: Attempt | None = None
         self.has_won, self._tried, self._subproblems = False, False, 0
-        self._method_alone = _asks_for_method(options)
         self._few_steps = options.step_limit < _FEW_ITERATIONS
         self.route = self._first_route()
 
     def _first_route(self) -> Route:
-        if self._method_alone or self._out_of_time():
+        if self.options.of_method or self._out_of_time():
             return Route.METHOD
         if self._few_steps and _FEW_ITERATIONS * self._costs.subproblem < _CHEAP:
             return Route.METHOD
@@ -68,7 +59,7 @@ class Plan:
     def overtakes(self, subproblems: int) -> bool:
         """Count the method's work. True once Clarabel has had its turn, and the run is over."""
         self._subproblems += subproblems
-        if self._tried or self._method_alone or self._few_steps:
+        if self._tried or self.options.of_method or self._few_steps:
             return self.has_won
         costs = self._costs
         allowed = _OVERRUN * max(costs.whole, min(costs.method, _AFFORDABLE), _PATIENCE)
@@ -108,4 +99,4 @@ class Plan:
 
     @property
     def may_restart(self) -> bool:
-        return not (self._method_alone or self._out_of_time())
+        return not (self.options.of_method or self._out_of_time())

@@ -98,10 +98,10 @@ class _Search:
             return best
         failure, guess = None, self._next_guess(best, guess)
         # A poor start may cost time, but not the answer.
-        for own in [guess, 0 * guess][: 1 + guess.any()]:
+        for own, memory in [(guess, self.memory), (0 * guess, Memory())][: 1 + guess.any()]:
             try:
                 with within(iterations=plan.allowance):
-                    found = self._with_method(plan, own)
+                    found = self._with_method(plan, own, memory)
             except NoStart as error:
                 if self.judge.refuted:
                     raise
@@ -176,10 +176,10 @@ class _Search:
             return guess
         return first.attempt.x
 
-    def _with_method(self, plan: Plan, guess: Array) -> _Outcome:
+    def _with_method(self, plan: Plan, guess: Array, memory: Memory) -> _Outcome:
         reading, options, judge = self.reading, self.options, self.judge
         start = find_start(judge, reading.psi, guess)
-        problem, own = _composite(start, options, self.norm, self.deadline, self.memory), judge
+        problem, own = _composite(start, options, self.norm, self.deadline, memory), judge
         if judge.escape and judge.escape.unbounded:
             attempt = Attempt(start.point.x, Ending.DONE, notes=(plan.route,))
             return _Outcome(_presentable(judge, reading, start, attempt), start, problem)
@@ -247,6 +247,7 @@ def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -
     for clean in cleanings(psi.description, x, start.point.x, metric):
         if feasible and judge.bound == -math.inf:
             break
+        clean = np.clip(clean, psi.lower, psi.upper)
         loss = problem.oracle.value(clean) + psi.value(clean) - value
         if loss <= judge.allowance(value) + judge.level(x) or judge.closes(clean, stalled=True):
             if judge.accepts(clean):

@@ -9,8 +9,11 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from ..base import ModelError
 
+_OF_THE_METHOD = ("algorithm", "lower", "p", "beta", "H", "norm", "radius", "callback")
 _ADAPTIVE_STEP_LIMIT = 300
 _PAPER_STEP_LIMIT = 10_000  # a fixed H, or the paper's stopping criteria, take far more steps
 
@@ -37,15 +40,17 @@ class Options:
     callback: Callable[[Any], Any] | None = None
     trace: bool = False
     gp: bool = False  # the problem is a geometric program
+    of_method: bool = False  # one of the method's own options was given
 
     @staticmethod
     def from_keywords(keywords: dict[str, Any]) -> Options:
-        names = [field.name for field in fields(Options)]
+        names = [field.name for field in fields(Options) if field.name != "of_method"]
         for name in keywords.keys() - set(names):
             close = difflib.get_close_matches(name, names, 1)
             hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(names)}"
             raise UnknownOption(f"there is no option {name}; {hint}")
-        return Options(**keywords)
+        given = any(keywords.get(name) is not None for name in _OF_THE_METHOD)
+        return Options(**keywords, of_method=given or bool(np.any(keywords.get("trace"))))
 
     def __post_init__(self) -> None:
         self._require(

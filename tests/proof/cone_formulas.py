@@ -15,7 +15,6 @@ CONES = [
     Cone("exp", 3),
     Cone("power", 3, 0.3),
     Cone("power", 3, 0.5),
-    Cone("genpower", 4, (0.125, 0.25, 0.625)),
 ]
 
 
@@ -46,7 +45,7 @@ def in_dual(cone, z):
     z = precisely(z)
     if cone.kind == "exp":
         return in_cone(cone, np.array([z[0] - z[1], -z[0], z[2]]))
-    if cone.kind in ("power", "genpower"):
+    if cone.kind == "power":
         return in_cone(cone, np.append(z[:-1] / _exponents(cone), z[-1]))
     return cone.kind == "zero" or in_cone(cone, z)
 

@@ -24,7 +24,7 @@ from .layout import Layout
 from .reader import Reader
 from .refusals import as_scalar, check_values
 from .rules import Match, match
-from .smooth import Domain, Smooth, SmoothPart, oracle_of
+from .smooth import Domain, Smooth, SmoothPart, merged_constant, oracle_of
 from .summands import Descent
 from .tally import added
 from .tilts import tilted
@@ -158,7 +158,7 @@ class _Rest:
         ridge, merged = self.ridge.merged(other.ridge)
         return _Rest(
             added(self.linear, other.linear),
-            added(added(self.constant, other.constant), Ball(merged)),
+            added(added(self.constant, other.constant), merged_constant(merged)),
             ridge,
             self.domains + other.domains,
             self.labels,

@@ -95,6 +95,8 @@ def _same_operation(node: Any, args: list[Any]) -> Any:
             return cp.power(args[0], int(p), **({"approx": False} if name == "Power" else {}))
         if p > 0 and name == "Power" and args[0].is_affine():
             return cp.power(cp.abs(args[0]), int(p), approx=False)
+    if name == "von_neumann_entr":
+        return type(node)(*args)  # without the quadrature, which its value does not use
     if name == "PowConeND":
         return cp.PowConeND(*args, _summing_to_one(node), axis=node.axis)
     if name in ("diag_mat", "upper_tri"):
@@ -112,17 +114,8 @@ def has_rough_exponents(constraint: Any) -> bool:
 
 
 def _summing_to_one(cone: Any) -> Array:
-    """The exponents, as Clarabel adds them up. CVXPY lets pass sums at which Clarabel panics."""
-    alpha = np.moveaxis(dense(value_of(cone.alpha)), cone.axis, 0)
-    alpha = alpha / alpha.sum(axis=0)
-    return np.moveaxis(_on_a_grid(alpha), 0, cone.axis)
-
-
-def _on_a_grid(alpha: Array) -> Array:
-    """Multiples of ε/2 add up exactly, in any order. The largest takes up what is left."""
-    units = np.maximum(np.round(alpha / (EPS / 2)), 1).astype(np.int64)
-    is_largest = np.moveaxis(np.arange(len(alpha)) == alpha.argmax(axis=0)[..., None], -1, 0)
-    return (units + is_largest * (round(2 / EPS) - units.sum(axis=0))) * (EPS / 2)
+    alpha = dense(value_of(cone.alpha))
+    return alpha / alpha.sum(axis=cone.axis, keepdims=True)
 
 
 def _leaf(leaf: Leaf) -> cp.Expression:

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix, ModelError
-from ...penalties import Equalities, StructuredMinorant
+from ...kernels import two_product
+from ...penalties import Box, Equalities, StructuredMinorant
 from .affine import Affine
 from .layout import Layout
 from .names import name_of
@@ -45,6 +46,7 @@ class Limits:
     def __init__(self, layout: Layout) -> None:
         self.n, self.complete = layout.n, True
         self.lower, self.upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
+        self._rounded = np.zeros(self.n, bool)  # the coordinates with a limit that is not exact
         self._bounds: list[_Bounds] = []
         self._equalities: list[_Equality] = []
 
@@ -105,8 +107,22 @@ class Limits:
         limit = -rows.offset[real] / scale + 0.0
         np.minimum.at(self.upper, columns[scale > 0], limit[scale > 0])
         np.maximum.at(self.lower, columns[scale < 0], limit[scale < 0])
+        if not np.all(np.abs(scale) == 1):
+            product, lost = two_product(scale, limit)
+            self._rounded[columns[(product != -rows.offset[real]) | (lost != 0)]] = True
         self._bounds.append(_Bounds(constraint, sign, at[real], columns, scale, limit))
         return True
+
+    @property
+    def enclosure(self) -> Box | None:
+        """A box that holds every feasible point, if dividing by a scale has rounded this one."""
+        if not self._rounded.any():
+            return None
+        ends = (
+            (np.minimum(self.lower, self.upper), -np.inf),
+            (np.maximum(self.lower, self.upper), np.inf),
+        )
+        return Box(*(np.where(self._rounded, np.nextafter(end, out), end) for end, out in ends))
 
     def equalities(self) -> Equalities | None:
         if not self._equalities:

@@ -34,7 +34,7 @@ _ON_TWO_VECTORS = ("kl_div", "rel_entr", "maximum", "minimum")
 # Classes that are public themselves. Building some of them warns, and not all are in every version.
 _CLASSES = (
     *("conv", "ExpCone", "FiniteSet", "NonNeg", "NonPos", "PowCone3D", "PowCone3DApprox"),
-    *("PowConeND", "PSD", "SOC", "Zero"),
+    *("PowConeND", "PSD", "SOC", "Zero", "quantum_rel_entr", "von_neumann_entr"),
 )
 
 

@@ -28,7 +28,7 @@ from .refusals import check_limits
 from .rules import is_norm, match
 from .smooth import Domain, ridge_of
 from .summands import Summands
-from .tree import not_convex, within_recursion_limit
+from .tree import domain_of, not_convex, within_recursion_limit
 
 
 @dataclass(frozen=True)
@@ -150,8 +150,8 @@ class Psi:
             elif (found := match(self.reader, node, w)) and (square := ridge_of(found, n)):
                 if found.tilt is not None or found.constant is not None:
                     return None
-                ridge, merged = ridge.merged(square[0])
-                constant += square[1] + merged
+                ridge, merged = ridge.merged(square)
+                constant += merged
             else:
                 return None
         groups, equalities = _joined(grouped), limits.equalities()
@@ -163,7 +163,9 @@ class Psi:
         smooth = Smooth(ridge, self.terms.linear, constant, self.terms.folding)
         needed = constant or any(map(np.any, (ridge.mu, self.terms.linear, *self.terms.folding)))
         simple = Simple(l1, limits.lower, limits.upper, groups)
-        return Structured(simple, equalities, smooth if needed else None, lambda: self.conic)
+        return Structured(
+            simple, equalities, smooth if needed else None, lambda: self.conic, limits.enclosure
+        )
 
     def _norms(self, node: cp.Expression, w: Array) -> tuple[Array, Array, Array] | None:
         """The node as Σ weights[k]·‖x[columns with label k]‖₂, if it is that."""
@@ -250,8 +252,8 @@ class Psi:
             parts.append(w[0] * cp.sum(node) if uniform else w @ cp.vec(node, order="F"))
         constraints = [constraint for constraint, _ in self.named_constraints]
         lower, upper = self.limits.lower, self.limits.upper
-        form = ConicForm(x, cp.sum(parts), constraints, self.terms.folding)
-        return ConicPenalty(form, np.minimum(lower, upper), upper)
+        form = ConicForm(x, cp.sum(parts), constraints, self.terms.folding, domain_of)
+        return ConicPenalty(form, np.minimum(lower, upper), upper, self.limits.enclosure)
 
 
 def _definite(variable: cp.Variable) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ... import atoms
 from ...base import Array, ModelError
-from ...kernels import Ball
+from ...kernels import Ball, summing_error, two_product
 from ...oracle import Block, LinearMap, Oracle, Ridge, Rows
 from .affine import Affine
 from .describe import Label
@@ -19,6 +19,8 @@ from .rules import Match
 from .summands import Summands
 from .tally import added
 from .tree import is_finite
+
+_MERGING = 12  # roundings
 
 
 class Domain(NamedTuple):
@@ -38,17 +40,29 @@ class Smooth(NamedTuple):
     tilted: bool  # some linear term is held by a block
 
 
-def ridge_of(found: Match, n: int) -> tuple[Ridge, float] | None:
-    """A sum of squares of single coordinates, as a ridge and a constant."""
+def ridge_of(found: Match, n: int) -> Ridge | None:
+    """A sum of squares of single coordinates, as a ridge. Several of one coordinate stay rows,
+    unless they are all about zero: their common centre would be rounded."""
     selection = found.argument.selection(n) if isinstance(found.kind, atoms.Square) else None
     if selection is None:
         return None
     (columns, scale), w, offset = selection, found.weights, found.argument.offset
     mu = np.bincount(columns, 2 * w * scale * scale, n)
     if not offset.any():
-        return Ridge(mu, np.zeros(n)), 0.0
-    centre = -np.bincount(columns, 2 * w * scale * offset, n) / np.where(mu > 0, mu, 1.0)
-    return Ridge(mu, centre), float(w @ np.where(w > 0, scale * centre[columns] + offset, 0) ** 2)
+        return Ridge(mu, np.zeros(n))
+    live = np.flatnonzero(w)
+    columns, scale, offset = columns[live], scale[live], offset[live]
+    if not scale.all() or np.bincount(columns).max(initial=0) > 1:
+        return None
+    centre = -offset / scale
+    product, lost = two_product(scale, centre)
+    low = np.bincount(columns, np.nan_to_num(-((product + offset) + lost) / scale), n)
+    return Ridge(mu, np.bincount(columns, centre, n), low if low.any() else None)
+
+
+def merged_constant(constant: float) -> Ball:
+    """What `Ridge.merged` leaves."""
+    return Ball(constant, summing_error(_MERGING) * constant)
 
 
 def oracle_of(rows: Rows, linear: Ball, constant: Ball, ridge: Ridge) -> Oracle:
@@ -93,11 +107,9 @@ class SmoothPart:
         if tilt is None and not found.weights.any():
             return
         if tilt is None and (ridge := ridge_of(found, n)):
-            self.ridge, merged = (
-                self.ridge.merged(ridge[0]) if self.ridge.mu.any() else (ridge[0], 0)
-            )
-            if constant := ridge[1] + merged:
-                self.constant = added(self.constant, Ball(constant))
+            self.ridge, merged = self.ridge.merged(ridge) if self.ridge.mu.any() else (ridge, 0.0)
+            if merged:
+                self.constant = added(self.constant, merged_constant(merged))
             return
         loss: atoms.Loss
         if isinstance(kind, atoms.Atom):

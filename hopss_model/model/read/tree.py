@@ -10,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.leaf import Leaf
 
 from ...base import Array, ModelError, dense
@@ -51,6 +52,40 @@ def leaves(roots: Iterable[Any], bounds: bool = True, nested: bool = True) -> li
             hidden = [getattr(node, attribute) for attribute in _HIDDEN.get(name, ())]
         stack += [item for item in hidden if isinstance(item, cp.Expression)] + node.args[::-1]
     return found
+
+
+def nodes(roots: Iterable[Any]) -> Iterator[Any]:
+    """Each distinct node of the trees. A constant is not entered."""
+    seen, stack = set(), list(roots)
+    while stack:
+        if id(node := stack.pop()) not in seen:
+            seen.add(id(node))
+            yield node
+            stack += [] if isinstance(node, cp.Expression) and node.is_constant() else node.args
+
+
+def domain_of(expression: cp.Expression) -> list[Any]:
+    """The constraints under which it has a value. CVXPY's `domain` fails on an indicator."""
+    found = []
+    for node in nodes([expression]):
+        if name_of(node) == "indicator":
+            found += node.args
+        elif isinstance(node, Atom) and not node.is_constant():
+            found += node._domain()
+    return found
+
+
+def has_true_signs(roots: Iterable[cp.Expression]) -> bool:
+    """Whether its constants have the signs that CVXPY gives them. It calls (−2)³ positive."""
+    for node in nodes(roots):
+        if isinstance(node, cp.Expression) and node.is_constant() and not node.is_complex():
+            value = value_of(node)
+            entries = np.asarray(value.data if sp.issparse(value) else value)
+            if (node.is_nonneg() and np.any(entries < 0)) or (
+                node.is_nonpos() and np.any(entries > 0)
+            ):
+                return False
+    return True
 
 
 def _held(node: Any) -> list[Any]:

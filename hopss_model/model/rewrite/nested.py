@@ -133,9 +133,6 @@ def _in_cones(slack: cp.Expression, cones: Sequence[Cone]) -> Iterator[Any]:
             yield cp.ExpCone(*(slack[column] for column in at.T))
         elif cone.kind == "power":
             yield cp.PowCone3D(*(slack[column] for column in at.T), cone.parameter)
-        elif cone.kind == "genpower":
-            alpha = np.array(cone.parameter)
-            yield from (cp.PowConeND(slack[row[:-1]], slack[row[-1]], alpha) for row in at)
         else:
             yield from (_matrix(slack, row, cone.parameter) >> 0 for row in at)
 
