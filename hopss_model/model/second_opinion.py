@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from copy import copy as shallow_copy
 from typing import Any
 
 import cvxpy as cp
@@ -109,7 +108,8 @@ def _apart(node: cp.Expression) -> cp.Expression:
     own = {id(v): cp.Variable(v.shape) for v in node.f.variables()}
     for variable in own.values():
         variable.value = np.zeros(variable.shape)
-    copy = shallow_copy(node)
+    copy = object.__new__(type(node))  # CVXPY's own copy of it fails
+    vars(copy).update(vars(node))
     copy.f = copied(node.f, own)
     copy.f_recession = None if node.f_recession is None else copied(node.f_recession, own)
     return copy

@@ -9,9 +9,8 @@ from ..proof import Statement
 from ..proof.assumptions import approximated, exponents, noise
 from .read.copies import has_rough_exponents
 from .read.describe import describe
-from .read.names import name_of
 from .read.psi import Psi
-from .read.tree import has_true_signs, nodes
+from .read.tree import has_true_signs
 from .reading import Reading
 from .second_opinion import cvxpy_value
 from .violations import violations
@@ -40,9 +39,6 @@ def statement_of(reading: Reading) -> Statement:
 def _amendments(psi: Psi) -> Iterator[str]:
     for constraint in filter(has_rough_exponents, psi.constraints):
         yield exponents(describe(constraint)).sentence
-    if psi.penalty.description.cones.rows_of("psd").any():
-        for node in nodes([*(node for node, _ in psi.terms.nodes), *psi.constraints]):
-            if name_of(node) == "quantum_rel_entr":
-                yield approximated(describe(node)).sentence
+    yield from (approximated(describe(node)).sentence for node in psi.approximations)
     for constraint, rows in psi.noise_rows:
         yield noise(describe(constraint), rows.tolist()).sentence

@@ -128,7 +128,8 @@ def _distance(constraint: Any, sides: list[Array]) -> Any:
         x, y, z = sides
         safe = np.maximum(y, EPS * np.maximum(np.abs(x), EPS))
         by_z, by_x = safe * np.exp(x / safe) - z, x - safe * np.log(np.maximum(z, 0) / safe)
-        return np.maximum(np.fmin(by_z, by_x), np.maximum(-y, -z))
+        on_the_face = np.maximum(x, y)  # y = 0 with x ≤ 0 is in the cone too
+        return np.maximum(np.fmin(np.fmin(by_z, by_x), on_the_face), np.maximum(-y, -z))
     if name == "PowCone3D":
         (x, y, z), alpha = sides, constraint.alpha.value
         mean = np.maximum(x, 0) ** alpha * np.maximum(y, 0) ** (1 - alpha)

@@ -61,6 +61,9 @@ def exponents(constraint: str) -> Assumption:
     return Assumption(f"The exponents of {constraint} are rescaled to sum to 1.")
 
 
+CONFLICT = Assumption(
+    "The constraints conflict by less than the tolerance, and are taken as the point meets them."
+)
 LOGARITHMS = Assumption("The logarithms of the coefficients are taken as computed.")
 BOUNDARY = Assumption(
     "The multipliers are taken to stay in their cones under a correction of the size of rounding.",

@@ -48,8 +48,11 @@ def _is_met(violation: Violation) -> bool:
     return share_of_sides(violation) <= TOLERANCE and bool(np.all(violation.excess <= own))
 
 
-def objection(statement: Statement, x: Array) -> str:
-    """Why x does not count as feasible; empty if it does."""
+def objection(statement: Statement, x: Array, refuted: bool = False) -> str:
+    """Why x does not count as feasible; empty if it does.
+
+    If the constraints are `refuted`, no point meets them to rounding, and the tolerance must do.
+    """
     psi = statement.psi.description
     room = np.minimum(x - psi.simple.lower[: x.size], psi.simple.upper[: x.size] - x)
     missed = bool(np.any(room < -ROUNDING * np.abs(x) - _NOTHING))
@@ -57,6 +60,7 @@ def objection(statement: Statement, x: Array) -> str:
     if not (missed or psi.conic or statement.assumptions):
         return ""
     violations = statement.violations(x)
+    missed = missed and not refuted
     broken = [one for one in violations if not _is_met(one)] or violations * missed
     if not broken:
         return "misses a linear constraint by more than rounding" if missed else ""

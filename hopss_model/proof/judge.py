@@ -7,6 +7,8 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
 
+import numpy as np
+
 from ..atoms import QuadraticForm
 from ..base import Array
 from ..oracle import Block
@@ -87,8 +89,11 @@ class Judge:
             doubts += (assume.semidefinite("a quadratic term of psi"),)
         return self._kept(replace(bound, assumptions=bound.assumptions + doubts))
 
-    def hear_signs(self) -> None:
-        """F ≥ 0, if it is so by its form."""
+    def hear_form(self) -> None:
+        """What needs no candidate: F ≥ 0 by its signs, or F's value if only one point is left."""
+        box, n = self.statement.psi.description.simple, self.statement.oracle.n
+        if np.array_equal(box.lower[:n], box.upper[:n]):
+            self._kept(Bound(value_at(self.statement, box.lower[:n], True).ball.lower))
         if self.bound < 0 and self.statement.never_negative():
             self._kept(Bound(0.0, self._doubtful_matrices))
 
@@ -113,7 +118,7 @@ class Judge:
         """What the proof of infeasibility assumes; None if there is none."""
         found = refutation(self.statement, farkas)
         if found is not None and self._refutation != ():
-            self._refutation, self.farkas = found, farkas
+            self._refutation, self.farkas, self._objection = found, farkas, (None, "")
         return found
 
     # Concluding
@@ -155,7 +160,7 @@ class Judge:
 
     def objection(self, x: Array) -> str:
         if self._objection[0] != (key := x.tobytes()):
-            self._objection = key, objection(self.statement, x)
+            self._objection = key, objection(self.statement, x, self.refuted)
         return self._objection[1]
 
     def miss(self, x: Array) -> float:
@@ -198,7 +203,8 @@ class Judge:
         elif ending is Ending.INTERRUPTED:
             reason = ""
         elif escape and escape.unbounded:
-            sentences, ray = self._sentences(escape.assumptions), escape.ray.direction
+            made = escape.assumptions + (assume.CONFLICT,) * self.refuted
+            sentences, ray = self._sentences(made), escape.ray.direction
             return Claim(SEAL, Status.UNBOUNDED, x, -math.inf, -math.inf, "", sentences, ray)
         elif escape:
             made, reason = made + escape.assumptions, ""
@@ -211,7 +217,7 @@ class Judge:
         direction = escape.ray.direction if escape and not escape.unbounded else None
         # A point may undercut the bound by its misses, and then the gap should show it.
         least = bound.value if status is unproved and not made else min(bound.value, F)
-        sentences = self._sentences(made)
+        sentences = self._sentences(made + (assume.CONFLICT,) * self.refuted)
         # With the gap open, no multiplier tells what a tiny miss of a curved constraint gains.
         trusted = not missed and (status is not unproved or not misses_a_curve(self.statement, x))
         upper = max(F + error, least) if trusted else math.inf

@@ -82,7 +82,7 @@ def towards_infimum(
     if inner.dual:
         dual = replace(inner.dual, rows=_AtInfinity(inner.dual.rows, ray.direction))
         present_fully(judge, dual, NEAR)
-    judge.hear_signs()
+    judge.hear_form()
 
     def F(oracle: Oracle, x: Array) -> float:
         return oracle.value(x) + statement.psi.value(x)

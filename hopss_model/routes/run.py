@@ -20,7 +20,8 @@ from ..solver.norm import Norm
 from ..solver.options import Options
 from ..solver.problem import Composite, Memory
 from .barrier import along_barrier
-from .cleaning import cleanings
+from .cleaning import cleanings, restored
+from .conflicts import reconciled
 from .driver import INTERRUPTED, Attempt, Display, Driver
 from .duals import DualSearch
 from .forced import with_forced_rows
@@ -162,7 +163,8 @@ class _Search:
         if judge.escape:
             return judge.escape.unbounded and not judge.objection(x)
         if not judge.accepts(x, stalled=True):
-            return False
+            # No search closes the gap between an atom and the cones that only approximate it.
+            return bool(self.reading.psi.approximations)
         # A gap can close far out on a ray, and then the user should hear of that ray.
         return not (self._may_escape(found) and find_ray(judge, found.problem, 0 * x, x))
 
@@ -236,7 +238,11 @@ def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -
     x, metric, psi = attempt.x, problem.norm.diagonal, judge.statement.psi
     if judge.accepts(x):
         return attempt
-    judge.hear_signs()
+    if judge.objection(x) and attempt.ending is Ending.DONE:
+        mended = reconciled(judge, start.psi, restored(psi.description, x))
+        if not judge.objection(mended):
+            x, attempt = mended, replace(attempt, x=mended)
+    judge.hear_form()
     duals, feasible = DualSearch(judge, psi, metric), not judge.objection(x)
     if attempt.ending is Ending.DONE:
         duals.at_rest(x, precise=True)

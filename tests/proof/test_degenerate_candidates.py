@@ -50,7 +50,7 @@ def test_a_ray_along_which_an_exponential_underflows():
 def test_junk_in_a_variable_that_only_a_box_holds(junk):
     x, y = cp.Variable(), cp.Variable()
     judge = judge_of(cp.huber(2 * x - 1), y >= 0, y <= 1)
-    judge.hear_signs()
+    judge.hear_form()
     assert judge.claim(np.array([0.5, 0.5]), Ending.DONE).status == "optimal"
     assert judge.claim(np.array([0.5, junk]), Ending.DONE).status != "optimal"
 

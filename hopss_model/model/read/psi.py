@@ -28,7 +28,7 @@ from .refusals import check_limits
 from .rules import is_norm, match
 from .smooth import Domain, ridge_of
 from .summands import Summands
-from .tree import domain_of, not_convex, within_recursion_limit
+from .tree import domain_of, nodes, not_convex, within_recursion_limit
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,14 @@ class Psi:
     def restricted_variables(self) -> list[cp.Variable]:
         layout = self.reader.layout
         return [v for v in layout.variables if _definite(v) or attribute_rows(layout, v)]
+
+    @cached_property
+    def approximations(self) -> list[cp.Expression]:
+        """The atoms for which CVXPY has no exact cones."""
+        if not self.penalty.description.cones.rows_of("psd").any():
+            return []
+        roots = [*(node for node, _ in self.terms.nodes), *self.constraints]
+        return [node for node in nodes(roots) if name_of(node) == "quantum_rel_entr"]
 
     @property
     def noise_rows(self) -> list[tuple[Constraint, Array]]:
