@@ -142,6 +142,26 @@ def tiny_optimum():
     return minimise(cp.exp(30 - x) + cp.exp(x - 130)), 2 * np.exp(-50)
 
 
+@case
+def mean_of_timestamps_under_a_bound():
+    x, ticks = cp.Variable(), np.random.default_rng(0).integers(-999, 999, 5000) / 1024
+    problem = minimise(cp.sum_squares(x - (1.7e12 + ticks)), x >= 1.7e12 + 1)
+    return problem, np.sum((1 - ticks) ** 2)
+
+
+@case
+def squares_about_centres_that_no_float_holds():
+    x = cp.Variable(2)
+    cost = cp.sum_squares(10 * x - (1.7e13 + 1)) + cp.sum_squares(3 * x - (5.1e12 + 1))
+    return minimise(cost, x >= 1.7e12 + 1), 2 * (9**2 + 2**2)
+
+
+@case
+def harmonic_mean_of_fixed_entries():
+    x = cp.Variable(2)
+    return minimise(-cp.harmonic_mean(x), x == [2.0**-30, 1]), -2 / (2**30 + 1)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_solved_and_proved(name):
     problem, optimum = CASES[name]()
@@ -155,3 +175,50 @@ def test_a_far_point_is_not_excused_by_its_own_rounding():
     x = cp.Variable(2)
     problem = minimise(cp.square(x[0] - x[1]) + 1)
     assert hm.certify(problem, {x: [2.0**52 + 1, 2.0**52]}).verdict == "suboptimal"
+
+
+def test_large_terms_do_not_excuse_a_point_when_a_better_one_is_known():
+    x, y = cp.Variable(), cp.Variable()
+    problem = minimise(x - y, x - y >= 40, y >= 1.7e15)
+    assert hm.certify(problem, {x: 1.7e15 + 50, y: 1.7e15}).verdict == "suboptimal"
+    assert hm.certify(problem, {x: 1.7e15 + 20, y: 1.7e15}).verdict == "infeasible"
+    assert (
+        hm.solve(minimise(cp.Variable(), *problem.constraints, x <= 1.7e15)).status == "infeasible"
+    )
+
+
+def flat_parabola():
+    u, t, price = cp.Variable(), cp.Variable(), 2.0**-8
+    return minimise(price * t - u, cp.norm(cp.hstack([t, u])) <= t + 1), -(1 / price + price) / 2
+
+
+def tangent_discs():
+    x = cp.Variable(2)
+    return minimise(cp.square(x[1] - 1), *(cp.sum_squares(x - [c, 0]) <= 1 for c in (1, -1))), 1.0
+
+
+def scaled_limit():
+    x = cp.Variable()
+    return minimise(cp.square(x - 1.7e12), 10 * x >= 1.7e13 + 1), 0.01
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("make", [flat_parabola, tangent_discs, scaled_limit])
+def test_a_tiny_miss_that_is_worth_much(make):
+    problem, optimum = make()
+    result = hm.solve(problem)
+    assert result.bound <= optimum
+    assert result.status == "inaccurate" or result.value == pytest.approx(optimum, rel=1e-8)
+
+
+def test_an_odd_power_of_a_negative_parameter_is_negative():
+    x, s = cp.Variable(nonneg=True), cp.Parameter(value=-2.0)
+    assert hm.solve(minimise(s**3 * x)).status == "unbounded"
+    with pytest.warns(UserWarning, match="inaccurate"):
+        assert hm.solve(minimise(s**3 * x + cp.exp(x)), max_iter=0).bound <= 8 - 8 * np.log(8)
+
+
+def test_an_indicator_inside_an_atom():
+    x = cp.Variable(2)
+    cost = cp.maximum(cp.sum_squares(x - [1, -2]), cp.transforms.indicator([x >= 0]))
+    assert hm.solve(minimise(cost)).value == pytest.approx(4, rel=1e-8)

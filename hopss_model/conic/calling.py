@@ -108,14 +108,17 @@ def call_clarabel(
 ) -> Answer:
     """`enough` may end the solve, given Clarabel's figures for an iteration."""
     spend()
-    refuse_beyond_memory(A, b, cones)
+    P, A = sp.triu(P, format="csc"), sp.csc_array(A)
+    try:
+        refuse_beyond_memory(P, q, A, b, cones, _limits().deadline - time.perf_counter())
+    except TimeoutError:
+        raise OutOfTime from None
     own = clarabel.DefaultSettings()
     for name, value in {"verbose": False, **settings}.items():
         setattr(own, name, value)
     watch = _Watch(enough)
     answers = watch.answers()
     next(answers)
-    P, A = sp.triu(P, format="csc"), sp.csc_array(A)
     try:
         solver = clarabel.DefaultSolver(P, q, A, b, cones.for_clarabel(), own)
         solver.set_termination_callback(answers.send)

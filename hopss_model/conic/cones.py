@@ -25,16 +25,13 @@ _JACOBIAN_LIMIT = 1e6  # entries
 
 
 class Cones(ConeLayout):
+    def described(self) -> list[tuple[str, tuple[Any, ...]]]:
+        """The names of Clarabel's classes, with their arguments."""
+        known = {cone: _for_clarabel(cone) for cone in set(self.parts)}
+        return [known[cone] for cone in self.parts if cone.size]
+
     def for_clarabel(self) -> list[Any]:
-        makers = {
-            "zero": lambda cone: clarabel.ZeroConeT(cone.size),
-            "nonneg": lambda cone: clarabel.NonnegativeConeT(cone.size),
-            "soc": lambda cone: clarabel.SecondOrderConeT(cone.size),
-            "psd": lambda cone: clarabel.PSDTriangleConeT(cone.parameter),
-            "exp": lambda cone: clarabel.ExponentialConeT(),
-            "power": lambda cone: clarabel.PowerConeT(cone.parameter),
-        }
-        return [makers[cone.kind](cone) for cone in self.parts if cone.size]
+        return [getattr(clarabel, name)(*arguments) for name, arguments in self.described()]
 
     @cached_property
     def projectable(self) -> bool:
@@ -90,6 +87,17 @@ class Cones(ConeLayout):
                 if outside.size:
                     z[outside] = _projected(cone, -z[outside])[1]
         return z
+
+
+def _for_clarabel(cone: Cone) -> tuple[str, tuple[Any, ...]]:
+    return {
+        "zero": ("ZeroConeT", (cone.size,)),
+        "nonneg": ("NonnegativeConeT", (cone.size,)),
+        "soc": ("SecondOrderConeT", (cone.size,)),
+        "psd": ("PSDTriangleConeT", (cone.parameter,)),
+        "exp": ("ExponentialConeT", ()),
+        "power": ("PowerConeT", (cone.parameter,)),
+    }[cone.kind]
 
 
 def _projected(cone: Cone, w: Array) -> tuple[Array, ...]:

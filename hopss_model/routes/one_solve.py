@@ -16,6 +16,7 @@ import numpy as np
 
 from ..base import TINY, Array, SubproblemError
 from ..conic.calling import Answer, OutOfTime, spend, within
+from ..conic.memory import BeyondMemory
 from ..conic.polish import Solution
 from ..conic.program import TIGHT
 from ..conic.whole import Whole
@@ -53,8 +54,8 @@ class OneSolve:
         try:
             with within(deadline):
                 answer = self.whole.program.by_clarabel(settings, self._enough)
-        except SubproblemError:
-            return None
+        except (SubproblemError, BeyondMemory):
+            return None  # ψ alone may still fit
         if answer.interruption and not isinstance(answer.interruption, KeyboardInterrupt):
             raise answer.interruption
         if "Infeasible" in answer.status or not answer.finite:

@@ -14,12 +14,14 @@ from cvxpy.constraints.constraint import Constraint
 
 from ...base import Array, ModelError
 from ...conic.form import ConicForm
+from ...conic.memory import refuse_large_cones
 from ...conic.penalty import ConicMinorant, ConicPenalty
 from ...oracle import Ridge
 from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
 from ...proof.cones import into_dual
 from .copies import copied, with_attributes
 from .describe import describe
+from .layout import has_pattern
 from .linear_constraints import Limits, attribute_rows
 from .names import name_of
 from .noise import Noise, compiled_noise, noise_in
@@ -28,7 +30,7 @@ from .refusals import check_limits
 from .rules import is_norm, match
 from .smooth import Domain, ridge_of
 from .summands import Summands
-from .tree import domain_of, nodes, not_convex, within_recursion_limit
+from .tree import domain_of, nodes, not_convex, summands, within_recursion_limit
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,9 @@ class Psi:
                 continue
             try:
                 rows = self.reader.affine(constraint.expr)
+                selection = rows.selection(self.reader.layout.n)
+                if selection and np.all(np.abs(selection[1]) == 1):
+                    continue
                 noise = Noise(noise_in(rows.explicit(self.reader.layout.n), rows.offset))
             except NotAffine:
                 [copy] = self.on_stand_in([constraint.expr])
@@ -250,9 +255,17 @@ class Psi:
             name = f"the attributes of {variable.name()}"
             yield view >> 0 if variable.attributes["PSD"] else view << 0, name
 
+    def _definite_sides(self) -> list[int]:
+        """Of the variables without a pattern that are held semidefinite."""
+        held = {v.id for c in self.constraints if name_of(c) == "PSD" for v in _lone_variable(c)}
+        variables = (v for v in self.reader.layout.variables if _definite(v) or v.id in held)
+        dense = (v for v in variables if not has_pattern(v))
+        return [v.shape[-1] for v in dense for _ in range(v.size // v.shape[-1] ** 2)]
+
     @cached_property
     @within_recursion_limit()
     def conic(self) -> ConicPenalty:
+        refuse_large_cones(self._definite_sides())  # before CVXPY spends minutes on them
         x = self.stand_in[0]
         parts = [self.terms.linear @ x + self.terms.constant]
         for node, w in self.copied_terms:
@@ -266,6 +279,12 @@ class Psi:
 
 def _definite(variable: cp.Variable) -> bool:
     return bool(variable.attributes["PSD"] or variable.attributes["NSD"])
+
+
+def _lone_variable(constraint: Any) -> list[cp.Variable]:
+    """The variable that is the whole of a constraint's matrix, but for a constant."""
+    parts = [part for part in summands(constraint.args[0]) if not part.is_constant()]
+    return parts if len(parts) == 1 and isinstance(parts[0], cp.Variable) else []
 
 
 def _joined(parts: list[tuple[Array, Array, Array]]) -> Groups | None:
