@@ -38,7 +38,7 @@ class ConicForm:
         folding: Folding = EXACT,
         domain: Callable[[cp.Expression], list[Any]] = attrgetter("domain"),
     ) -> None:
-        self._domain = domain
+        self._domain_of = domain
         self.x, self.objective, self.constraints, self.folding = x, objective, constraints, folding
         try:
             data, self._chain, self._inverse = compiled(x, objective, constraints)
@@ -89,7 +89,7 @@ class ConicForm:
     def _conditions(self) -> list[Any]:
         sides = [side for c in self.constraints for side in c.args if not side.is_affine()]
         parts = (self.objective, *sides)
-        return self.constraints + [c for part in parts for c in self._domain(part)]
+        return self.constraints + [c for part in parts for c in self._domain_of(part)]
 
     def contains(self, x: Array) -> bool:
         """Whether every constraint and domain holds to rounding; False if CVXPY cannot tell."""

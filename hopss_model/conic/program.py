@@ -29,7 +29,7 @@ _COLLINEAR = 4 * EPS  # columns that are nearer than this are not told apart
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_abs", "tol_infeas_rel")
 TIGHT: dict[str, Any] = dict.fromkeys(_TOLERANCES, 1e-12)  # about the least that Clarabel can reach
 _SETTINGS = {"max_threads": 1, **TIGHT}
-_RETRIES: tuple[dict[str, float], ...] = (
+RETRIES: tuple[dict[str, float], ...] = (
     {},
     {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
     {
@@ -174,7 +174,7 @@ class Program:
 
     def _by_clarabel(self, polish: bool) -> Solution:
         best, hint, status, conditions = None, None, "", self._conditions()
-        for retry in _RETRIES:
+        for retry in RETRIES:
             answer = self.by_clarabel(_SETTINGS | retry)
             if answer.interruption or answer.late:
                 raise answer.interruption or OutOfTime

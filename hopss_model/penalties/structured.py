@@ -69,6 +69,10 @@ class StructuredMinorant(Minorant):
     def multipliers(self) -> Multipliers:
         return Multipliers(False, self.nu)
 
+    def sparser_multipliers(self) -> list[Multipliers]:
+        # An equality may only pin down what f leaves open, as the mean of some ratings.
+        return [Multipliers(False, 0 * self.nu)] * bool(self.nu.any())
+
     def simple_subgradient(self, wish: Array) -> Array:
         return self.psi.simple.subgradient(self.z, wish - self.smooth_slope())
 

@@ -42,7 +42,8 @@ _INSIDE = 2.0**-34  # and for one of multipliers that have some room in their co
 _SMALL, _DENSE_LIMIT = 200, 14_000  # columns: always dense, and never
 _LONG, _QUICK = 30, 2000  # entries in a row; and columns, whose dense Gram matrix is no great cost
 _FAINTEST = 1e-5  # of the typical force in an equality
-_SPARSE = 0.1  # of its entries, that a sparse Gram matrix has at most
+_FEW_PRODUCTS = 10  # for each of its places, that go into a sparse Gram matrix
+_SPARSE = 0.2  # of its entries, that a sparse Gram matrix has at most
 _MOST_REPLACED, _FEW_REPLACED = 500, 40  # by a change of basis; the fewer if there is another way
 
 
@@ -75,6 +76,8 @@ class Balance:
     def _corrections(self, loose: Array) -> Iterator[Correction | None]:
         lagrangian = self.lagrangian
         psi, n = lagrangian.psi, lagrangian.oracle.n
+        if psi.b.size and not lagrangian.z.any():
+            yield self._attempt(loose, None, _MOST_REPLACED)[0]
         if not psi.conic:
             yield from self._attempts(loose, self._cuts(), _MOST_REPLACED)
             return
@@ -157,7 +160,7 @@ class Balance:
         lagrangian, psi = self.lagrangian, self.lagrangian.psi
         sample = self.dual.sample
         blocks = [Correctable(rows, dual, self.rho, sample) for rows, dual in lagrangian.rows]
-        local, pairs = [], 0.0
+        local = []
         if lagrangian.mu is not None and lagrangian.mu[index].any():
             mu = np.zeros(psi.size)
             mu[index] = lagrangian.mu[index]
@@ -165,21 +168,22 @@ class Balance:
         if constraints is not None:
             A = LinearMap.of_matrix(psi.A)
             local.append(Weighted(A, constraints, lambda: [Wide.of(lagrangian.z)]))
-        if index.size > _SMALL:
-            pairs = lagrangian.oracle.rows.sum(costs, index[index < lagrangian.oracle.n]).pairs
-            if constraints is not None:
-                used = psi.magnitudes[:, index]
-                used = used if constraints.L is None else abs(constraints.L) @ used
-                pairs += float(
-                    np.square(np.diff(used.indptr)[constraints.K > 0], dtype=float).sum()
-                )
-        dense_part = np.count_nonzero(index < lagrangian.oracle.n) ** 2
-        sparse = (
-            index.size > _SMALL and min(pairs, pairs / 2 + dense_part) < _SPARSE * index.size**2
-        )
+        sparse = index.size > _SMALL and self._is_sparse(index, constraints)
         if not sparse and index.size > _DENSE_LIMIT:
             return None
         return Columns(index, psi.size, blocks, local, sparse)
+
+    def _is_sparse(self, index: Array, constraints: Leeway | None) -> bool:
+        """Whether the Gram matrix has few entries, and is cheap to form as such."""
+        oracle, whole = self.lagrangian.oracle, float(index.size) ** 2
+        own = index[index < oracle.n]
+        products = oracle.rows.sum(costs, own).pairs
+        entries = min(products, float(own.size) ** 2)
+        if constraints is not None:
+            used = self.lagrangian.psi.magnitudes[:, index]
+            used = used if constraints.L is None else abs(constraints.L) @ used
+            entries += float(np.square(np.diff(used.indptr)[constraints.K > 0], dtype=float).sum())
+        return entries < _SPARSE * whole and products < _FEW_PRODUCTS * whole
 
     @cached_property
     def _telling(self) -> Array:

@@ -130,7 +130,8 @@ def _images(V: Array, reach: Array, rows: Weighted) -> Images:
         felt = (exact_product(T, s.high) + exact_product(T, s.low)).rounded()
         terms = abs(T) @ A.absolute(reach[:, k], np.zeros(A.shape[0]))[0]
         moved[k] = np.count_nonzero(~(felt.size <= STILL * terms))
-        moved[k] += length(felt.size) > _STILL_ON_AVERAGE * length(terms)
+        usual = _STILL_ON_AVERAGE + STILL / math.sqrt(max(np.count_nonzero(terms), 1))
+        moved[k] += length(felt.size) > usual * length(terms)
         nudged[k] = np.count_nonzero(felt.size + abs(T) @ s.radius)
         along = exact_dot([(u, s) for u in pulls])
         slope.high[k], slope.low[k], slope.radius[k] = along.high[0], along.low[0], along.radius[0]

@@ -54,9 +54,11 @@ def _smooth(
         total = total.plus(_summed(ridge.mu * np.square(ridge.offset(y)) / 2, _RIDGE, precise))
     if linear is None:
         return total
-    if precise and np.isfinite(parts := np.concatenate(two_product(linear, y))).all():
-        return total.plus(_summed(parts, 0, precise))
-    return total.plus(_summed(linear * y, 1, precise))
+    if not (precise and np.isfinite(parts := np.concatenate(two_product(linear, y))).all()):
+        return total.plus(_summed(linear * y, 1, precise))
+    # This is one term, summed exactly. Its products count as a row does, by one rounding of each.
+    ball, products = _summed(parts, 0, precise)[:2]
+    return total.plus(Value(ball, max(abs(ball.mid), products / 4)))
 
 
 def beside_rows(oracle: Oracle, x: Array, precise: bool) -> Value:

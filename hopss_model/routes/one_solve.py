@@ -18,7 +18,7 @@ from ..base import TINY, Array, SubproblemError
 from ..conic.calling import Answer, OutOfTime, spend, within
 from ..conic.memory import BeyondMemory
 from ..conic.polish import Solution
-from ..conic.program import TIGHT
+from ..conic.program import RETRIES, TIGHT
 from ..conic.whole import Whole
 from ..model.read.psi import Psi
 from ..proof import Dual, Ending, Judge, Ray
@@ -34,6 +34,8 @@ _SHARP, _SHARPEST = 0.1, 2e-3  # of the tolerance, that Clarabel's gap and resid
 _LOOSEST_RESIDUAL = 3e-9  # constraints must hold, whatever the tolerance
 _FAST = 4  # the gain of an iteration that is worth another
 _ALMOST, _PATIENCE = 1e-6, 10  # below this error, so many iterations must halve it
+_USABLE = 1e-4  # Clarabel's own limit for "almost solved"
+_BREAKDOWNS = ("InsufficientProgress", "NumericalError")
 _SPARE, _SPARE_IF_POLISHED = 0.2, 2e-3  # of the tolerance, that room for the multipliers may cost
 _POLISH_STEPS, _DEAR_POLISH_STEPS = 8, 4
 _SMALL = 1500  # rows, columns and entries of the cones' Jacobian, whose polish takes milliseconds
@@ -46,14 +48,14 @@ class OneSolve:
         self.judge, self.psi, self.conic = judge, psi, psi.conic
         self.oracle = oracle = judge.statement.oracle
         self.whole = Whole(oracle, self.conic)
+        self.converged = False  # Clarabel came near a solution
         self._errors: list[float] = []
 
     def run(self, deadline: float, max_iter: int | None) -> Attempt | None:
         """None if Clarabel offers no point. Raises NoStart if it is proved that there is none."""
-        settings = TIGHT if max_iter is None else {**TIGHT, "max_iter": min(max_iter, 2**31)}
         try:
             with within(deadline):
-                answer = self.whole.program.by_clarabel(settings, self._enough)
+                answer = self._answer(max_iter)
         except (SubproblemError, BeyondMemory):
             return None  # ψ alone may still fit
         if answer.interruption and not isinstance(answer.interruption, KeyboardInterrupt):
@@ -71,10 +73,24 @@ class OneSolve:
         elif max_iter is not None and answer.iterations >= max_iter:
             reason = f"max_iter = {max_iter} iterations were taken; raise it to go on"
             found = replace(found, ending=Ending.LIMIT, reason=reason)
+        elif not self.converged:
+            return found
         try:
             return self._proved(found, Solution(answer.y, answer.s, answer.z))
         except KeyboardInterrupt:
             return replace(found, ending=Ending.INTERRUPTED, reason=INTERRUPTED)
+
+    def _answer(self, max_iter: int | None) -> Answer:
+        """Where Clarabel breaks down on the way, shorter steps often get it there."""
+        left = math.inf if max_iter is None else min(max_iter, 2**31)
+        for retry in RETRIES:
+            settings = TIGHT | retry | ({} if max_iter is None else {"max_iter": left})
+            self._errors, self.converged = [], False
+            answer = self.whole.program.by_clarabel(settings, self._enough)
+            left -= answer.iterations
+            if self.converged or answer.status not in _BREAKDOWNS or left <= 0:
+                break
+        return answer._replace(iterations=0 if max_iter is None else max_iter - int(left))
 
     def _enough(self, info: Any) -> bool:
         """Clarabel's own test knows nothing of the objective's constant, and never gives up.
@@ -84,11 +100,13 @@ class OneSolve:
         judge, history = self.judge, self._errors
         gap = info.gap_abs / (judge.allowance(info.cost_primal + self.whole.offset) or TINY)
         residual = max(info.res_primal, info.res_dual) / min(judge.tol, _LOOSEST_RESIDUAL)
+        own = max(info.gap_rel, info.res_primal, info.res_dual)
+        self.converged |= own <= _USABLE
         history.append(error := max(gap, residual))
         if error <= _SHARP:
             return error <= _SHARPEST or (len(history) > 1 and error > history[-2] / _FAST)
         earlier = history[-_PATIENCE] if len(history) >= _PATIENCE else math.inf
-        return max(info.gap_rel, info.res_primal, info.res_dual) <= _ALMOST and error > earlier / 2
+        return own <= _ALMOST and error > earlier / 2
 
     def _point(self, y: Array) -> Array:
         return np.clip(self.whole.centre + y[: self.conic.n], self.conic.lower, self.conic.upper)

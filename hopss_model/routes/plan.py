@@ -33,6 +33,7 @@ class Plan:
         self.judge, self.psi, self.options, self.deadline = judge, psi, options, deadline
         self._found: Attempt | None = None
         self.has_won, self._tried, self._subproblems = False, False, 0
+        self._converged = False
         self._few_steps = options.step_limit < _FEW_ITERATIONS
         self.route = self._first_route()
 
@@ -87,13 +88,14 @@ class Plan:
         if self._tried or self._costs.whole == math.inf:
             return None
         self._tried = True
-        found = OneSolve(self.judge, self.psi).run(self.deadline, self.options.max_iter)
+        solve = OneSolve(self.judge, self.psi)
+        found, self._converged = solve.run(self.deadline, self.options.max_iter), solve.converged
         return found and found.noting(Route.ONE_SOLVE)
 
     @property
     def allowance(self) -> float:
         """The conic iterations that may follow Clarabel's solve of the whole problem."""
-        if not self._tried:
+        if not self._converged:
             return math.inf
         return ITERATIONS * max(_AFTERMATH * self._costs.whole, _BRIEF) / self._costs.subproblem
 

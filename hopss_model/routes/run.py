@@ -162,7 +162,7 @@ class _Search:
         judge, x = self.judge, found.attempt.x
         if judge.escape:
             return judge.escape.unbounded and not judge.objection(x)
-        if not judge.accepts(x, stalled=True):
+        if not judge.accepts(x, stalled=judge.value(x) == 0):
             # No search closes the gap between an atom and the cones that only approximate it.
             return bool(self.reading.psi.approximations)
         # A gap can close far out on a ray, and then the user should hear of that ray.

@@ -35,11 +35,15 @@ def lying_clarabel(patch, change):
     honest, lies = clarabel.DefaultSolver, []
 
     def solver(*arguments):
-        answer = honest(*arguments).solve()
-        told = {name: np.array(getattr(answer, name)) for name in "xsz"} | {"status": "Solved"}
-        lies.append(change(told))
-        lie = SimpleNamespace(**told | lies[-1], iterations=answer.iterations)
-        return SimpleNamespace(solve=lambda: lie, set_termination_callback=id)
+        own = honest(*arguments)
+
+        def solve():
+            answer = own.solve()
+            told = {name: np.array(getattr(answer, name)) for name in "xsz"} | {"status": "Solved"}
+            lies.append(change(told))
+            return SimpleNamespace(**told | lies[-1], iterations=answer.iterations)
+
+        return SimpleNamespace(solve=solve, set_termination_callback=own.set_termination_callback)
 
     patch.setattr(clarabel, "DefaultSolver", solver)
     return lies

@@ -95,6 +95,9 @@ def _same_operation(node: Any, args: list[Any]) -> Any:
             return cp.power(args[0], int(p), **({"approx": False} if name == "Power" else {}))
         if p > 0 and name == "Power" and args[0].is_affine():
             return cp.power(cp.abs(args[0]), int(p), approx=False)
+    if name == "PnormApprox" and HAS_EXACT_POWERS and node.p != 2:
+        # In CVXPY's tower of second-order cones, a small entry's multipliers lose all their digits.
+        return cp.pnorm(args[0], node.p, node.axis, node.keepdims, approx=False)
     if name == "von_neumann_entr":
         return type(node)(*args)  # without the quadrature, which its value does not use
     if name == "PowConeND":
