@@ -19,7 +19,8 @@ from ..model.domains import outside_domain
 from ..model.read.affine import Affine
 from ..model.read.psi import Psi
 from ..model.read.smooth import Domain
-from ..proof import Claim, Ending, Judge, Status, Verdict, judge_point
+from ..model.statement import statement_of
+from ..proof import Claim, Ending, Judge, Statement, Status, Verdict, judge_point
 from ..proof.completed import about_every_filling
 from ..proof.verdict import Finding
 from ..routes.run import Run, run
@@ -94,12 +95,12 @@ def certify(
                 x, found, claim = _with_extra_variables(reading, done, x, extra, tol)
             else:
                 claim = done.claim
-                found = judge_point(done.judge.statement, x, claim, tol, outside is not None)
+                found = judge_point(_as_written(reading, done), x, claim, tol, outside is not None)
             misses = [found.violation, *_residuals(reading.psi, x)]
     if outside and found.value == math.inf:
         found = found._replace(culprit=f"the domain of {outside.term}")
         misses.append(outside.depth)
-    message = _message(found, max(misses), claim, message_of(reading, done))
+    message = _message(found, max(misses), claim, message_of(done))
     if answer is not None:
         message += "; " + _about_reference(answer, reading.sense, claim, tol)
     value, bound = reading.sense * found.value, reading.sense * claim.bound
@@ -114,6 +115,10 @@ def certify(
         answer,
         claim.assumptions,
     )
+
+
+def _as_written(reading: Reading, done: Run) -> Statement:
+    return done.judge.statement if done.solved is reading else statement_of(reading)
 
 
 def _given_point(source: Source, values: Mapping[cp.Variable, Any] | None) -> Array:
@@ -150,7 +155,12 @@ def _solved(reading: Reading, x: Array | None, tol: float) -> Run:
     first = solved(np.zeros(reading.layout.n))
     claim = first.claim
     narrow = claim.upper - claim.bound <= _NARROW * options.tol * abs(claim.upper) < math.inf
-    if x is None or narrow or claim.status not in (Status.INACCURATE, Status.LIMIT):
+    if (
+        x is None
+        or narrow
+        or first.solved is not reading
+        or claim.status not in (Status.INACCURATE, Status.LIMIT)
+    ):
         return first
     # The judge keeps the first run's bound, so only the point is left to choose.
     second = solved(x, first.judge)
@@ -167,7 +177,7 @@ def _with_extra_variables(
 
     def filled(claim: Claim) -> tuple[Array, Finding]:
         point = x if claim.x is None else np.where(extra, claim.x, x)
-        return point, judge_point(done.judge.statement, point, done.claim, tol, False)
+        return point, judge_point(_as_written(reading, done), point, done.claim, tol, False)
 
     point, found = filled(done.claim)
     if found.verdict == Verdict.OPTIMAL:

@@ -17,27 +17,27 @@ def result_of(reading: Reading, done: Run) -> Result:
         value=reading.sense * claim.value,
         bound=reading.sense * claim.bound,
         x=None if claim.x is None else claim.x.copy(),
-        message=message_of(reading, done),
+        message=message_of(done),
         history=done.attempt.history if done.attempt else [],
         p=int(done.options.p),
         beta=done.options.slack,
-        norm=done.problem.norm.B if done.problem else None,
+        norm=done.B,
         direction=claim.direction,
-        x0=done.start.point.x if done.start else None,
+        x0=done.x0,
         seconds=done.seconds,
         variables=[(variable.name(), variable.shape) for variable in reading.layout.variables],
         assumptions=claim.assumptions,
     )
 
 
-def message_of(reading: Reading, done: Run) -> str:
+def message_of(done: Run) -> str:
     claim, attempt, escape = done.claim, done.attempt, done.judge.escape
     if attempt is None:
         return done.failure
     if claim.reason:
         main = claim.reason
     elif escape and claim.direction is not None:
-        main = _about_ray(reading, escape)
+        main = _about_ray(done.solved, escape)
     else:
         main = attempt.reason or "the gap could not be closed"
     return "; ".join([main, *attempt.notes])

@@ -53,7 +53,7 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
             source.memory = (reading, replace(memory, x=done.claim.x))
         if settings.verbose:
             print(result)
-        write_back(source, reading, problem_of(problem), done, result)
+        write_back(source, problem_of(problem), done, result)
     if interrupted:
         raise KeyboardInterrupt
     if CVXPY_STATUS[result.status] in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution
 
 from ..base import Array
-from ..model import Reading, Source
+from ..model import Source
 from ..routes.run import Run
 from .result import Result
 
@@ -25,19 +25,16 @@ CVXPY_STATUS = {
 }
 
 
-def write_back(
-    source: Source, reading: Reading, problem: cp.Problem | None, done: Run, result: Result
-) -> None:
+def write_back(source: Source, problem: cp.Problem | None, done: Run, result: Result) -> None:
     status = CVXPY_STATUS[result.status]
     primal, duals = {}, {}
     if status in cp.settings.SOLUTION_PRESENT:
         if result.x is None:
             raise cp.SolverError(result.message)
         primal = {v.id: _stored(v, value) for v, value in source.layout.unpack(result.x).items()}
-        if source.constraints and done.start and done.attempt and done.attempt.multipliers:
-            duals = done.start.psi.duals(*done.attempt.multipliers)
-    elif status == cp.INFEASIBLE and done.judge.farkas:
-        duals = reading.psi.farkas_duals(done.judge.farkas.z)
+    if source.constraints and status != cp.UNBOUNDED:
+        with np.errstate(all="ignore"):
+            duals = done.duals()
     for variable in source.variables:
         variable.save_value(primal.get(variable.id))
     for constraint in source.constraints:

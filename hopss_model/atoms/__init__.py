@@ -2,11 +2,13 @@
 
 from .atom import Atom
 from .exponential import Exp, XExp
+from .hinge import Hinge
 from .huber import Huber
 from .log_sum_exp import LogSumExp
 from .logarithm import Entropy, NegLog, NegLog1p
 from .logistic import Logistic
 from .loss import Leeway, Loss, RowForm
+from .norm import Norm, PNorm
 from .power import AbsPower, DecreasingPower, PosPower, Square
 from .quadratic import QuadraticForm
 from .separable import Separable
@@ -17,6 +19,7 @@ __all__ = [
     "DecreasingPower",
     "Entropy",
     "Exp",
+    "Hinge",
     "Huber",
     "Leeway",
     "LogSumExp",
@@ -24,6 +27,8 @@ __all__ = [
     "Loss",
     "NegLog",
     "NegLog1p",
+    "Norm",
+    "PNorm",
     "PosPower",
     "QuadraticForm",
     "RowForm",

@@ -26,6 +26,9 @@ class LogSumExp(Loss):
         self.size, self.coupling = length * weights.size, length
         self._idle = None if weights.all() else weights == 0
 
+    def times(self, factor: float) -> LogSumExp:
+        return LogSumExp(factor * self.weights, self.shape[0], self.alive)
+
     def _grid(self, t: Array) -> Array:
         grid = t.reshape(self.shape)
         return grid if self._idle is None else np.where(self._idle, 0.0, grid)

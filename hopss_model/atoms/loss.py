@@ -84,6 +84,10 @@ class Loss(ABC):
     edge: float = -math.inf  # the loss is smooth where every row is above this
 
     @abstractmethod
+    def times(self, factor: float) -> Loss:
+        """A positive multiple, with the same dual points."""
+
+    @abstractmethod
     def evaluate(self, t: Array) -> tuple[float, Array]:
         """The value and the gradient. Outside the domain the value is infinite."""
 

@@ -22,6 +22,9 @@ class QuadraticForm(Loss):
         self.matrix = 2 * P  # the Hessian
         self._hessian = RowForm(matrix=self.matrix)
 
+    def times(self, factor: float) -> QuadraticForm:
+        return QuadraticForm(factor / 2 * self.matrix)
+
     @cached_property
     def _magnitudes(self) -> Matrix:
         return abs(self.matrix)

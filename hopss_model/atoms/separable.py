@@ -29,6 +29,9 @@ class Separable(Loss):
         self._common = float(weights[0]) if weights.min() == weights.max() else 0.0
         self._idle = None if weights.all() else weights == 0
 
+    def times(self, factor: float) -> Separable:
+        return Separable(self.atom, factor * self.weights)
+
     def _clean(self, t: Array, filler: float = 1.0) -> Array:
         return t if self._idle is None else np.where(self._idle, filler, t)
 

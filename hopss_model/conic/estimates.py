@@ -30,6 +30,7 @@ _FEW_EQUALITIES = 30  # with more, pivoting meets many degenerate faces
 class Route(StrEnum):
     METHOD = "the proximal-point method"
     ONE_SOLVE = "handed to Clarabel, in one conic solve"
+    ROWS = "the proximal-point method on smoothed rows, then exact steps on those in doubt"
     CORNER = "coordinate by coordinate"
 
 

@@ -5,15 +5,27 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from ..conic.estimates import first_route
+from ..conic.estimates import Route, first_route
 from ..penalties import Structured
 from .read.describe import Label, describe
 from .reading import Reading
+from .rewrite.lean import lean_of
 
 _MOST_LINES = 8  # of one kind
 
 
 def printout(reading: Reading) -> str:
+    if (lean := lean_of(reading)) is None:
+        return _split(reading, first_route(reading.f.oracle, reading.psi.penalty))
+    own = lean.reading
+    route = first_route(own.f.oracle, own.psi.penalty) if lean.is_smooth else Route.ROWS
+    budgets = _lines([budget.name for budget in lean.budgets], "constraints", "subject to ")
+    more = ["constraints, by their rows:", *(f"    {line}" for line in budgets)] * bool(budgets)
+    more += ["rewritten:", *(f"    {line}" for line in _lines(lean.notes, "changes"))]
+    return _split(own, route, more)
+
+
+def _split(reading: Reading, first: Route, more: Sequence[str] = ()) -> str:
     oracle, labels, _, tilted = reading.f
     psi, sense = reading.psi, reading.sense
     f = _lines(labels, "terms") + ["a linear term"] * bool(tilted or oracle.linear.any())
@@ -33,7 +45,8 @@ def printout(reading: Reading) -> str:
             *(f"    {line}" for line in f or ["0"]),
             f"psi, {route}:",
             *(f"    {line}" for line in terms + limits or ["0"]),
-            f"route: {first_route(oracle, psi.penalty)}",
+            *more,
+            f"route: {first}",
         ]
     )
 

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import cvxpy as cp
 
 from .read.layout import Layout
 from .read.psi import Psi
+from .read.rules import Match
 from .read.smooth import Smooth
+from .read.summands import Summands
+
+LEAST_ROWS = 400  # with fewer in its cones, one conic solve is as quick as any lean form
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,3 +29,6 @@ class Reading:
     logarithmic: bool = False  # all but `shown` is about the logarithms of the user's problem
     assumptions: tuple[str, ...] = ()  # that a rewriting made
     original: list[cp.Expression] | None = None  # the objective, if nested atoms were written out
+    # What f was made of, if the model is large enough for a lean form to be looked for.
+    parts: tuple[list[tuple[cp.Expression, Match]], Summands] | None = None
+    kept: dict[str, Any] = field(default_factory=dict, init=False)  # what was worked out from it

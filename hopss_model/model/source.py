@@ -21,11 +21,11 @@ from .read.psi import Psi
 from .read.reader import Reader
 from .read.refusals import check_constraints, check_values, check_variables
 from .read.rules import Match, match
-from .read.smooth import Smooth, SmoothPart
+from .read.smooth import Smooth, SmoothPart, merged
 from .read.summands import Descent, Summands
 from .read.tilts import tilted
 from .read.tree import leaves, stored_value, within_recursion_limit
-from .reading import Reading
+from .reading import LEAST_ROWS, Reading
 from .rewrite.constant import with_a_variable
 from .rewrite.logarithms import check_geometric, in_logarithms
 from .rewrite.nested import own_variables, written_out
@@ -80,6 +80,7 @@ class Source:
             self.parameters = [leaf for leaf in found if isinstance(leaf, cp.Parameter)]
             self._real = not any(leaf.is_complex() for leaf in found)
             constants = [leaf for leaf in found if isinstance(leaf, cp.Constant)]
+            self._large = len(found) >= LEAST_ROWS or any(leaf.size >= LEAST_ROWS for leaf in found)
             check_values(constants, self._terms, constraints)
         self._read: tuple[list[Any], Reading] | None = None
         self._smooth: tuple[list[Any], Smooth] | None = None
@@ -167,7 +168,8 @@ class Source:
         check_constraints(implied)
         psi = Psi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
         written = None if self._rows else self._terms
-        return Reading(f, psi, self._unknowns, self.sense, written, self.layout)
+        parts = None if self._rows or not self._large else (matches, sums)
+        return Reading(f, psi, self._unknowns, self.sense, written, self.layout, parts=parts)
 
     def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Smooth:
         """f is kept while only ψ's Parameters change."""
@@ -178,7 +180,11 @@ class Source:
         key += [found.written for _, found in matches]
         key += [() if found.tilt is None else found.tilt for _, found in matches]
         if self._smooth is None or not _same(key, self._smooth[0]):
-            f = self._rows(self.layout) if self._rows else SmoothPart(matches, sums).smooth()
+            f = (
+                self._rows(self.layout)
+                if self._rows
+                else SmoothPart(merged(matches), sums).smooth()
+            )
             self._smooth = (key, f)
         return self._smooth[1]
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 from ..proof import Statement
@@ -12,6 +13,7 @@ from .read.describe import describe
 from .read.psi import Psi
 from .read.tree import has_true_signs
 from .reading import Reading
+from .rewrite.assembly import Lean
 from .second_opinion import cvxpy_value
 from .violations import violations
 
@@ -33,6 +35,17 @@ def statement_of(reading: Reading) -> Statement:
         name=reading.layout.name_marked,
         assumptions=(*reading.assumptions, *_amendments(psi)),
         logarithmic=reading.logarithmic,
+    )
+
+
+def statement_of_lean(lean: Lean) -> Statement:
+    """The guards still look at the model as it was written."""
+    return replace(
+        statement_of(lean.reading),
+        second_opinion=lambda x: cvxpy_value(lean.original, lean.widened(x)),
+        never_negative=bool,
+        budgets=lean.budgets,
+        constraints_alone=lambda: lean.reading.psi.without_terms.penalty,
     )
 
 

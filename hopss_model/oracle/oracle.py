@@ -56,6 +56,9 @@ class Ridge:
     def gradient(self, x: Array) -> Array:
         return self.mu * self.offset(x)
 
+    def times(self, factor: float) -> Ridge:
+        return Ridge(factor * self.mu, self.centre, self.low)
+
     def merged(self, other: Ridge) -> tuple[Ridge, float]:
         """The sum of two ridges: a ridge, and a constant with the rounding of a few products."""
         mu, zeros = self.mu + other.mu, np.zeros(self.mu.size)

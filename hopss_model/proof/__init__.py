@@ -8,11 +8,12 @@ stated in the manual's page on certificates, and each inequality above the code 
 from .candidates import Basis, Dual, Farkas, Radius, Ray
 from .claim import Claim, Ending, Status
 from .judge import Judge
-from .statement import Statement, Violation
+from .statement import Budget, Statement, Violation
 from .verdict import Verdict, judge_point
 
 __all__ = [
     "Basis",
+    "Budget",
     "Claim",
     "Dual",
     "Ending",

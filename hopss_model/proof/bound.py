@@ -32,6 +32,7 @@ class Bound:
     assumptions: tuple[Assumption, ...] = ()
     hope: float = -math.inf  # the value, were there no rounding and no imbalance
     lagrangian: Lagrangian | None = None
+    prices: tuple[float, ...] = ()  # of the budgets
 
 
 def lower_bound(lagrangian: Lagrangian, dual: Dual, budget: float) -> Bound:

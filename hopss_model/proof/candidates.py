@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from ..base import Array
 from ..oracle import Block
 from ..penalties import Multipliers
@@ -53,6 +55,7 @@ class Dual:
     sample: int | None = None  # rows that should be enough to show the curvature
     find_basis: BasisFinder | None = None
     radius: Radius | None = None
+    prices: Array = field(default_factory=lambda: np.zeros(0))  # of the budgets
 
 
 class Ray(NamedTuple):

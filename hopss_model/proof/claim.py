@@ -51,3 +51,8 @@ class Claim:
     def __post_init__(self, seal: object) -> None:
         if seal is not SEAL:
             raise TypeError("only the judge makes claims")
+
+    def at(self, x: Array | None, direction: Array | None) -> Claim:
+        """The same, with the point and the ray of a rewritten model in the variables as written."""
+        held = (self.value, self.bound, self.reason, self.assumptions)
+        return Claim(SEAL, self.status, x, *held, direction, self.upper)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..base import EPS, Array, largest
 from .bound import Bound
+from .budgets import excess
 from .feasibility import worth_of_misses
 from .rows import noise_of_data
 from .statement import Statement
@@ -41,6 +42,8 @@ def closure(statement: Statement, x: Array, bound: Bound, tol: float, share: flo
     """
     share = 0 if statement.logarithmic else share  # a logarithm's zero is a value like any other
     misses = worth_of_misses(bound.lagrangian, x) if bound.lagrangian else 0.0
+    priced = zip(statement.budgets, bound.prices, strict=False)
+    misses += sum(price * excess(budget, x) for budget, price in priced if price)
     for precise in (False, True):
         value = value_at(statement, x, precise)
         size, apart = abs(value.ball.mid), abs(value.ball.mid - bound.value)

@@ -7,6 +7,7 @@ import numpy as np
 from ..base import EPS, Array
 from ..kernels import exact_product
 from ..penalties import Description
+from .budgets import violation
 from .cones import price_of_entering
 from .lagrangian import Lagrangian
 from .statement import Statement, Violation
@@ -43,8 +44,9 @@ def share_of_sides(violation: Violation) -> float:
     return worst if worst == worst else np.inf
 
 
-def _is_met(violation: Violation) -> bool:
-    own = TOLERANCE * (violation.sides + violation.terms) + _NOTHING
+def _is_met(violation: Violation, linear: bool = False) -> bool:
+    own = ROUNDING * violation.terms if linear else TOLERANCE * (violation.sides + violation.terms)
+    own = own + _NOTHING
     return share_of_sides(violation) <= TOLERANCE and bool(np.all(violation.excess <= own))
 
 
@@ -53,6 +55,9 @@ def objection(statement: Statement, x: Array, refuted: bool = False) -> str:
 
     If the constraints are `refuted`, no point meets them to rounding, and the tolerance must do.
     """
+    for budget in statement.budgets:
+        if (miss := violation(budget, x)) and not _is_met(miss, budget.rowwise and not refuted):
+            return f"misses {miss.name} by {np.max(miss.excess):.1e}"
     psi = statement.psi.description
     room = np.minimum(x - psi.simple.lower[: x.size], psi.simple.upper[: x.size] - x)
     missed = bool(np.any(room < -ROUNDING * np.abs(x) - _NOTHING))
@@ -70,6 +75,8 @@ def objection(statement: Statement, x: Array, refuted: bool = False) -> str:
 
 def misses_a_curve(statement: Statement, x: Array) -> bool:
     """Whether x may be outside a constraint that is not linear, by however little."""
+    if any(violation(budget, x) for budget in statement.budgets if not budget.rowwise):
+        return True
     return not statement.psi.description.cones.polyhedral and bool(statement.violations(x))
 
 

@@ -22,11 +22,14 @@ from ..penalties import Description, Multipliers, Simple
 from ..penalties.cones import Cone, ConeLayout
 from .assumptions import Assumption
 from .bound import lower_bound
+from .budgets import priced
 from .candidates import Dual, Farkas
+from .implied import with_implied_box
 from .lagrangian import Lagrangian
 from .statement import Statement
 
 _CONSTANTS = 4 * EPS  # constraints that conflict by this share of their constants do not conflict
+_OF_THE_MARGIN = 0.1  # that a correction may cost
 
 
 class _Edge(NamedTuple):
@@ -84,3 +87,14 @@ def refutation(statement: Statement, farkas: Farkas) -> tuple[Assumption, ...] |
     level = exact_product(psi.b[None], z).rounded()
     touching = bound.value >= 0 or (balanced and level.mid[0] <= -level.radius[0])
     return () if touching and z[poles].any() and not bound.assumptions else None
+
+
+def overdraft(statement: Statement, dual: Dual) -> tuple[Assumption, ...] | None:
+    """The same for Σλg > 0 on all of dom ψ. The multipliers are for ψ's constraints alone."""
+    if statement.constraints_alone is None:
+        return None
+    psi, n = statement.constraints_alone().description, statement.oracle.n
+    oracle = priced(Oracle.zero(n), statement.budgets, dual.prices)
+    lagrangian = Lagrangian(oracle, psi, with_implied_box(psi), dual)
+    bound = lower_bound(lagrangian, dual, _OF_THE_MARGIN * max(float(lagrangian.height.mid), 0.0))
+    return bound.assumptions if bound.value > _CONSTANTS * lagrangian.scale else None

@@ -16,13 +16,14 @@ from ..penalties import Simple
 from . import assumptions as assume
 from .assumptions import Assumption
 from .bound import Bound, lower_bound
+from .budgets import priced, violation
 from .candidates import Dual, Farkas, Ray
 from .claim import SEAL, Claim, Ending, Status
 from .closure import STALLED, Closure, closure, resolution
 from .definite import is_semidefinite
 from .feasibility import misses_a_curve, objection, share_of_sides
 from .implied import with_implied_box
-from .infeasibility import refutation
+from .infeasibility import overdraft, refutation
 from .lagrangian import Lagrangian
 from .rays import Escape, checked_ray
 from .statement import Statement
@@ -79,7 +80,10 @@ class Judge:
         psi = statement.description(conic)
         if conic not in self._boxes:
             self._boxes[conic] = with_implied_box(psi)
-        lagrangian = Lagrangian(statement.oracle, psi, self._boxes[conic], dual)
+        oracle = statement.oracle
+        if statement.budgets:
+            oracle = priced(oracle, statement.budgets, dual.prices)
+        lagrangian = Lagrangian(oracle, psi, self._boxes[conic], dual)
         budget = max(self.allowance(float(lagrangian.height.mid)), budget)
         if not math.isfinite(budget):
             return Bound()
@@ -87,7 +91,13 @@ class Judge:
         doubts = self._doubtful_matrices
         if psi.P is not None and not is_semidefinite(psi.P):
             doubts += (assume.semidefinite("a quadratic term of psi"),)
-        return self._kept(replace(bound, assumptions=bound.assumptions + doubts))
+        return self._kept(
+            replace(
+                bound,
+                assumptions=bound.assumptions + doubts,
+                prices=tuple(np.maximum(dual.prices, 0.0)),
+            )
+        )
 
     def hear_form(self) -> None:
         """What needs no candidate: F ≥ 0 by its signs, or F's value if only one point is left."""
@@ -106,10 +116,11 @@ class Judge:
 
     @cached_property
     def _doubtful_matrices(self) -> tuple[Assumption, ...]:
-        return tuple(map(assume.semidefinite, self.statement.oracle.rows.sum(_doubtful)))
+        oracles = [self.statement.oracle, *(budget.oracle for budget in self.statement.budgets)]
+        return tuple(assume.semidefinite(name) for f in oracles for name in f.rows.sum(_doubtful))
 
     def hear_ray(self, ray: Ray) -> Escape | None:
-        escape = checked_ray(self.statement, ray)
+        escape = None if self.statement.budgets else checked_ray(self.statement, ray)
         if escape and not (self._escape and _rank(self._escape) >= _rank(escape)):
             self._escape = escape
         return escape
@@ -119,6 +130,13 @@ class Judge:
         found = refutation(self.statement, farkas)
         if found is not None and self._refutation != ():
             self._refutation, self.farkas, self._objection = found, farkas, (None, "")
+        return found
+
+    def hear_overdraft(self, dual: Dual) -> tuple[Assumption, ...] | None:
+        """The same, for a candidate that the budgets at its prices exceed zero everywhere."""
+        found = overdraft(self.statement, dual)
+        if found is not None and self._refutation != ():
+            self._refutation, self._objection = found + self._doubtful_matrices, (None, "")
         return found
 
     # Concluding
@@ -165,8 +183,10 @@ class Judge:
 
     def miss(self, x: Array) -> float:
         """The largest violation at x, as a share of its constraint's sides; 0 if x is feasible."""
-        violations = self.statement.violations(x) if self.objection(x) else []
-        return max(map(share_of_sides, violations), default=0.0)
+        if not self.objection(x):
+            return 0.0
+        overdrafts = filter(None, (violation(budget, x) for budget in self.statement.budgets))
+        return max(map(share_of_sides, [*self.statement.violations(x), *overdrafts]), default=0.0)
 
     def _closure(self, x: Array, stalled: bool) -> tuple[Bound, Closure]:
         key = (x.tobytes(), stalled, self._rigorous, self._best)

@@ -21,9 +21,17 @@ class Violation(NamedTuple):
     terms: Array  # the size of the terms behind the sides: moving x by a share moves them by it
 
 
+class Budget(NamedTuple):
+    """g(x) ≤ 0. If it is `rowwise`, g is the sum of the positive parts of linear inequalities."""
+
+    oracle: Oracle
+    name: str
+    rowwise: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """Minimise f + ψ."""
+    """Minimise f + ψ, within the budgets."""
 
     oracle: Oracle
     psi: Penalty
@@ -34,6 +42,8 @@ class Statement:
     name: Callable[[Array], str]  # of the entries of x that a mask marks
     assumptions: tuple[str, ...] = ()  # that the reading made
     logarithmic: bool = False  # F is the logarithm of the user's objective
+    budgets: tuple[Budget, ...] = ()
+    constraints_alone: Callable[[], Penalty] | None = None  # ψ without its terms, beside budgets
 
     def allowance(self, tol: float, F: float) -> float:
         """The gap in F that is within tol of the user's objective, relatively."""
@@ -42,7 +52,9 @@ class Statement:
 
     def for_search(self, oracle: Oracle) -> Statement:
         """Another problem, with this f, that the search solves on its way. It is no one's model."""
-        return replace(self, oracle=oracle, second_opinion=lambda _: None, never_negative=bool)
+        return replace(
+            self, oracle=oracle, second_opinion=lambda _: None, never_negative=bool, budgets=()
+        )
 
     def description(self, conic: bool) -> Description:
         return (self.conic() if conic else self.psi).description

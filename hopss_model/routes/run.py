@@ -4,50 +4,51 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, largest
 from ..conic.calling import within
-from ..conic.estimates import Route
 from ..model import Reading
-from ..model.nudge import nudge_inside
-from ..model.statement import statement_of
-from ..proof import Claim, Ending, Judge
+from ..model.rewrite.assembly import Lean
+from ..model.rewrite.lean import lean_of
+from ..model.statement import statement_of, statement_of_lean
+from ..proof import Claim, Ending, Judge, Status
 from ..solver.norm import Norm
 from ..solver.options import Options
 from ..solver.problem import Composite, Memory
-from .barrier import along_barrier
-from .cleaning import cleanings, restored
-from .conflicts import reconciled
-from .driver import INTERRUPTED, Attempt, Display, Driver
-from .duals import DualSearch
-from .forced import with_forced_rows
-from .infinity import towards_infimum
-from .plan import Plan
-from .rays import find_ray
-from .refining import Refinement, can_refine
-from .start import FAR_OUTSIDE, NoStart, Start, find_start
-from .tangents import Given, escaping_rows
+from .driver import Attempt
+from .lean import Unaffordable, by_settling, duals_of
+from .search import Search
+from .start import NoStart, Start
 
-_FAR = 1e3  # times the rounding level at the origin
 _GRACE = 0.5  # seconds beyond the time limit, in which a first point or a last bound may be found
+_FAR_ALONG = 2.0**20  # times the point's size: where a ray of a lean model is read off
 
 
 @dataclass(frozen=True)
 class Run:
-    """A claim with what it came from. Without a start there is no attempt: `failure` says why."""
+    """A claim with what it came from. Without a start there is no attempt: `failure` says why.
+
+    The claim, `x0` and `B` are in the model's own variables, and the rest is about `solved`.
+    """
 
     claim: Claim
     judge: Judge
+    solved: Reading
     options: Options
     seconds: float
+    duals: Callable[[], dict[int, Any]]  # the user's, by constraint id
     attempt: Attempt | None = None
     start: Start | None = None
     problem: Composite | None = None
     failure: str = ""
+    x0: Array | None = None
+    B: Array | None = None
 
 
 def run(
@@ -58,252 +59,110 @@ def run(
     memory: Memory | None = None,
     judge: Judge | None = None,
 ) -> Run:
-    """A `judge` from an earlier run on this reading keeps what it has heard."""
+    """The lean form goes first. A `judge` from a run on this reading keeps what it has heard."""
+    deadline = began + (math.inf if options.time_limit is None else options.time_limit)
+    memory = memory or Memory()
+    with np.errstate(all="ignore"), within(deadline + _GRACE):
+        lean = None if judge or options.of_method else lean_of(reading)
+        first = lean and _of_lean(lean, options, guess, began, deadline, memory)
+        if first and _is_final(first, deadline):
+            return first
+        judge = judge or Judge(statement_of(reading), options.tol)
+        done = _searched(
+            reading, judge, options, guess, began, deadline, Memory() if lean else memory
+        )
+    if not (first and first.attempt):
+        return done
+    best = min(done, first, key=_shortfall)
+    if best is done and done.attempt:
+        notes = tuple(dict.fromkeys(first.attempt.notes + done.attempt.notes))
+        return replace(done, attempt=replace(done.attempt, notes=notes))
+    return replace(best, seconds=done.seconds)
+
+
+def _is_final(done: Run, deadline: float) -> bool:
+    if done.claim.status is not Status.INACCURATE:
+        return True
+    return done.attempt is not None and time.perf_counter() > deadline
+
+
+def _shortfall(done: Run) -> tuple[bool, float, float]:
+    claim = done.claim
+    return claim.status in (Status.INACCURATE, Status.LIMIT), claim.upper, -claim.bound
+
+
+def _searched(
+    reading: Reading,
+    judge: Judge,
+    options: Options,
+    guess: Array,
+    began: float,
+    deadline: float,
+    memory: Memory,
+) -> Run:
     automatic = isinstance(options.norm, str) and options.norm == "auto"
     norm = None if automatic else Norm.from_option(options.norm, guess.size)
-    deadline = began + (math.inf if options.time_limit is None else options.time_limit)
-    with np.errstate(all="ignore"), within(deadline + _GRACE):
-        judge = judge or Judge(statement_of(reading), options.tol)
-        search = _Search(reading, options, judge, began, deadline, norm, memory or Memory())
-        try:
-            attempt, start, problem = search.run(guess)
-        except NoStart as failure:
-            claim = judge.claim(None, Ending.DONE)
-            return Run(claim, judge, options, time.perf_counter() - began, failure=str(failure))
-        claim = judge.claim(attempt.x, attempt.ending)
-    return Run(claim, judge, options, time.perf_counter() - began, attempt, start, problem)
-
-
-class _Outcome(NamedTuple):
-    attempt: Attempt
-    start: Start
-    problem: Composite
-
-
-@dataclass(frozen=True)
-class _Search:
-    """The routes in their order, until the judge is satisfied."""
-
-    reading: Reading
-    options: Options
-    judge: Judge
-    began: float
-    deadline: float
-    norm: Norm | None
-    memory: Memory
-
-    def run(self, guess: Array) -> _Outcome:
-        plan = Plan(self.judge, self.reading.psi, self.options, self.deadline)
-        best = self._without_method(plan.at_once(guess))
-        if best and (best.attempt.ending is not Ending.DONE or self._settles(best)):
-            return best
-        failure, guess = None, self._next_guess(best, guess)
-        # A poor start may cost time, but not the answer.
-        for own, memory in [(guess, self.memory), (0 * guess, Memory())][: 1 + guess.any()]:
-            try:
-                with within(iterations=plan.allowance):
-                    found = self._with_method(plan, own, memory)
-            except NoStart as error:
-                if self.judge.refuted:
-                    raise
-                failure = error
-            else:
-                best = self._better(best, found)
-                if plan.has_won or found.attempt.ending is not Ending.DONE or self._is_final(best):
-                    break
-            if not plan.may_restart:
-                break
-        if plan.unheard or not best or _is_stuck(self.judge, best.problem, best.attempt):
-            last = self._without_method(plan.at_last(guess))
-            best = self._better(best, last) if last else best
-        if best is None:
-            raise failure or NoStart()
-        return best
-
-    def _is_final(self, found: _Outcome) -> bool:
-        """Far out, the rounding level of F could excuse any gap."""
-        judge, x = self.judge, found.attempt.x
-        if judge.escape or not judge.accepts(x, stalled=True):
-            return bool(judge.escape)
-        level = judge.level(x, precise=True)
-        return level <= judge.allowance(judge.value(x)) or level <= _FAR * judge.level(0 * x, True)
-
-    def _better(self, earlier: _Outcome | None, later: _Outcome) -> _Outcome:
-        """The better point, with the method's history, and with every route named."""
-        if earlier is None:
-            return later
-        judge, one, other = self.judge, earlier.attempt, later.attempt
-        wins = bool(judge.escape) and not judge.objection(other.x)
-        best = later if wins or judge.demerit(other.x) <= judge.demerit(one.x) else earlier
-        told = one if one.history and not other.history else other
-        told = other if other.ending is not Ending.DONE else told
-        attempt = replace(
-            best.attempt,
-            ending=told.ending,
-            reason=told.reason,
-            notes=tuple(dict.fromkeys(one.notes + other.notes)),
-            history=one.history + other.history,
-        )
-        return best._replace(attempt=attempt)
-
-    def _without_method(self, attempt: Attempt | None) -> _Outcome | None:
-        if attempt is None:
-            return None
-        judge, psi = self.judge, self.reading.psi
-        start = Start(judge.statement.oracle, psi, judge.statement.oracle.at(attempt.x))
-        problem = _composite(start, self.options, self.norm, self.deadline, Memory())
-        if attempt.ending is Ending.DONE and not judge.escape:
-            attempt = _cleaned(judge, problem, start, attempt)
-        return _Outcome(
-            replace(attempt, x=nudge_inside(self.reading, psi, attempt.x)), start, problem
-        )
-
-    def _settles(self, found: _Outcome) -> bool:
-        judge, x = self.judge, found.attempt.x
-        if judge.escape:
-            return judge.escape.unbounded and not judge.objection(x)
-        if not judge.accepts(x, stalled=judge.value(x) == 0):
-            # No search closes the gap between an atom and the cones that only approximate it.
-            return bool(self.reading.psi.approximations)
-        # A gap can close far out on a ray, and then the user should hear of that ray.
-        return not (self._may_escape(found) and find_ray(judge, found.problem, 0 * x, x))
-
-    def _may_escape(self, found: _Outcome) -> bool:
-        rows = found.attempt.dual and found.attempt.dual.rows
-        return isinstance(rows, Given) and bool(found.start.oracle.rows.sum(escaping_rows, rows))
-
-    def _next_guess(self, first: _Outcome | None, guess: Array) -> Array:
-        """Clarabel's point, unless it may be far out on a ray: from there none would be seen."""
-        if first is None or self.judge.bound == -math.inf or self._may_escape(first):
-            return guess
-        return first.attempt.x
-
-    def _with_method(self, plan: Plan, guess: Array, memory: Memory) -> _Outcome:
-        reading, options, judge = self.reading, self.options, self.judge
-        start = find_start(judge, reading.psi, guess)
-        problem, own = _composite(start, options, self.norm, self.deadline, memory), judge
-        if judge.escape and judge.escape.unbounded:
-            attempt = Attempt(start.point.x, Ending.DONE, notes=(plan.route,))
-            return _Outcome(_presentable(judge, reading, start, attempt), start, problem)
-        if start.forced:
-            reduced = statement_of(replace(reading, psi=start.psi)).for_search(start.oracle)
-            own = Judge(reduced, options.tol / 2)
-        display = Display(judge, reading.sense, self.began)
-        attempt = Driver(problem, start.point, options, own, display, plan.overtakes).run()
-        attempt = attempt.noting(Route.METHOD)
-        if not plan.has_won:
-            attempt = _improved(own, problem, start, attempt, options)
-            if start.forced and attempt.ending is not Ending.INTERRUPTED:
-                metric = problem.norm.diagonal
-                attempt = with_forced_rows(judge, reading.psi, start, own, attempt, metric)
-        return _Outcome(_presentable(judge, reading, start, attempt), start, problem)
-
-
-def _composite(
-    start: Start, options: Options, norm: Norm | None, deadline: float, memory: Memory
-) -> Composite:
-    oracle, psi, (x, value, _) = start.oracle, start.psi.penalty, start.point
-    if norm is None:
-        if memory.norm is None or memory.norm[0] is not oracle:
-            memory.norm = (oracle, oracle.column_scales(x if value < math.inf else None))
-        norm = Norm(psi.complete_metric(memory.norm[1]))
-    return Composite(oracle, psi, norm, int(options.p), options.slack, deadline, memory=memory)
-
-
-def _improved(
-    judge: Judge, problem: Composite, start: Start, attempt: Attempt, options: Options
-) -> Attempt:
-    """What follows the method, for as long as the gap is open."""
     try:
-        if not judge.escape and attempt.ending is not Ending.INTERRUPTED:
-            attempt = _cleaned(judge, problem, start, attempt)
-        for route in (_by_pivoting, _by_clarabel, _by_barrier):
-            if _is_stuck(judge, problem, attempt) and options.radius is None:
-                attempt = _cleaned(judge, problem, start, route(judge, problem, start, attempt))
-        if judge.escape and not judge.escape.unbounded:
-            attempt = _at_infinity(judge, problem, start, attempt, options)
-    except KeyboardInterrupt:
-        return replace(attempt, ending=Ending.INTERRUPTED, reason=INTERRUPTED)
-    return attempt
+        attempt, start, problem = Search(
+            reading, options, judge, began, deadline, norm, memory
+        ).run(guess)
+    except NoStart as failure:
+        return _without_start(reading, judge, options, began, failure)
+    claim, seconds = judge.claim(attempt.x, attempt.ending), time.perf_counter() - began
+    duals = partial(start.psi.duals, *attempt.multipliers) if attempt.multipliers else dict
+    done = Run(claim, judge, reading, options, seconds, duals, attempt, start, problem)
+    return replace(done, x0=start.point.x, B=problem.norm.B)
 
 
-def _is_stuck(judge: Judge, problem: Composite, attempt: Attempt) -> bool:
-    if attempt.ending is not Ending.DONE or judge.escape or problem.out_of_time():
-        return False
-    return not judge.accepts(attempt.x, stalled=True)
+def _without_start(
+    reading: Reading, judge: Judge, options: Options, began: float, failure: NoStart
+) -> Run:
+    duals = partial(reading.psi.farkas_duals, judge.farkas.z) if judge.farkas else dict
+    claim, seconds = judge.claim(None, Ending.DONE), time.perf_counter() - began
+    return Run(claim, judge, reading, options, seconds, duals, failure=str(failure))
 
 
-def _cleaned(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:
-    """With a cleaner point if that closes the gap, or is feasible where the best one is not."""
-    x, metric, psi = attempt.x, problem.norm.diagonal, judge.statement.psi
-    if judge.accepts(x):
-        return attempt
-    if judge.objection(x) and attempt.ending is Ending.DONE:
-        mended = reconciled(judge, start.psi, restored(psi.description, x))
-        if not judge.objection(mended):
-            x, attempt = mended, replace(attempt, x=mended)
-    judge.hear_form()
-    duals, feasible = DualSearch(judge, psi, metric), not judge.objection(x)
-    if attempt.ending is Ending.DONE:
-        duals.at_rest(x, precise=True)
-    value, found = (
-        problem.F(problem.oracle.at(x)),
-        replace(attempt, dual=duals.best or attempt.dual),
+def _settled(
+    lean: Lean, judge: Judge, options: Options, guess: Array, began: float, deadline: float
+) -> Run:
+    reading = lean.reading
+    try:
+        attempt = by_settling(lean, judge, options, deadline, guess)
+    except Unaffordable as failure:
+        proof = failure.attempt
+        assert proof.multipliers is not None
+        duals = partial(
+            duals_of, lean, proof, reading.psi.without_terms.duals(*proof.multipliers), 0.0
+        )
+        return replace(_without_start(reading, judge, options, began, failure), duals=duals)
+    except NoStart as failure:
+        return _without_start(reading, judge, options, began, failure)
+    claim, seconds = judge.claim(attempt.x, attempt.ending), time.perf_counter() - began
+    duals = partial(reading.psi.duals, *attempt.multipliers) if attempt.multipliers else dict
+    return Run(
+        claim, judge, reading, options, seconds, duals, attempt, x0=guess, B=np.ones(guess.size)
     )
-    for clean in cleanings(psi.description, x, start.point.x, metric):
-        if feasible and judge.bound == -math.inf:
-            break
-        clean = np.clip(clean, psi.lower, psi.upper)
-        loss = problem.oracle.value(clean) + psi.value(clean) - value
-        if loss <= judge.allowance(value) + judge.level(x) or judge.closes(clean, stalled=True):
-            if judge.accepts(clean):
-                return replace(found, x=clean)
-            if judge.accepts(clean, stalled=True) and not judge.accepts(found.x, stalled=True):
-                found, feasible = replace(found, x=clean), True
-            if not (feasible or judge.objection(clean)):
-                found, feasible = replace(found, x=clean), True
-    return found
 
 
-def _by_pivoting(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:
-    psi = problem.psi.description
-    if psi.conic or psi.b.size or psi.simple.groups or not can_refine(problem):
-        return attempt
-    problem.psi.distrust_pivoting(False)
-    return Refinement(judge, problem, None).improve(attempt)
-
-
-def _by_clarabel(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:
-    psi = problem.psi.description
-    if (psi.simple.vanishes and not psi.b.size) or not can_refine(problem):
-        return attempt
-    return Refinement(judge, problem, start.psi.conic).improve(attempt)
-
-
-def _by_barrier(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:
-    if not problem.oracle.has_edge:
-        return attempt
-    return along_barrier(judge, problem, attempt, start.point.x)
-
-
-def _at_infinity(
-    judge: Judge, problem: Composite, start: Start, found: Attempt, options: Options
-) -> Attempt:
-    def search(own: Judge, x: Array) -> Attempt:
-        oracle, quiet = own.statement.oracle, Options(tol=own.tol)
-        inner = replace(start, oracle=oracle, point=oracle.at(x))
-        limit = _composite(inner, quiet, None, problem.deadline, Memory())
-        return _improved(own, limit, inner, Driver(limit, inner.point, quiet, own).run(), quiet)
-
-    return towards_infimum(judge, found, start.point.value, search)
-
-
-def _presentable(judge: Judge, reading: Reading, start: Start, attempt: Attempt) -> Attempt:
-    """With a point that CVXPY can evaluate, and that is not far outside the constraints."""
-    x = nudge_inside(reading, start.psi, attempt.x)
-    if attempt.ending is not Ending.INTERRUPTED and judge.objection(x):
-        first = nudge_inside(reading, start.psi, start.point.x)
-        unbounded = judge.escape and judge.escape.unbounded
-        if (judge.miss(x) > FAR_OUTSIDE or unbounded) and not judge.objection(first):
-            return replace(attempt, x=first).noting("this is the first feasible point")
-    return replace(attempt, x=x)
+def _of_lean(
+    lean: Lean, options: Options, guess: Array, began: float, deadline: float, memory: Memory
+) -> Run:
+    judge, guess = Judge(statement_of_lean(lean), options.tol), lean.narrowed(guess)
+    if lean.is_smooth:
+        done = _searched(lean.reading, judge, options, guess, began, deadline, Memory())
+    else:
+        done = _settled(lean, judge, options, guess, began, deadline)
+    attempt, x, direction = done.attempt, done.claim.x, done.claim.direction
+    if attempt is None or x is None or done.x0 is None or done.B is None:
+        return done
+    if direction is not None:
+        far = _FAR_ALONG * max(largest(x), 1.0)
+        direction = (lean.widened(x + far * direction) - lean.widened(x)) / far
+    own = done.duals
+    return replace(
+        done,
+        claim=done.claim.at(lean.widened(x), direction),
+        duals=lambda: duals_of(lean, attempt, own()) if attempt.multipliers else {},
+        x0=lean.widened(done.x0),
+        B=lean.spread(done.B, 1.0),
+    )

@@ -133,6 +133,26 @@ class Affine:
         ]
         return Affine(terms, self.offset * factor)
 
+    def times(self, factor: float) -> Affine:
+        return self if factor == 1 else self.scaled(np.full(self.size, factor))
+
+    def value(self, x: Array) -> Array:
+        t = self.offset.copy()
+        for term in self.terms:
+            own = x if term.data is None else term.data.dot(x[term.columns])
+            t[term.at] += term.scale * own[term.rows]
+        return t
+
+    def renumbered(self, position: Array) -> Affine:
+        """With column j moved to position[j]."""
+        terms = [
+            replace(t, rows=position[t.rows])
+            if t.data is None
+            else replace(t, columns=position[t.columns])
+            for t in self.terms
+        ]
+        return Affine(terms, self.offset)
+
     def gathered(self, index: Array) -> Affine:
         """The entries `index`, which may repeat."""
         terms = []

@@ -24,7 +24,7 @@ from .layout import Layout
 from .reader import Reader
 from .refusals import as_scalar, check_values
 from .rules import Match, match
-from .smooth import Domain, Smooth, SmoothPart, merged_constant, oracle_of
+from .smooth import Domain, Smooth, SmoothPart, merged, merged_constant, oracle_of
 from .summands import Descent
 from .tally import added
 from .tilts import tilted
@@ -155,10 +155,10 @@ class _Rest:
     tilted: bool
 
     def __add__(self, other: _Rest) -> _Rest:
-        ridge, merged = self.ridge.merged(other.ridge)
+        ridge, constant = self.ridge.merged(other.ridge)
         return _Rest(
             added(self.linear, other.linear),
-            added(added(self.constant, other.constant), merged_constant(merged)),
+            added(added(self.constant, other.constant), merged_constant(constant)),
             ridge,
             self.domains + other.domains,
             self.labels,
@@ -230,7 +230,7 @@ def _smooth_part(expression: cp.Expression, layout: Layout) -> SmoothPart:
     matches = tilted(descent, matches)
     if not (sums := descent.summands()).finite:
         raise ModelError("a linear or constant term of the loss is NaN or infinite")
-    return SmoothPart(matches, sums)
+    return SmoothPart(merged(matches), sums)
 
 
 def _portable(domains: list[Domain], recipe: _Recipe) -> list[Domain]:

@@ -16,7 +16,7 @@ from ...base import Array, ModelError
 from ...conic.form import ConicForm
 from ...conic.memory import refuse_large_cones
 from ...conic.penalty import ConicMinorant, ConicPenalty
-from ...oracle import Ridge
+from ...oracle import EXACT, Ridge
 from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
 from ...proof.cones import into_dual
 from .copies import copied, with_attributes
@@ -55,6 +55,10 @@ class Psi:
 
     def with_domains(self, domains: list[Domain]) -> Psi:
         return replace(self, domains=self.domains + domains)
+
+    @cached_property
+    def without_terms(self) -> Psi:
+        return replace(self, terms=Summands(0 * self.terms.linear, 0.0, [], EXACT))
 
     @cached_property
     def linear_rows(self) -> list[Domain]:

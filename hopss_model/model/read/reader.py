@@ -39,17 +39,20 @@ class Reader:
     def __init__(
         self, layout: Layout, data: dict[tuple[int, bool], Data], real: bool, choosy: bool = False
     ) -> None:
-        self.layout, self._data, self._real, self._choosy = layout, data, real, choosy
+        self.layout, self._data, self.real, self._choosy = layout, data, real, choosy
         self._affine: dict[int, tuple[cp.Expression, Affine]] = {}
         self._matrices: dict[tuple[int, bool], Data] = {}  # of this reading
         self._indices: dict[tuple[int, ...], Array] = {}
         self._jacobians: dict[int, tuple[list[Matrix], Array] | None] = {}
 
+    def for_layout(self, layout: Layout) -> Reader:
+        return Reader(layout, self._data, self.real, self._choosy)
+
     def kind(self, node: cp.Expression) -> str:
         name = name_of(node)
         if node.is_constant():
             return "constant"
-        if not self._real and any(part.is_complex() for part in (node, *node.args)):
+        if not self.real and any(part.is_complex() for part in (node, *node.args)):
             return "other"
         if isinstance(node, cp.Variable):
             return "variable"
@@ -80,7 +83,7 @@ class Reader:
         """For each entry of the shape `to`, the entry of `shape` that is broadcast to it."""
         return np.broadcast_to(self._index(shape), to).ravel(order="F")
 
-    def _sources(self, node: cp.Expression) -> Array:
+    def sources(self, node: cp.Expression) -> Array:
         """For each entry of a gather, its place among the arguments' entries laid end to end."""
         if len(node.args) == 1 and node.args[0].size == 1:
             return np.zeros(node.size, int)
@@ -97,7 +100,7 @@ class Reader:
         axes = range(len(shape)) if axis is None else np.atleast_1d(axis) % len(shape)
         return self.broadcast(tuple(1 if k in axes else m for k, m in enumerate(shape)), shape)
 
-    def _factor(self, node: cp.Expression) -> tuple[cp.Expression, Array]:
+    def factor(self, node: cp.Expression) -> tuple[cp.Expression, Array]:
         left, right = node.args
         operand, constant = (left, right) if right.is_constant() else (right, left)
         factor = flat(constant, node.shape)
@@ -168,7 +171,7 @@ class Reader:
         return order
 
     def _build(self, node: cp.Expression, kind: str) -> Affine:
-        if kind == "other" or (not self._real and node.is_complex()):
+        if kind == "other" or (not self.real and node.is_complex()):
             raise NotAffine
         if kind == "constant":
             return Affine([], flat(node, node.shape))
@@ -182,9 +185,9 @@ class Reader:
             return self.affine(node.args[0]).scaled(np.full(node.size, -1.0))
         if kind == "gather":
             parts = [self.affine(arg) for arg in node.args]
-            return (Affine.stack(parts) if parts[1:] else parts[0]).gathered(self._sources(node))
+            return (Affine.stack(parts) if parts[1:] else parts[0]).gathered(self.sources(node))
         if kind == "scale":
-            operand, factor = self._factor(node)
+            operand, factor = self.factor(node)
             return self.affine(operand, node.shape).scaled(factor)
         if kind == "Sum":
             to = self.destinations(node)
@@ -213,10 +216,10 @@ class Reader:
         if kind == "NegExpression":
             return node.args[0], w
         if kind == "gather" and len(node.args) == 1:
-            return node.args[0], np.bincount(self._sources(node), w, node.args[0].size)
+            return node.args[0], np.bincount(self.sources(node), w, node.args[0].size)
         if kind != "scale":
             raise NotAffine
-        operand, factor = self._factor(node)
+        operand, factor = self.factor(node)
         at = self.broadcast(operand.shape, node.shape)
         return operand, np.bincount(at, w * np.abs(factor) ** q, operand.size)
 
@@ -233,15 +236,13 @@ class Reader:
         elif kind == "NegExpression":
             yield node.args[0], None, -w
         elif kind == "gather" and len(node.args) == 1:
-            yield node.args[0], self._sources(node), w
+            yield node.args[0], self.sources(node), w
         elif kind == "gather":
             sizes = [arg.size for arg in node.args]
-            shares = np.split(
-                np.bincount(self._sources(node), w, sum(sizes)), np.cumsum(sizes)[:-1]
-            )
+            shares = np.split(np.bincount(self.sources(node), w, sum(sizes)), np.cumsum(sizes)[:-1])
             yield from ((a, None, s) for a, s in zip(node.args, shares, strict=True) if a.size)
         elif kind == "scale":
-            operand, factor = self._factor(node)
+            operand, factor = self.factor(node)
             yield operand, spread(operand), w * factor
         elif kind == "Sum":
             arg = node.args[0]

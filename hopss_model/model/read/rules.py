@@ -32,10 +32,10 @@ class Match:
     """Σ weights ∘ kind(t) + ⟨tilt, t⟩ + constant, with t = `argument`.
 
     `kind` is an atom; or a length, for log-sum-exp over consecutive groups of that length; or the
-    matrix of a quadratic form.
+    matrix of a quadratic form; or a norm.
     """
 
-    kind: atoms.Atom | int | Matrix
+    kind: atoms.Atom | int | atoms.Norm | Matrix
     argument: Affine
     weights: Array
     tilt: Array | None = None
@@ -43,6 +43,12 @@ class Match:
     nonneg: bool = False  # the domain is t ≥ 0, and the atom does not keep t there by itself
     zero: Array | None = None  # the domain forces these entries of t to zero
     written: Array = field(default_factory=lambda: np.ones(1))  # the weights of the node's entries
+
+    @property
+    def has_domain(self) -> bool:
+        """Whether it leaves a part of its domain to ψ."""
+        idle = getattr(self.kind, "edge", -np.inf) > -np.inf and not self.weights.all()
+        return self.nonneg or idle or (self.zero is not None and bool(self.zero.any()))
 
 
 Rule = Callable[[Reader, cp.Expression, Array], Match | None]

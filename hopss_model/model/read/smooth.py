@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -65,15 +65,42 @@ def merged_constant(constant: float) -> Ball:
     return Ball(constant, summing_error(_MERGING) * constant)
 
 
+def loss_of(found: Match) -> tuple[atoms.Loss, Array | None]:
+    """And the order in which it takes the rows, if that is not their own."""
+    kind, size = found.kind, found.argument.size
+    if isinstance(kind, atoms.Atom):
+        return atoms.Separable(kind, found.weights), None
+    if isinstance(kind, int):
+        return atoms.LogSumExp(found.weights, kind), np.arange(size).reshape(-1, kind).T.ravel()
+    if isinstance(kind, atoms.Norm):
+        return atoms.PNorm(kind.p, float(found.weights[0]), size), None
+    return atoms.QuadraticForm(kind), None
+
+
+def slope_of(found: Match, t: Array) -> Array:
+    """Without the tilt."""
+    loss, order = loss_of(found)
+    return loss.evaluate(t)[1] if order is None else loss.evaluate(t[order])[1][np.argsort(order)]
+
+
+def values_of(found: Match, x: Array) -> Array:
+    """Of an atom's rows, one by one."""
+    assert isinstance(found.kind, atoms.Atom)
+    t, atom = found.argument.value(x), found.kind
+    values = found.weights * np.where(t <= atom.edge, atom.value_at_edge(), atom.derivative(t, 0))
+    values += 0.0 if found.tilt is None else found.tilt * t
+    return values + (0.0 if found.constant is None else found.constant[0] * found.constant[1])
+
+
 def oracle_of(rows: Rows, linear: Ball, constant: Ball, ridge: Ridge) -> Oracle:
     sums = Summands.of(linear, constant, [])
     return Oracle(rows, sums.linear, sums.constant, ridge, sums.folding)
 
 
 class SmoothPart:
-    """The matched terms, merged, as the pieces of f and the domains that are left to ψ."""
+    """The matched terms as the pieces of f and the domains that are left to ψ."""
 
-    def __init__(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> None:
+    def __init__(self, terms: Iterable[tuple[Label, Match]], sums: Summands) -> None:
         """`sums` are the linear term and the constant, with the matches' constants in it."""
         n = sums.linear.size
         self.linear = Ball(sums.linear, sums.folding.linear)
@@ -82,7 +109,7 @@ class SmoothPart:
         self.blocks: list[Block] = []
         self.domains: list[Domain] = []
         self.labels: list[Label] = []
-        for label, found in _merged(matches):
+        for label, found in terms:
             numbers = (found.weights, found.argument.offset, found.tilt)
             if not all(part is None or is_finite(part) for part in numbers):
                 raise ModelError(f"the term {label} has a weight or offset that is NaN or infinite")
@@ -101,7 +128,7 @@ class SmoothPart:
         return Smooth(oracle, self.labels, self.domains, self.tilted)
 
     def _add(self, label: Label, found: Match) -> None:
-        n, argument, kind = self.linear.mid.size, found.argument, found.kind
+        n, argument = self.linear.mid.size, found.argument
         tilt = found.tilt if found.tilt is not None and found.tilt.any() else None
         self._add_domains(label, found)
         if tilt is None and not found.weights.any():
@@ -111,15 +138,9 @@ class SmoothPart:
             if merged:
                 self.constant = added(self.constant, merged_constant(merged))
             return
-        loss: atoms.Loss
-        if isinstance(kind, atoms.Atom):
-            loss = atoms.Separable(kind, found.weights)
-        elif isinstance(kind, int):
-            loss = atoms.LogSumExp(found.weights, kind)
-            order = np.arange(argument.size).reshape(-1, kind).T.ravel()
+        loss, order = loss_of(found)
+        if order is not None:
             argument, tilt = argument.gathered(order), None if tilt is None else tilt[order]
-        else:
-            loss = atoms.QuadraticForm(kind)
         offset = argument.offset if argument.offset.any() else 0.0
         self.blocks.append(Block(loss, argument.linear_map(n), offset, label, tilt))
 
@@ -135,7 +156,7 @@ class SmoothPart:
             self.domains.append(Domain(Affine(idle.terms, idle.offset - edge), False, label))
 
 
-def _merged(matches: list[tuple[cp.Expression, Match]]) -> Iterator[tuple[Label, Match]]:
+def merged(matches: list[tuple[cp.Expression, Match]]) -> Iterator[tuple[Label, Match]]:
     kinds: dict[Hashable, list[tuple[cp.Expression, Match]]] = {}
     for node, found in matches:
         small = isinstance(found.kind, atoms.Atom | int) and found.argument.small
@@ -146,12 +167,12 @@ def _merged(matches: list[tuple[cp.Expression, Match]]) -> Iterator[tuple[Label,
         kinds.setdefault(key, []).append((node, found))
     for group in kinds.values():
         nodes, parts = zip(*group, strict=True)
-        found = _stacked(parts) if parts[1:] else parts[0]
+        found = stacked(parts) if parts[1:] else parts[0]
         rows = found.weights.size if isinstance(found.kind, int) else found.argument.size
         yield Label(nodes[0], parts[0].written, len(group), rows), found
 
 
-def _stacked(parts: tuple[Match, ...]) -> Match:
+def stacked(parts: tuple[Match, ...]) -> Match:
     def joined(name: str, dtype: type) -> Array | None:
         arrays = [getattr(part, name) for part in parts]
         if all(array is None for array in arrays):

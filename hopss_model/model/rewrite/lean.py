@@ -1,0 +1,284 @@
+"""The lean form of a model: with its many rows out of ψ, wherever they were written."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ...base import ModelError
+from ..read.layout import has_pattern
+from ..read.linear_constraints import attribute_rows
+from ..read.names import name_of
+from ..read.pieces import MOST_PIECES, pieces
+from ..read.reader import NotAffine
+from ..read.summands import Weighted
+from ..read.tree import is_finite, leaves, nodes
+from ..reading import LEAST_ROWS, Reading
+from .assembly import Lean, assembled
+from .definitions import put_in
+from .draft import Allowance, Draft, Part, Stack, Sum
+from .epigraphs import Curved, is_cone, lower_onto, of_cone, of_inequality, of_two_cones
+from .lifting import add_expression, add_node, add_smooth, entry
+from .slacks import press
+
+_ROWS_PER_UNKNOWN, _MOST_UNKNOWNS = 4, 3000  # for kinks and budgets, whose steps are dense
+_SIGNS = {"Inequality": 1.0, "NonPos": 1.0, "NonNeg": -1.0}  # with which the expression is ≤ 0
+_EQUALITIES = ("Equality", "Zero")
+_PLAIN_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
+
+
+def lean_of(reading: Reading) -> Lean | None:
+    """None if nothing would be gained."""
+    if "lean" not in reading.kept:
+        with np.errstate(all="ignore"):
+            reading.kept["lean"] = _lean(reading) if _may_gain(reading) else None
+    return reading.kept["lean"]
+
+
+def _bulk(root: Any) -> int:
+    """About the rows that it would put into cones."""
+    atoms = [node for node in nodes([root]) if node.args and not _is_affine(node)]
+    return sum(
+        max(arg.size for arg in node.args if not arg.is_constant())
+        for node in atoms
+        if _varies(node)
+    )
+
+
+def _is_affine(node: Any) -> bool:
+    return isinstance(node, cp.Expression) and (node.is_constant() or node.is_atom_affine())
+
+
+def _varies(node: Any) -> bool:
+    return not all(arg.is_constant() for arg in node.args)
+
+
+def _may_gain(reading: Reading) -> bool:
+    psi = reading.psi
+    if reading.parts is None or reading.layout.patterns or not psi.reader.real:
+        return False
+    roots = [*(node for node, _ in psi.terms.nodes), *psi.constraints]
+    return sum(map(_bulk, roots)) >= LEAST_ROWS
+
+
+def _variables(root: Any) -> set[int]:
+    return {leaf.id for leaf in leaves([root], bounds=False) if isinstance(leaf, cp.Variable)}
+
+
+def _lean(reading: Reading) -> Lean | None:
+    """Each variable that cannot be eliminated changes what else can be, so this may start again."""
+    held = [_variables(constraint) for constraint in reading.psi.constraints]
+    tied = set().union(*(own for own in held if len(own) > 1))
+    long = [v for v in reading.layout.variables if v.size >= LEAST_ROWS and v.id in tied]
+    long = [v for v in long if not has_pattern(v) and _is_plain(v)]
+    while True:
+        attempt = _Attempt(reading, long, held)
+        with suppress(NotAffine, ModelError):  # the reading as written tells what is wrong
+            if not (stuck := attempt.run()):
+                return attempt.lean()
+            if long:
+                long = [v for v in long if v.id not in stuck]
+                continue
+        return None
+
+
+def _is_plain(variable: cp.Variable) -> bool:
+    given = {
+        name
+        for name, value in variable.attributes.items()
+        if value is not None and value is not False
+    }
+    return given <= _PLAIN_ATTRIBUTES
+
+
+class _Attempt:
+    """To eliminate the variables `long`, and to lift all that is tall beside the others."""
+
+    def __init__(self, reading: Reading, long: list[cp.Variable], held: list[set[int]]) -> None:
+        self.reading, self.long, self.ids = reading, long, {v.id for v in long}
+        self.held = {id(c): own for c, own in zip(reading.psi.constraints, held, strict=True)}
+        self.unknowns = reading.layout.n - sum(v.size for v in long)
+        self.tall = max(LEAST_ROWS, _ROWS_PER_UNKNOWN * self.unknowns)
+        self.tall = self.tall if self.unknowns <= _MOST_UNKNOWNS else math.inf
+        self.draft = Draft(reading.psi.reader)
+        self.nodes: list[Weighted] = []  # these stay in ψ
+        self.constraints: list[Any] = []
+        self.lifted: list[Any] = []
+
+    def run(self) -> set[int]:
+        """The ids of variables that stay after all."""
+        assert self.reading.parts is not None
+        add_smooth(self.draft.objective, *self.reading.parts)
+        self.draft.objective.add_summands(self.reading.psi.terms)
+        self._lift_terms()
+        self._sort_constraints()
+        left = self._lower_epigraphs(list(self.long))
+        blocked = set().union(*(_variables(node) for node, _ in self.nodes))
+        blocked = blocked.union(*(self.held[id(c)] for c in self.constraints))
+        if stuck := blocked & self.ids:
+            return stuck
+        while variable := next(
+            (v for rule in (put_in, press) for v in left if rule(self.draft, v)), None
+        ):
+            left = [v for v in left if v is not variable]
+        return {v.id for v in left}
+
+    def lean(self) -> Lean | None:
+        draft = self.draft
+        walls = self._walls()
+        if draft.equalities.alive.any() or not (self.long or self.lifted or walls.any()):
+            return None
+        lean = assembled(
+            self.reading, draft, self.long, self.nodes, self.constraints, walls, self.lifted
+        )
+        return lean if lean.is_smooth or lean.rows >= self.tall else None
+
+    def _tried(self, add: Any) -> bool:
+        """Whether `add(draft, sum)` works. It is tried on a blank draft, as it may fail halfway."""
+        blank = Draft(self.draft.reader)
+        try:
+            add(blank, blank.objective)
+        except NotAffine:
+            return False
+        return True
+
+    def _lift_terms(self) -> None:
+        terms = self.reading.psi.terms.nodes
+        rows = Counter[str]()
+        for node, _ in terms:
+            rows[name_of(node)] += (
+                _bulk(node) if node.size == 1 and _bulk(node) <= MOST_PIECES else 0
+            )
+        for node, w in terms:
+
+            def add(draft: Draft, total: Sum, node: Any = node, w: Any = w) -> None:
+                add_node(draft, total, node, w)
+
+            # Small terms count together, as a loop over the rows writes them.
+            tall = max(_bulk(node), rows[name_of(node)] * (node.size == 1)) >= self.tall
+            if (tall or _variables(node) & self.ids) and self._tried(add):
+                add(self.draft, self.draft.objective)
+                self.lifted.append(node)
+            else:
+                self.nodes.append((node, w))
+
+    def _sort_constraints(self) -> None:
+        draft, reader, inequalities, equalities = self.draft, self.draft.reader, [], []
+        for constraint in self.reading.psi.constraints:
+            name, touches = name_of(constraint), bool(self.held[id(constraint)] & self.ids)
+            try:
+                if name in _EQUALITIES and touches:
+                    equalities.append(Part(constraint, reader.affine(constraint.expr)))
+                elif name in _SIGNS and self._is_budget(constraint, touches):
+                    self._add_budget(constraint)
+                elif name in _SIGNS:
+                    found = pieces(reader, constraint.expr, _SIGNS[name])
+                    plain = all(piece.selection(draft.n) for piece in found)
+                    if (plain and not touches) or not all(is_finite(p.offset) for p in found):
+                        raise NotAffine
+                    inequalities += [Part(constraint, piece) for piece in found]
+                else:
+                    raise NotAffine
+            except NotAffine:
+                self.constraints.append(constraint)
+        for variable in self.long:
+            bounds = attribute_rows(reader.layout, variable)
+            inequalities += [
+                Part(f"the attributes of {variable.name()}", rows.times(-1.0)) for rows, _ in bounds
+            ]
+        draft.inequalities, draft.equalities = Stack(inequalities), Stack(equalities)
+
+    def _is_budget(self, constraint: Any, touches: bool) -> bool:
+        if constraint.size > MOST_PIECES:
+            return False
+        if constraint.expr.is_affine():
+            return touches and self._long_entries(constraint) > len(self.long) * constraint.size
+        return _bulk(constraint.expr) >= (LEAST_ROWS if touches else self.tall)
+
+    def _long_entries(self, constraint: Any) -> int:
+        layout, A = (
+            self.draft.reader.layout,
+            self.draft.reader.affine(constraint.expr).explicit(self.draft.n),
+        )
+        return sum(A[:, layout.span(variable)].nnz for variable in self.long)
+
+    def _add_budget(self, constraint: Any) -> None:
+        sign = _SIGNS[name_of(constraint)]
+        parts = [entry(constraint.expr, k) for k in range(constraint.size)]
+        if not all(
+            self._tried(lambda *into, part=part: add_expression(*into, part, sign))
+            for part in parts
+        ):
+            raise NotAffine
+        for k, part in enumerate(parts):
+            add_expression(self.draft, total := Sum(self.draft.width), part, sign)
+            self.draft.allowances.append(Allowance(total, constraint, constraint, k))
+        self.lifted.append(constraint)
+
+    def _lower_epigraphs(self, left: list[cp.Variable]) -> list[cp.Variable]:
+        """A variable's only constraints beside linear ones are its epigraph. Gives those left."""
+        for variable in list(left):
+            own = [c for c in self.constraints if variable.id in self.held[id(c)]]
+            with suppress(NotAffine):
+                for curved in self._curved(variable, own):
+                    if lower_onto(self.draft, variable, curved):
+                        gone = {variable.id, *(c.args[2].id for c in own if curved.inner)}
+                        self._use_up(curved)
+                        left = [v for v in left if v.id not in gone]
+                        break
+        return left
+
+    def _use_up(self, curved: Curved) -> None:
+        stack, used = self.draft.inequalities, {id(c) for c in curved.constraints}
+        self.constraints = [c for c in self.constraints if id(c) not in used]
+        stack.alive &= ~np.array([id(source) in used for source in stack.sources], bool)[
+            stack.owner
+        ]
+
+    def _curved(self, variable: cp.Variable, own: list[Any]) -> list[Curved]:
+        reader = self.draft.reader
+        if len(own) == 1 and is_cone(own[0]):
+            return list(of_cone(reader, own[0]))
+        if len(own) == 1 and (sign := _SIGNS.get(name_of(own[0]))):
+            return [of_inequality(reader, own[0], own[0].expr if sign > 0 else -own[0].expr)]
+        if (
+            len(own) == 2
+            and all(map(is_cone, own))
+            and (total := self._joining([c.args[2] for c in own]))
+        ):
+            return [of_two_cones(reader, own, total, reader.layout.span(variable))]
+        return []
+
+    def _joining(self, tops: list[Any]) -> Any:
+        """The inequality that holds two long variables, if all else that does is a cone for each."""
+        if not all(isinstance(top, cp.Variable) and top.id in self.ids for top in tops):
+            return None
+        ids, reading = {top.id for top in tops}, self.reading
+        holding = [c for c in reading.psi.constraints if self.held[id(c)] & ids]
+        others = [c for c in holding if not is_cone(c)]
+        alone = all(
+            len(self.held[id(c)] & ids) == 1 and not (_variables(c.args[0]) & ids)
+            for c in holding
+            if is_cone(c)
+        )
+        paid = any(_variables(term) & ids for term in reading.terms or ())
+        bounded = any(top.attributes["bounds"] is not None or top.is_nonpos() for top in tops)
+        if len(ids) != 2 or len(holding) != 3 or len(others) != 1 or not alone or paid or bounded:
+            return None
+        return others[0] if name_of(others[0]) == "Inequality" else None
+
+    def _walls(self) -> Any:
+        """The inequalities that leave ψ. The constraints that were not touched go back there."""
+        stack = self.draft.inequalities
+        touched = [isinstance(s, str) or bool(self.held[id(s)] & self.ids) for s in stack.sources]
+        plain = stack.alive & ~np.array(touched, bool)[stack.owner]
+        if plain.sum() >= self.tall:
+            return stack.alive
+        back = (stack.sources[k] for k in np.unique(stack.owner[plain]))
+        self.constraints += {id(constraint): constraint for constraint in back}.values()
+        return stack.alive & ~plain

@@ -1,0 +1,161 @@
+"""One step on a model with kinks and budgets: a small cone program around the present point.
+
+The smooth rows enter by their Taylor model, the undecided rows of each hinge exactly, and each
+budget by its tangent. A budget may be overdrawn at a price, so the program is always feasible.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import Array, Matrix, largest
+from ..conic.cones import Cones
+from ..conic.penalty import ConicPenalty
+from ..conic.polish import Solution
+from ..conic.program import Program
+from ..conic.spelled import Spelled
+from ..model.rewrite.assembly import is_kinked
+from ..oracle import Block, Dense, Oracle
+from ..penalties import Minorant
+from ..penalties.cones import Cone
+from ..proof import Budget
+from ..proof.budgets import priced
+from .working import Working
+
+_TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
+_OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
+
+
+class Step(NamedTuple):
+    minorant: Minorant
+    prices: Array
+    hinges: dict[Hashable, Array]  # the dual values, by block
+    overdrawn: Array  # the budgets that the step does not meet even to first order
+    held_back: bool  # by the trust region
+    program: Program
+    solution: Solution
+
+
+def without_kinks(oracle: Oracle) -> Oracle:
+    def smooth(block: Block) -> list[Block]:
+        return [Block.empty(oracle.n)] if is_kinked(block) else [block]
+
+    return oracle.transformed(smooth) if any(map(is_kinked, oracle.rows.blocks)) else oracle
+
+
+@dataclass(frozen=True)
+class Local:
+    """Every row's slope counts only `share` times. The dual values then balance the rest exactly,
+    and still leave some room for a proof to correct them."""
+
+    oracle: Oracle
+    budgets: Sequence[Budget]
+    psi: Spelled | ConicPenalty
+    share: float
+
+    def step(
+        self,
+        x: Array,
+        working: Mapping[Hashable, Working],
+        prices: Array,
+        caps: Array,
+        sizes: Array,
+        guess: Solution | None = None,
+    ) -> Step:
+        """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs."""
+        own, n = self.psi.centred(x), x.size
+        sets = list(working.values())
+        starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets)])
+        width = starts[-1] + len(self.budgets)
+        columns = {
+            rows.block.name: slice(*ends)
+            for rows, *ends in zip(sets, starts, starts[1:], strict=False)
+        }
+        q = self._tangent(self.oracle, x, working, columns, width, self.share)[0]
+        q[: own.q.size] += own.q
+        limits, room = np.zeros((len(self.budgets), width)), np.zeros(len(self.budgets))
+        for k, budget in enumerate(self.budgets):
+            share = 1.0 if budget.rowwise else self.share
+            slope, height = self._tangent(budget.oracle, x, working, columns, width, share)
+            if budget.rowwise:
+                q += caps[k] * slope
+            else:
+                limits[k], room[k] = slope, -height
+            limits[k, starts[-1] + k], q[starts[-1] + k] = -1.0, caps[k]
+        identity = sp.eye_array(width, format="csr")
+        parts, b = [_widened(own.A, width)], [own.b]
+        for rows in sets:
+            above = identity[columns[rows.block.name]]
+            parts += [_widened(rows.matrix, width) - above, -above]
+            b += [-rows.offsets, np.zeros(rows.size)]
+        parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
+        b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
+        P = _widened(own.P, width, width) + _widened(self._curvature(x, prices), width, width)
+        cones = own.cones + Cones((Cone("nonneg", sum(map(len, b[1:]))),))
+        program = Program(P, q, sp.vstack(parts, "csr"), np.concatenate(b), cones)
+        return self.read(x, working, caps, sizes, program, program.solve(sizes, guess))
+
+    def read(
+        self,
+        x: Array,
+        working: Mapping[Hashable, Working],
+        caps: Array,
+        sizes: Array,
+        program: Program,
+        solution: Solution,
+    ) -> Step:
+        count, (y, s, z) = len(self.budgets), solution[:3]
+        end = z.size - 2 * (x.size + count)
+        prices, hinges = np.maximum(z[end : end + count], 0.0), {}
+        overdrawn = prices >= _OVERDRAWN * caps
+        for name, rows in reversed(list(working.items())):
+            hinges[name] = rows.duals(z[end - 2 * rows.size : end], s[end - 2 * rows.size : end])
+            end -= 2 * rows.size
+        for k, budget in enumerate(self.budgets):
+            if budget.rowwise:
+                [block] = budget.oracle.rows.blocks
+                prices[k], overdrawn[k] = caps[k], hinges[block.name].max() >= _OVERDRAWN
+        held_back = largest(y[: x.size] / sizes) > _TRUST / 2
+        minorant = self.psi.minorant(x, solution, sizes)
+        return Step(minorant, prices, hinges, overdrawn, held_back, program, solution)
+
+    def _tangent(
+        self,
+        oracle: Oracle,
+        x: Array,
+        working: Mapping[Hashable, Working],
+        columns: Mapping[Hashable, slice],
+        width: int,
+        share: float,
+    ) -> tuple[Array, float]:
+        """Its slope in the step and in the undecided rows' positive parts, and its other height."""
+        slope, height, own = np.zeros(width), oracle.value(x), np.zeros(x.size)
+        for block in oracle.rows.blocks:
+            if not is_kinked(block):
+                own += block.evaluate(x).gradient
+                continue
+            rows = working[block.name]
+            own += rows.slope
+            slope[columns[block.name]] = share * rows.costs
+            height -= share * float(rows.costs @ np.maximum(rows.offsets, 0.0))
+        slope[: x.size] = share * own + oracle.linear + oracle.ridge.gradient(x)
+        return slope, height
+
+    def _curvature(self, x: Array, prices: Array) -> Matrix:
+        budgets = [budget._replace(oracle=without_kinks(budget.oracle)) for budget in self.budgets]
+        smooth = priced(without_kinks(self.oracle), budgets, prices)
+        if not smooth.costs().entries:
+            return sp.diags_array(smooth.ridge.mu)
+        Q = smooth.curvature(x, route=Dense).matrix()
+        return sp.csr_array((Q + Q.T) / 2)
+
+
+def _widened(M: Matrix, width: int, height: int | None = None) -> Matrix:
+    M = sp.csr_array(M, copy=True)
+    M.resize((height or M.shape[0], width))
+    return M

@@ -1,0 +1,80 @@
+"""The rows of a hinge that are still undecided. The others are surely on one side, and so linear."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..atoms import Separable
+from ..base import Array, Matrix
+from ..oracle import Block
+
+_SNAP = 1e-7  # a dual value so near an end, of a row that is clearly off its kink, is at that end
+
+
+class Working:
+    """Rows that repeat each other count once, so ties cost nothing."""
+
+    def __init__(self, block: Block, chosen: Array, x: Array) -> None:
+        assert isinstance(block.loss, Separable)
+        self.block, self.weights, self.t = block, block.loss.weights, block.at(x).t
+        self.chosen = chosen & (self.weights > 0)
+        self._at = np.flatnonzero(self.chosen)
+        key = self.t[self._at] + 1j * fingerprints(block)[self._at]
+        _, first, self._twin = np.unique(key, return_index=True, return_inverse=True)
+        self._first = self._at[first]
+        self.size = first.size
+
+    @cached_property
+    def sides(self) -> Array:
+        """The dual values of the rows that are decided, and zero for the others."""
+        return 1.0 * ((self.t > 0) & ~self.chosen)
+
+    @property
+    def slope(self) -> Array:
+        """Of the decided rows, with the tilt of all."""
+        u, tilt = self.weights * self.sides, self.block.tilt
+        return self.block.A.tdot(u if tilt is None else u + tilt)
+
+    @property
+    def costs(self) -> Array:
+        return np.bincount(self._twin, self.weights[self._at], self.size)
+
+    @property
+    def offsets(self) -> Array:
+        return self.t[self._first]
+
+    @property
+    def matrix(self) -> Matrix:
+        return (
+            self.block.A.explicit(self._first)
+            if self.size
+            else sp.csr_array((0, self.block.A.shape[1]))
+        )
+
+    def duals(self, z: Array, s: Array) -> Array:
+        """From the multipliers and slacks of e ≥ t, and then of e ≥ 0."""
+        (above, beside), (under, over) = np.split(z, 2), np.split(s, 2)
+        own = above / np.maximum(above + beside, np.finfo(float).tiny)
+        off = np.abs(over - under) > _SNAP * np.mean(over + under) if self.size else False
+        own = np.where(off & (np.minimum(own, 1 - own) < _SNAP), np.round(own), own)
+        v = self.sides.copy()
+        v[self._at] = own[self._twin]
+        return v
+
+    def crossings(self, x: Array) -> Array:
+        """For each decided row, the share of the way to x at which it changes sides; else ∞."""
+        t = self.block.at(x).t
+        crossed = ~self.chosen & (self.weights > 0) & np.where(self.t > 0, t < 0, t > 0)
+        return np.where(crossed, self.t / (self.t - t), np.inf)
+
+
+def fingerprints(block: Block) -> Array:
+    """Equal for equal rows."""
+
+    def compute() -> Array:
+        return block.A.dot(1 + np.random.default_rng(0).random(block.A.shape[1]))
+
+    return block.kept("fingerprints", None, compute)
