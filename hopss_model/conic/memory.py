@@ -21,11 +21,12 @@ from ..base import Array, Matrix, ModelError
 from ..oracle.factor import ldl
 from .cones import Cones
 
-_BYTES_PER_PAIR = 56  # of rows in one semidefinite cone: Clarabel holds several dense copies
+_BYTES_PER_PAIR = 64  # of rows in one semidefinite cone: Clarabel holds several dense copies
 _BYTES_PER_ENTRY, _BYTES_PER_FACTOR = 100, 12  # of the program, and of its factor
 _FULL = 10  # times the root of the size: the entries in a row that is put last
 _FITTING: deque[tuple[Any, ...]] = deque(maxlen=8)  # a run solves one shape many times
 _SURELY_THERE = 2**28  # bytes
+_OWN_USE = "/proc/self/statm"
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -34,18 +35,21 @@ class BeyondMemory(ModelError, SolverError):
 
 
 def available() -> float:
-    """The bytes that this process may have, as far as the system tells."""
-    limits = [math.inf]
+    """The bytes that this process may still have, as far as the system tells."""
+    limits, mapped, resident = [math.inf], 0, 0
     with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        page = os.sysconf("SC_PAGE_SIZE")
+        with suppress(OSError):
+            mapped, resident = (page * int(n) for n in Path(_OWN_USE).read_text().split()[:2])
+        limits.append(os.sysconf("SC_PHYS_PAGES") * page - resident)
     with suppress(ImportError):
         import resource
 
         soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        limits += [limit for limit in soft if limit != resource.RLIM_INFINITY]
+        limits += [limit - mapped for limit in soft if limit != resource.RLIM_INFINITY]
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(Path(path).read_text()) - resident)
     return min(limits)
 
 
@@ -76,9 +80,9 @@ def refuse_beyond_memory(
     data, size = _BYTES_PER_ENTRY * (P.nnz + A.nnz), q.size + b.size
     _refuse("the cone program", data)
     dense = data + _BYTES_PER_FACTOR * size**2 / 2
-    if dense <= _SURELY_THERE or (key := (A.shape, A.nnz, P.nnz, available())) in _FITTING:
+    if dense <= _SURELY_THERE or (key := (A.shape, A.nnz, P.nnz)) in _FITTING:
         return
-    if dense > key[-1] and data + _BYTES_PER_FACTOR * _envelope(P, A) > key[-1]:
+    if dense > (limit := available()) and data + _BYTES_PER_FACTOR * _envelope(P, A) > limit:
         entries = _probed((P, q, A, b, cones.described()), seconds)
         _refuse("the factor of the cone program", data + _BYTES_PER_FACTOR * entries)
     _FITTING.append(key)

@@ -1,8 +1,8 @@
 """Multipliers that a proof can work with: balanced to rounding, and strictly inside their cones.
 
 An interior-point method ends with a residual about as large as its distance from the cones'
-boundary. Alternating projections, on the balance and on a slightly smaller cone, mend that for the
-price of one factorisation, which has none of the cones' dense blocks.
+boundary. Alternating projections with momentum, on the balance and on a slightly smaller cone, mend
+that for the price of one factorisation, which has none of the cones' dense blocks.
 """
 
 from __future__ import annotations
@@ -16,8 +16,7 @@ from ..proof.cones import room_in_dual
 from .calling import spend
 from .polish import Conditions, Solution
 
-_MOST_ROUNDS = 20
-_OVERSHOOT = 1.7  # of each move into the cone
+_MOST_ROUNDS = 70
 _KEPT = 0.02  # of the margin that was aimed for
 _LEAST_MARGIN, _WIDEST_MARGIN = 1e-13, 1e-9
 _DAMPING = 1e-13
@@ -33,11 +32,13 @@ def restored_duals(conditions: Conditions, found: Solution, spare: float) -> Sol
     D = sp.diags_array(1 / np.where(norms > 0, norms, 1.0))
     B, identity = A @ D, sp.eye_array(n)
     K = sp.bmat([[D @ P @ D + _DAMPING * identity, B.T], [B, -sp.eye_array(z.size)]], "csc")
+    last = z
     try:
         solve = saddle_solver(K, n)
-        for _ in range(_MOST_ROUNDS):
+        for k in range(_MOST_ROUNDS):
             spend()
-            z = z + _OVERSHOOT * (floor + cones.nearest_dual(z - floor) - z)
+            ahead, last = z + k / (k + 3) * (z - last), z
+            z = floor + cones.nearest_dual(ahead - floor)
             move = solve(np.r_[-(D @ (P @ y + q + A.T @ z)), np.zeros(z.size)])
             y, z = y + curved * (D @ move[:n]), z + move[n:]
             if not np.isfinite(z).all():

@@ -29,6 +29,7 @@ class Reading:
     logarithmic: bool = False  # all but `shown` is about the logarithms of the user's problem
     assumptions: tuple[str, ...] = ()  # that a rewriting made
     original: list[cp.Expression] | None = None  # the objective, if nested atoms were written out
-    # What f was made of, if the model is large enough for a lean form to be looked for.
+    large: bool = False  # it may have many rows
+    # What f was made of, for the lean form.
     parts: tuple[list[tuple[cp.Expression, Match]], Summands] | None = None
     kept: dict[str, Any] = field(default_factory=dict, init=False)  # what was worked out from it

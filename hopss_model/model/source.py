@@ -168,8 +168,8 @@ class Source:
         check_constraints(implied)
         psi = Psi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
         written = None if self._rows else self._terms
-        parts = None if self._rows or not self._large else (matches, sums)
-        return Reading(f, psi, self._unknowns, self.sense, written, self.layout, parts=parts)
+        parts = None if self._rows else (matches, sums)
+        return Reading(f, psi, self._unknowns, self.sense, written, self.layout, large=self._large, parts=parts)
 
     def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Smooth:
         """f is kept while only ψ's Parameters change."""

@@ -19,6 +19,7 @@ from .read.reader import NotAffine
 from .read.tree import domain_of, leaves, value_of
 
 _ENTRYWISE = ("Equality", "Inequality")
+_NEIGHBOURING = 1e3  # times the entries that a miss involves, that the others may count for
 _PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
 
 
@@ -34,7 +35,7 @@ def violations(psi: Psi, x: Array) -> list[Violation]:
                 terms = _linear_terms(psi, source, x) if kind == "the constraint " else None
                 terms = _probed_terms(psi, constraint, x, sides) if terms is None else terms
                 excess = np.where(np.isnan(excess), np.inf, excess)
-                found.append(Violation(name, excess, _size(constraint, sides), terms))
+                found.append(Violation(name, excess, _size_where_missed(constraint, sides), terms))
         return found + list(_of_noise_rows(psi, x))
 
 
@@ -81,6 +82,15 @@ def _size(constraint: Any, sides: list[Array]) -> Array:
     if name_of(constraint) in _ENTRYWISE:
         return np.maximum(*sizes)
     return np.array(max(map(largest, sizes)))
+
+
+def _size_where_missed(constraint: Any, sides: list[Array]) -> Array:
+    """A huge entry in one corner of a matrix is no excuse for a negative one in another."""
+    size, M = _size(constraint, sides), sides[0]
+    if name_of(constraint) != "PSD" or M.ndim != 2 or not np.isfinite(M).all():
+        return size
+    direction = np.abs(np.linalg.eigh(M + M.conj().T)[1][:, 0])
+    return np.minimum(size, _NEIGHBOURING * max(float(direction @ np.abs(M) @ direction), 1.0))
 
 
 def _linear_terms(psi: Psi, constraint: Any, x: Array) -> Array | None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from ..base import EPS, Array
+from ..base import EPS, Array, largest
 from ..kernels import exact_product
 from ..penalties import Description
 from .budgets import violation
@@ -17,6 +19,7 @@ TOLERANCE = 1e-9  # of a constraint's sides, and of its terms where those are be
 # little, at a point that is far from any that meets them, and no multiplier would tell.
 ROUNDING = 64 * EPS
 _UNAVOIDABLE = 8 * EPS  # of the terms: where they dwarf the sides, no float may do better
+_OF_THE_CONSTANTS = 1e-4
 _NOTHING = 1e-90  # the room that a logarithm of weight zero is given, at a bound of zero
 
 
@@ -44,16 +47,18 @@ def share_of_sides(violation: Violation) -> float:
     return worst if worst == worst else np.inf
 
 
-def _is_met(violation: Violation, linear: bool = False) -> bool:
-    own = ROUNDING * violation.terms if linear else TOLERANCE * (violation.sides + violation.terms)
+def _is_met(violation: Violation, to_rounding: bool) -> bool:
+    sides, terms = violation.sides, violation.terms
+    own = ROUNDING * terms if to_rounding else TOLERANCE * (sides + terms)
     own = own + _NOTHING
     return share_of_sides(violation) <= TOLERANCE and bool(np.all(violation.excess <= own))
 
 
-def objection(statement: Statement, x: Array, refuted: bool = False) -> str:
+def objection(statement: Statement, x: Array, refuted: bool = False, strict: bool = False) -> str:
     """Why x does not count as feasible; empty if it does.
 
     If the constraints are `refuted`, no point meets them to rounding, and the tolerance must do.
+    If `strict`, curved ones too must hold to rounding, and to the tolerance in their own units.
     """
     for budget in statement.budgets:
         if (miss := violation(budget, x)) and not _is_met(miss, budget.rowwise and not refuted):
@@ -66,7 +71,14 @@ def objection(statement: Statement, x: Array, refuted: bool = False) -> str:
         return ""
     violations = statement.violations(x)
     missed = missed and not refuted
-    broken = [one for one in violations if not _is_met(one)] or violations * missed
+    strict = strict and not psi.cones.polyhedral
+    # Far out, the sides dwarf the constants. A miss as large as those is no small one.
+    most = TOLERANCE if strict else math.inf
+    if not psi.cones.polyhedral and psi.b.any():
+        most = min(most, _OF_THE_CONSTANTS * largest(psi.b))
+    if far := next((one for one in violations if np.max(one.excess) > most), None):
+        return f"misses {far.name} by {np.max(far.excess):.1e}"
+    broken = [one for one in violations if not _is_met(one, strict)] or violations * missed
     if not broken:
         return "misses a linear constraint by more than rounding" if missed else ""
     worst = max(broken, key=lambda one: np.max(one.excess / (one.sides + one.terms + _NOTHING)))

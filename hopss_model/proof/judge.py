@@ -41,6 +41,7 @@ class Judge:
         self._boxes: dict[bool, Simple] = {}
         self._escape: Escape | None = None
         self._refutation: tuple[Assumption, ...] | None = None
+        self._suspicious = False
         self._objection: tuple[bytes | None, str] = (None, "")
         self.farkas: Farkas | None = None  # the multipliers behind that refutation
         self._last: tuple[Hashable, Bound, Closure] | None = None
@@ -132,6 +133,11 @@ class Judge:
             self._refutation, self.farkas, self._objection = found, farkas, (None, "")
         return found
 
+    def suspect_infeasibility(self) -> None:
+        """From now on curved constraints must hold to rounding. Far out, a tolerance that is
+        relative to the sides would let a point pass for one of an infeasible problem."""
+        self._suspicious, self._objection = True, (None, "")
+
     def hear_overdraft(self, dual: Dual) -> tuple[Assumption, ...] | None:
         """The same, for a candidate that the budgets at its prices exceed zero everywhere."""
         found = overdraft(self.statement, dual)
@@ -178,7 +184,7 @@ class Judge:
 
     def objection(self, x: Array) -> str:
         if self._objection[0] != (key := x.tobytes()):
-            self._objection = key, objection(self.statement, x, self.refuted)
+            self._objection = key, objection(self.statement, x, self.refuted, self._suspicious)
         return self._objection[1]
 
     def miss(self, x: Array) -> float:

@@ -49,6 +49,7 @@ class OneSolve:
         self.oracle = oracle = judge.statement.oracle
         self.whole = Whole(oracle, self.conic)
         self.converged = False  # Clarabel came near a solution
+        self._to_the_end = False
         self._errors: list[float] = []
 
     def run(self, deadline: float, max_iter: int | None) -> Attempt | None:
@@ -76,9 +77,23 @@ class OneSolve:
         elif not self.converged:
             return found
         try:
-            return self._proved(found, Solution(answer.y, answer.s, answer.z))
+            best = self._proved(found, Solution(answer.y, answer.s, answer.z))
+            if found.ending is Ending.DONE and max_iter is None and not self.judge.accepts(best.x):
+                best = min(best, self._again(found, deadline), key=lambda one: self.judge.demerit(one.x))
+            return best
         except KeyboardInterrupt:
             return replace(found, ending=Ending.INTERRUPTED, reason=INTERRUPTED)
+
+    def _again(self, found: Attempt, deadline: float) -> Attempt:
+        """With shorter steps, and for as long as they gain. That is cheaper than the method."""
+        self._errors, self._to_the_end = [], True
+        with suppress(SubproblemError), within(deadline):
+            answer = self.whole.program.by_clarabel(TIGHT | RETRIES[1], self._enough)
+            if answer.interruption:
+                raise answer.interruption
+            if answer.finite and not answer.late:
+                return self._proved(found, Solution(answer.y, answer.s, answer.z))
+        return found
 
     def _answer(self, max_iter: int | None) -> Answer:
         """Where Clarabel breaks down on the way, shorter steps often get it there."""
@@ -103,7 +118,7 @@ class OneSolve:
         own = max(info.gap_rel, info.res_primal, info.res_dual)
         self.converged |= own <= _USABLE
         history.append(error := max(gap, residual))
-        if error <= _SHARP:
+        if error <= _SHARP and not self._to_the_end:
             return error <= _SHARPEST or (len(history) > 1 and error > history[-2] / _FAST)
         earlier = history[-_PATIENCE] if len(history) >= _PATIENCE else math.inf
         return own <= _ALMOST and error > earlier / 2

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix, largest
+from ..conic.cones import Cones
 from ..kernels import exact_product
 from ..model.read.describe import describe
 from ..model.read.psi import Psi
@@ -18,7 +20,8 @@ from ..proof.cones import into_dual, sizes_in_cones
 from .basis import find_basis, in_whole_numbers
 from .cleaning import damped_solver
 
-_CORRECTIONS = 3
+_CORRECTIONS, _FACE_STEPS = 3, 5
+_NEARLY_ZERO = 1e-6  # of the largest multiplier
 _NAMED = 4  # constraints in a message
 _WEIGHTY = 1e-7  # of the largest part in a proof, from which a constraint is named
 
@@ -31,11 +34,12 @@ def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[Edg
     own = psi.conic.description
     padding = sp.eye_array(psi.conic.n, own.size, format="csr")
     A = sp.vstack([own.A, *(-rows.A @ padding for rows in edges)], "csr")
-    cones = own.cones + ConeLayout((Cone("nonneg", A.shape[0] - own.b.size),))
+    cones = Cones((*own.cones.parts, Cone("nonneg", A.shape[0] - own.b.size)))
     names, wanted = "", {rows.block: rows.at for rows in edges}
+    judge.suspect_infeasibility()
     for hint in hints:
         z = np.r_[psi.conic.form.described(hint), hint[own.b.size :]]
-        for sharper in _sharpened(A, cones, z):
+        for sharper in chain(_on_its_face(A, cones, z), _sharpened(A, cones, z)):
             assumed = judge.hear_farkas(Farkas(sharper, wanted, find_basis))
             if assumed is not None:
                 names = _involved(psi, hint)
@@ -44,6 +48,27 @@ def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[Edg
         if names:
             break
     return names
+
+
+def _on_its_face(A: Matrix, cones: Cones, z: Array) -> Iterator[Array]:
+    """z, cancelling to rounding without leaving the curved cones' boundary.
+
+    Often no z inside them cancels, as for an unstable system's Lyapunov inequality. So what is
+    nearly zero in its cone is dropped, and Newton's steps keep to the face that is left.
+    """
+    if cones.polyhedral or not (cones.projectable and z.any() and np.isfinite(z).all()):
+        return
+    transposed, identity = sp.csr_array(A.T), sp.eye_array(z.size)
+    terms = abs(transposed) @ np.ones(z.size)
+    floor = _NEARLY_ZERO * largest(z) * cones.axis
+    for step in range(_FACE_STEPS + 1):
+        _, inside, J = cones.project(floor - z)
+        tangent = identity - J
+        z = inside + tangent @ floor
+        if step < _FACE_STEPS:
+            solve = damped_solver(transposed @ tangent @ A, 1 / np.where(terms > 0, terms, np.inf))
+            z = z - tangent @ (A @ solve(exact_product(transposed, z).rounded().mid))
+    yield z
 
 
 def _sharpened(A: Matrix, cones: ConeLayout, z: Array) -> Iterator[Array]:

@@ -103,6 +103,7 @@ class Search:
             reason=told.reason,
             notes=tuple(dict.fromkeys(one.notes + other.notes)),
             history=one.history + other.history,
+            multipliers=best.attempt.multipliers or one.multipliers or other.multipliers,
         )
         return best._replace(attempt=attempt)
 
@@ -262,7 +263,8 @@ def _presentable(judge: Judge, reading: Reading, start: Start, attempt: Attempt)
     """With a point that CVXPY can evaluate, and that is not far outside the constraints."""
     x = nudge_inside(reading, start.psi, attempt.x)
     if attempt.ending is not Ending.INTERRUPTED and judge.objection(x):
-        first = nudge_inside(reading, start.psi, start.point.x)
+        first = restored(judge.statement.psi.description, start.point.x)
+        first = nudge_inside(reading, start.psi, first)
         unbounded = judge.escape and judge.escape.unbounded
         if (judge.miss(x) > FAR_OUTSIDE or unbounded) and not judge.objection(first):
             return replace(attempt, x=first).noting("this is the first feasible point")

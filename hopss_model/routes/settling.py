@@ -6,6 +6,7 @@ The answer and its bound are for the model without any smoothing.
 from __future__ import annotations
 
 import math
+import time
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -119,8 +120,6 @@ class Settling:
         return replace(found, ending=ending, reason=reason)
 
     def _count_step(self) -> None:
-        import time
-
         if time.perf_counter() > self.deadline:
             raise OutOfTime
         if self.steps_left <= 0:

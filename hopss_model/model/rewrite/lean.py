@@ -13,7 +13,7 @@ import numpy as np
 from ...base import ModelError
 from ..read.layout import has_pattern
 from ..read.linear_constraints import attribute_rows
-from ..read.names import name_of
+from ..read.names import NORMS, name_of
 from ..read.pieces import MOST_PIECES, pieces
 from ..read.reader import NotAffine
 from ..read.summands import Weighted
@@ -27,6 +27,7 @@ from .lifting import add_expression, add_node, add_smooth, entry
 from .slacks import press
 
 _ROWS_PER_UNKNOWN, _MOST_UNKNOWNS = 4, 3000  # for kinks and budgets, whose steps are dense
+_FEW_UNKNOWNS = 300
 _SIGNS = {"Inequality": 1.0, "NonPos": 1.0, "NonNeg": -1.0}  # with which the expression is ≤ 0
 _EQUALITIES = ("Equality", "Zero")
 _PLAIN_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
@@ -58,9 +59,18 @@ def _varies(node: Any) -> bool:
     return not all(arg.is_constant() for arg in node.args)
 
 
+def _is_odd_norm(node: Any) -> bool:
+    """Its cones' multipliers span so many orders that they are hard to prove, however few."""
+    return name_of(node) in NORMS and node.size == 1 and 1 < float(node.p) != 2
+
+
 def _may_gain(reading: Reading) -> bool:
     psi = reading.psi
     if reading.parts is None or reading.layout.patterns or not psi.reader.real:
+        return False
+    if any(_is_odd_norm(node) for node, _ in psi.terms.nodes):
+        return reading.layout.n <= _FEW_UNKNOWNS or reading.large
+    if not reading.large:
         return False
     roots = [*(node for node, _ in psi.terms.nodes), *psi.constraints]
     return sum(map(_bulk, roots)) >= LEAST_ROWS
@@ -136,7 +146,8 @@ class _Attempt:
         lean = assembled(
             self.reading, draft, self.long, self.nodes, self.constraints, walls, self.lifted
         )
-        return lean if lean.is_smooth or lean.rows >= self.tall else None
+        norms = self.unknowns <= _FEW_UNKNOWNS and any(map(_is_odd_norm, self.lifted))
+        return lean if lean.is_smooth or norms or lean.rows >= self.tall else None
 
     def _tried(self, add: Any) -> bool:
         """Whether `add(draft, sum)` works. It is tried on a blank draft, as it may fail halfway."""
@@ -161,6 +172,7 @@ class _Attempt:
 
             # Small terms count together, as a loop over the rows writes them.
             tall = max(_bulk(node), rows[name_of(node)] * (node.size == 1)) >= self.tall
+            tall = tall or (_is_odd_norm(node) and self.unknowns <= _FEW_UNKNOWNS)
             if (tall or _variables(node) & self.ids) and self._tried(add):
                 add(self.draft, self.draft.objective)
                 self.lifted.append(node)
