@@ -18,6 +18,7 @@ _MOST_ROOM = 2.0**-16
 class Hinge(Atom):
     """It has no second derivative to steer by, so the search smooths it. A proof needs none."""
 
+    rare: bool = False  # only a few rows end at or above the kink, as under a maximum
     slopes = (0.0, 1.0)
     reaches_slopes = True
     ulps = 0.0

@@ -24,7 +24,7 @@ _CONVERGING = 4  # a step that divides the residual by less has met rounding
 _PROXIMAL = 1e-12  # for degenerate solutions
 _STEP_COST = 5  # in Clarabel's iterations
 _DENSE = 250
-_FULL = 0.03  # of a system's entries in the Jacobian alone, from which it is solved as a dense one
+_FULL = 0.03  # of a system's entries in P and the Jacobian alone, from which it is solved as a dense one
 
 
 class Solution(NamedTuple):
@@ -91,7 +91,7 @@ class Conditions:
         binding = np.flatnonzero(np.bincount(label, J.diagonal() < 1)[label])
         B, size = A[binding], n + binding.size
         J = J[binding][:, binding] if sp.issparse(A) else J.toarray()[np.ix_(binding, binding)]
-        if size < _DENSE or J.size > _FULL * size**2:
+        if size < _DENSE or J.size + P.size > _FULL * size**2:
             J = dense(J)
             K = np.block([[dense(P), B.T @ J - dense(B).T], [dense(B), J]])
             move = lu_solver(K + _PROXIMAL * np.eye(size))(-np.r_[dual, primal[binding]])

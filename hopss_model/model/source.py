@@ -169,7 +169,9 @@ class Source:
         psi = Psi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
         written = None if self._rows else self._terms
         parts = None if self._rows else (matches, sums)
-        return Reading(f, psi, self._unknowns, self.sense, written, self.layout, large=self._large, parts=parts)
+        return Reading(
+            f, psi, self._unknowns, self.sense, written, self.layout, large=self._large, parts=parts
+        )
 
     def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Smooth:
         """f is kept while only ψ's Parameters change."""

@@ -13,8 +13,10 @@ from ..proof import Ending, Judge
 from ..proof.budgets import priced
 from ..solver.options import Options
 from .driver import Attempt
-from .settling import Overdrawn, Settling, Shrunk
+from .offering import Shrunk
+from .settling import Settling
 from .start import NoStart, find_start
+from .stepping import Overdrawn
 
 
 def by_settling(
@@ -32,8 +34,8 @@ def by_settling(
         return settling.run(start.point.x).noting(Route.ROWS)
     except Overdrawn:
         found = Settling(
-            judge, psi.without_terms, options, deadline, lean.tightened, excess=True
-        ).run(settling.x)
+            judge, psi.without_terms, options, deadline, lean.tightened, thrifty=True
+        ).run(settling.stepping.x)
         if judge.refuted and found.dual:
             named = [
                 budget.name

@@ -8,11 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..atoms import PNorm, Separable, Square
 from ..base import Array, Matrix, largest
 from ..conic.cones import Cones
 from ..conic.penalty import ConicPenalty
@@ -28,17 +30,28 @@ from ..proof.budgets import priced
 from .working import Working
 
 _TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
+_SAMPLED, _LEAST_SAMPLE, _SAMPLE_DAMPING = 20, 2000, 1e-5  # rows for each unknown; of the diagonal
+_WORTH_SAMPLING = 1e8  # multiplications in the Hessian
 _OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
 
 
 class Step(NamedTuple):
+    centre: Array
+    curved_at: Array  # the prices at which it took the budgets' curvature
+    caps: Array
+    sizes: Array  # to expect of it
+    exact: bool  # the model is the problem itself, for as long as no row changes sides
+    program: Program
+    solution: Solution
     minorant: Minorant
     prices: Array
     hinges: dict[Hashable, Array]  # the dual values, by block
-    overdrawn: Array  # the budgets that the step does not meet even to first order
-    held_back: bool  # by the trust region
-    program: Program
-    solution: Solution
+    overdrawn: Array  # the budgets that it does not meet even to first order
+
+    @property
+    def held_back(self) -> bool:
+        """By the trust region."""
+        return largest(self.minorant.d / self.sizes) > _TRUST / 2
 
 
 def without_kinks(oracle: Oracle) -> Oracle:
@@ -66,8 +79,12 @@ class Local:
         caps: Array,
         sizes: Array,
         guess: Solution | None = None,
+        rough: bool = False,
     ) -> Step:
-        """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs."""
+        """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs.
+
+        A `rough` step, far from the optimum, takes the curvature from a sample of the rows.
+        """
         own, n = self.psi.centred(x), x.size
         sets = list(working.values())
         starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets)])
@@ -95,21 +112,41 @@ class Local:
             b += [-rows.offsets, np.zeros(rows.size)]
         parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
         b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
-        P = _widened(own.P, width, width) + _widened(self._curvature(x, prices), width, width)
+        P = _widened(own.P, width, width) + _widened(
+            self._curvature(x, prices, rough), width, width
+        )
         cones = own.cones + Cones((Cone("nonneg", sum(map(len, b[1:]))),))
         program = Program(P, q, sp.vstack(parts, "csr"), np.concatenate(b), cones)
-        return self.read(x, working, caps, sizes, program, program.solve(sizes, guess))
+        solution = program.solve(sizes, guess, polish=not sets)
+        held = (x, prices.copy(), caps, sizes, self._is_exact and not rough, program)
+        return Step(*held, solution, *self._read(x, working, caps, sizes, solution))
 
-    def read(
+    def inside(self, step: Step, working: Mapping[Hashable, Working], spare: float) -> Step | None:
+        """With multipliers that are strictly inside their cones."""
+        if (moved := step.program.inside(step.solution, step.sizes, spare)) is None:
+            return None
+        return Step(
+            *step[:6], moved, *self._read(step.centre, working, step.caps, step.sizes, moved)
+        )
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        def rows(oracle: Oracle) -> list[Block]:
+            blocks = oracle.rows.blocks
+            return [block for block in blocks if not (is_kinked(block) or block.loss.idle().all())]
+
+        linear = not any(rows(b.oracle) or b.oracle.has_ridge for b in self.budgets)
+        return linear and all(block.loss.quadratic for block in rows(self.oracle))
+
+    def _read(
         self,
         x: Array,
         working: Mapping[Hashable, Working],
         caps: Array,
         sizes: Array,
-        program: Program,
         solution: Solution,
-    ) -> Step:
-        count, (y, s, z) = len(self.budgets), solution[:3]
+    ) -> tuple[Minorant, Array, dict[Hashable, Array], Array]:
+        count, s, z = len(self.budgets), solution.s, solution.z
         end = z.size - 2 * (x.size + count)
         prices, hinges = np.maximum(z[end : end + count], 0.0), {}
         overdrawn = prices >= _OVERDRAWN * caps
@@ -120,9 +157,7 @@ class Local:
             if budget.rowwise:
                 [block] = budget.oracle.rows.blocks
                 prices[k], overdrawn[k] = caps[k], hinges[block.name].max() >= _OVERDRAWN
-        held_back = largest(y[: x.size] / sizes) > _TRUST / 2
-        minorant = self.psi.minorant(x, solution, sizes)
-        return Step(minorant, prices, hinges, overdrawn, held_back, program, solution)
+        return self.psi.minorant(x, solution, sizes), prices, hinges, overdrawn
 
     def _tangent(
         self,
@@ -146,13 +181,24 @@ class Local:
         slope[: x.size] = share * own + oracle.linear + oracle.ridge.gradient(x)
         return slope, height
 
-    def _curvature(self, x: Array, prices: Array) -> Matrix:
+    def _curvature(self, x: Array, prices: Array, rough: bool) -> Matrix:
         budgets = [budget._replace(oracle=without_kinks(budget.oracle)) for budget in self.budgets]
         smooth = priced(without_kinks(self.oracle), budgets, prices)
         if not smooth.costs().entries:
             return sp.diags_array(smooth.ridge.mu)
-        Q = smooth.curvature(x, route=Dense).matrix()
+        smooth = smooth.transformed(partial(_majorised, x)) if rough else smooth
+        sample = max(_SAMPLED * x.size, _LEAST_SAMPLE) if rough else None
+        sample = sample if smooth.costs().dense > _WORTH_SAMPLING else None
+        Q = smooth.curvature(x, sample=sample, route=Dense).matrix()
+        Q = Q + np.diag(_SAMPLE_DAMPING * bool(sample) * Q.diagonal())
         return sp.csr_array((Q + Q.T) / 2)
+
+
+def _majorised(x: Array, block: Block) -> list[Block]:
+    """A norm is flat along its own rows, so that Newton's step from afar would be far too long."""
+    if not isinstance(block.loss, PNorm):
+        return [block]
+    return [block.with_loss(Separable(Square(), block.curvature(x).majorant() / 2))]
 
 
 def _widened(M: Matrix, width: int, height: int | None = None) -> Matrix:

@@ -79,7 +79,9 @@ class OneSolve:
         try:
             best = self._proved(found, Solution(answer.y, answer.s, answer.z))
             if found.ending is Ending.DONE and max_iter is None and not self.judge.accepts(best.x):
-                best = min(best, self._again(found, deadline), key=lambda one: self.judge.demerit(one.x))
+                best = min(
+                    best, self._again(found, deadline), key=lambda one: self.judge.demerit(one.x)
+                )
             return best
         except KeyboardInterrupt:
             return replace(found, ending=Ending.INTERRUPTED, reason=INTERRUPTED)

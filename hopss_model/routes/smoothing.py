@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,91 +12,88 @@ from ..base import Array
 from ..model.rewrite.assembly import is_kinked
 from ..oracle import Block, Oracle, Rows
 from ..proof import Budget
-from .working import fingerprints
+from .working import fingerprints, is_rare, weights_of
 
-_FIRST_WIDTH = 4  # times the rows' mean distance from their kinks
-_LEAST_FALL, _MOST_FALL = 2, 12  # of a width, from one round to the next
+_FIRST_WIDTH = 2  # times the rows' mean distance from their kinks
+_LEAST_FALL, _MOST_FALL = 3, 16  # of a width, from one round to the next
 _STIFFER = 30  # the same for the penalty on inequalities
-_PER_UNKNOWN, _SPARE = 5, 100  # undecided rows that are aimed for
-_FEW_ENOUGH, _TIED = 2.0, 0.6  # times that aim; and the share that stays, if the rest are ties
+_PER_UNKNOWN, _SPARE = 5, 100  # rows in doubt that are aimed for
+_FEW_ENOUGH = 3  # times that aim
+_TIED, _MOST_TIES = 0.5, 0.25  # of the rows in doubt that stay so, and of all rows
 
 
-def _weights(block: Block) -> Array:
-    assert isinstance(block.loss, Separable)
-    return block.loss.weights
+class Zone(NamedTuple):
+    """Across it, a hinge's slope rises from 0 to 1. It is `middle` at the kink."""
+
+    width: float
+    middle: float
+
+    def slopes(self, t: Array) -> Array:
+        return np.clip(self.middle + t / self.width, 0.0, 1.0)
 
 
-def _rounded(widths: dict[Hashable, float], block: Block) -> list[Block]:
-    """max(t, 0) is t/2 + |t|/2, and Huber's function stands in for the second part."""
-    if not is_kinked(block):
-        return [block]
-    w, width = _weights(block), widths[block.name]
-    tilt = w / 2 if block.tilt is None else w / 2 + block.tilt
-    loss = Separable(Huber(width / 2), w / (2 * width))
-    return [Block(loss, block.A, block.b, block.name, tilt if tilt.any() else None)]
-
-
-@dataclass
 class Smoothing:
-    """Each hinge is a parabola over its width. Inequalities get a quadratic penalty."""
+    """Each hinge becomes a parabola over its zone. Inequalities get a quadratic penalty."""
 
-    oracle: Oracle
-    budgets: Sequence[Budget]
-    widths: dict[Hashable, float]
-    stiffness: float = 0.0
-    _undecided: float = np.inf
-
-    @staticmethod
-    def around(x: Array, oracle: Oracle, budgets: Sequence[Budget], worth: float) -> Smoothing:
-        """`worth` is about what the objective can gain."""
-        found = Smoothing(oracle, budgets, {})
-        for block in found.hinges:
-            w = _weights(block)
-            spread = float(w @ np.abs(np.where(w > 0, block.at(x).t, 0.0))) / (w.sum() or 1.0)
-            found.widths[block.name] = _FIRST_WIDTH * spread or 1.0
-        if walls := found.walls:
-            found.stiffness = worth / (float(np.square(walls.at(x).t).sum()) or 1.0) * _STIFFER
-        return found
-
-    @property
-    def walls(self) -> Block | None:
-        return next(
-            (budget.oracle.rows.blocks[0] for budget in self.budgets if budget.rowwise), None
+    def __init__(self, x: Array, oracle: Oracle, budgets: Sequence[Budget], worth: float) -> None:
+        """`worth` is about what the objective can gain from x."""
+        self.oracle, self.budgets = oracle, [budget for budget in budgets if not budget.rowwise]
+        self.walls = next((b.oracle.rows.blocks[0] for b in budgets if b.rowwise), None)
+        oracles = [oracle, *(budget.oracle for budget in self.budgets)]
+        self.hinges = [block for f in oracles for block in f.rows.blocks if is_kinked(block)]
+        self.blocks = self.hinges + [self.walls] if self.walls else self.hinges
+        self.is_needed = not all(map(is_rare, self.blocks))  # or else the misses show the rows
+        self.aim, self._doubtful = _PER_UNKNOWN * x.size + _SPARE, np.inf
+        self.zones, self.stiffness = (
+            {block.name: _first_zone(block, x) for block in self.hinges},
+            0.0,
         )
-
-    @property
-    def hinges(self) -> list[Block]:
-        oracles = [self.oracle, *(budget.oracle for budget in self.budgets if not budget.rowwise)]
-        return [block for oracle in oracles for block in oracle.rows.blocks if is_kinked(block)]
-
-    @property
-    def aim(self) -> int:
-        return _PER_UNKNOWN * self.oracle.n + _SPARE
+        if self.walls:
+            self.stiffness = _STIFFER * worth / (float(np.square(self.walls.at(x).t).sum()) or 1.0)
 
     def problem(self) -> tuple[Oracle, list[Budget]]:
-        rounded = partial(_rounded, self.widths)
-        blocks = self.oracle.rows.sum(rounded)
+        own, blocks = self.oracle, self.oracle.rows.sum(self._rounded)
         if walls := self.walls:
-            loss = Separable(PosPower(2.0), np.full(walls.loss.size, self.stiffness / 2))
-            blocks.append(walls.with_loss(loss))
-        own = self.oracle
-        budgets = [
-            b._replace(oracle=b.oracle.transformed(rounded)) for b in self.budgets if not b.rowwise
-        ]
+            weights = np.full(walls.loss.size, self.stiffness / 2)
+            blocks.append(walls.with_loss(Separable(PosPower(2.0), weights)))
+        budgets = [b._replace(oracle=b.oracle.transformed(self._rounded)) for b in self.budgets]
+        budgets = [self._levelled(*pair) for pair in zip(self.budgets, budgets, strict=True)]
         return Oracle(Rows(blocks), own.linear, own.constant, own.ridge), budgets
+
+    def _rounded(self, block: Block) -> list[Block]:
+        """max(t, 0) is t/2 + |t|/2, and Huber's function stands in for the second part."""
+        if not is_kinked(block):
+            return [block]
+        w, (width, middle) = weights_of(block), self.zones[block.name]
+        tilt = w / 2 if block.tilt is None else w / 2 + block.tilt
+        loss, b = Separable(Huber(width / 2), w / (2 * width)), block.b + width * (middle - 0.5)
+        return [Block(loss, block.A, b, block.name, tilt if tilt.any() else None)]
+
+    def _levelled(self, exact: Budget, rounded: Budget) -> Budget:
+        """With the constant at which it is nowhere above the exact one, and equal at the kinks."""
+        shift = 0.0
+        for block in filter(is_kinked, exact.oracle.rows.blocks):
+            width, middle = self.zones[block.name]
+            u, tilt = width * (middle - 0.5), 0.0 if block.tilt is None else block.tilt.sum()
+            shift += weights_of(block).sum() * (u * u / (2 * width) + u / 2) + tilt * u
+        return rounded._replace(oracle=rounded.oracle.transformed(lambda b: [b], -shift))
 
     def blur(self, x: Array) -> float:
         """About what the smoothing changes in the objective, and so how well it is worth solving."""
         total = 0.0
         for block in filter(is_kinked, self.oracle.rows.blocks):
-            width = self.widths[block.name]
-            total += width / 8 * float(_weights(block) @ (np.abs(block.at(x).t) < width / 2))
-        if walls := self.walls:
-            total += self.stiffness / 2 * float(np.square(np.maximum(walls.at(x).t, 0.0)).sum())
+            t = np.where(weights_of(block) > 0, block.at(x).t, 0.0)
+            total += float(
+                weights_of(block) @ (np.maximum(t, 0) - self.zones[block.name].slopes(t) * t)
+            )
+        if self.walls:
+            total += self.stiffness * float(np.square(np.maximum(self.walls.at(x).t, 0.0)).sum())
         return total
 
     def in_doubt(self, x: Array) -> dict[Hashable, Array]:
         """By block, the rows near their kinks. They are never fewer than half of the aim."""
+        if not self.is_needed:
+            return {block.name: _some_rows(block.at(x).t, self.aim // 4) for block in self.blocks}
         distances = self._distances(x)
         joined = np.concatenate([np.zeros(0), *distances.values()])
         rank = min(self.aim // 2, joined.size - 1)
@@ -105,33 +101,54 @@ class Smoothing:
         return {name: own <= reach for name, own in distances.items()}
 
     def _distances(self, x: Array) -> dict[Hashable, Array]:
-        """In widths. An inequality's width is the largest miss, or else the least slack."""
+        """From the kink, in units of twice the farthest that a row inside the zone lies from it."""
         found = {}
         for block in self.hinges:
-            own = np.abs(block.at(x).t) / self.widths[block.name]
-            found[block.name] = np.where(_weights(block) > 0, own, np.inf)
-        if walls := self.walls:
-            t = walls.at(x).t
-            found[walls.name] = np.maximum(-t, 0.0) / (
+            t, live = block.at(x).t, weights_of(block) > 0
+            slopes = self.zones[block.name].slopes(t)
+            reach = np.abs(t[live & (slopes > 0) & (slopes < 1)]).max(initial=0.0)
+            found[block.name] = np.where(live, np.abs(t), np.inf) / (
+                2 * reach or self.zones[block.name].width / self.aim
+            )
+        if self.walls:
+            t = self.walls.at(x).t
+            found[self.walls.name] = np.maximum(-t, 0.0) / (
                 abs(t.max()) or float(np.abs(t).mean()) or 1.0
             )
         return found
 
     def narrow(self, x: Array) -> bool:
         """Sharpen the kinks for another round, unless few rows are in doubt, or only ties."""
-        blocks, distances = [*self.hinges, *filter(None, [self.walls])], self._distances(x)
-        count = sum(
-            np.unique(
-                fingerprints(b)[distances[b.name] <= 1] + b.at(x).t[distances[b.name] <= 1]
-            ).size
-            for b in blocks
-        )
-        before, self._undecided = self._undecided, count
-        if count <= _FEW_ENOUGH * self.aim or (
-            count > _TIED * before and 4 * count < sum(b.loss.size for b in blocks)
-        ):
+        distances, rows = self._distances(x), sum(block.loss.size for block in self.blocks)
+        near = [(block, np.flatnonzero(distances[block.name] <= 1)) for block in self.blocks]
+        count = sum(at.size for _, at in near)
+        if count < _MOST_TIES * rows or count <= 16 * self.aim:
+            count = sum(np.unique(fingerprints(b)[at] + b.at(x).t[at]).size for b, at in near)
+        before, self._doubtful = self._doubtful, count
+        if count <= _FEW_ENOUGH * self.aim or _TIED * before < count < _MOST_TIES * rows:
             return False
         fall = np.clip(count / self.aim, _LEAST_FALL, _MOST_FALL)
-        self.widths = {name: width / fall for name, width in self.widths.items()}
+        for block in self.hinges:
+            zone = self.zones[block.name]
+            slopes = zone.slopes(block.at(x).t)
+            inside = slopes[(slopes > 0) & (slopes < 1)]
+            self.zones[block.name] = Zone(
+                zone.width / fall, inside.mean() if inside.size else zone.middle
+            )
         self.stiffness *= _STIFFER
         return True
+
+
+def _some_rows(t: Array, count: int) -> Array:
+    """The highest, and as many from all over."""
+    chosen = np.arange(t.size) % max(t.size // count, 1) == 0
+    chosen[np.argpartition(-t, min(count, t.size - 1))[:count]] = True
+    return chosen
+
+
+def _first_zone(block: Block, x: Array) -> Zone:
+    w = weights_of(block)
+    total = w.sum() or 1.0
+    spread = float(w @ np.abs(np.where(w > 0, block.at(x).t, 0.0))) / total
+    rest = 0.0 if block.tilt is None else -block.tilt.sum() / total
+    return Zone(_FIRST_WIDTH * spread or 1.0, min(max(rest, 0.0), 1.0))

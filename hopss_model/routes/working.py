@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..atoms import Separable
+from ..atoms import Hinge, Separable
 from ..base import Array, Matrix
 from ..oracle import Block
 
@@ -18,8 +19,7 @@ class Working:
     """Rows that repeat each other count once, so ties cost nothing."""
 
     def __init__(self, block: Block, chosen: Array, x: Array) -> None:
-        assert isinstance(block.loss, Separable)
-        self.block, self.weights, self.t = block, block.loss.weights, block.at(x).t
+        self.block, self.weights, self.t = block, weights_of(block), block.at(x).t
         self.chosen = chosen & (self.weights > 0)
         self._at = np.flatnonzero(self.chosen)
         key = self.t[self._at] + 1j * fingerprints(block)[self._at]
@@ -30,7 +30,7 @@ class Working:
     @cached_property
     def sides(self) -> Array:
         """The dual values of the rows that are decided, and zero for the others."""
-        return 1.0 * ((self.t > 0) & ~self.chosen)
+        return 1.0 * ((self.t > 0) & ~self.chosen & (not is_rare(self.block)))
 
     @property
     def slope(self) -> Array:
@@ -65,10 +65,37 @@ class Working:
         return v
 
     def crossings(self, x: Array) -> Array:
-        """For each decided row, the share of the way to x at which it changes sides; else ∞."""
+        """For each decided row that is on the other side at x, less than 1, and less the more
+        it matters; for the others, ∞."""
         t = self.block.at(x).t
-        crossed = ~self.chosen & (self.weights > 0) & np.where(self.t > 0, t < 0, t > 0)
-        return np.where(crossed, self.t / (self.t - t), np.inf)
+        crossed = ~self.chosen & (self.weights > 0) & np.where(self.sides, t < 0, t > 0)
+        # The deepest misses bound a maximum best. Any other step is stopped by the first rows.
+        order = 1 - t / t.max() if is_rare(self.block) else self.t / (self.t - t)
+        return np.where(crossed, order, np.inf)
+
+
+def widened(working: Mapping[Hashable, Working], end: Array, aim: int) -> dict[Hashable, Array]:
+    """The rows in doubt, with those that a step to `end` carries across; empty if there are none.
+
+    The set about doubles at most.
+    """
+    shares = {name: rows.crossings(end) for name, rows in working.items()}
+    joined = np.concatenate([np.zeros(0), *(own[own < np.inf] for own in shares.values())])
+    if not joined.size:
+        return {}
+    growth = sum(rows.size for rows in working.values() if not is_rare(rows.block))
+    most = min(max(aim // 2, growth), joined.size - 1)
+    last = np.partition(joined, most)[most]
+    return {name: working[name].chosen | (own <= last) for name, own in shares.items()}
+
+
+def is_rare(block: Block) -> bool:
+    return isinstance(block.loss, Separable) and block.loss.atom == Hinge(rare=True)
+
+
+def weights_of(block: Block) -> Array:
+    assert isinstance(block.loss, Separable)
+    return block.loss.weights
 
 
 def fingerprints(block: Block) -> Array:

@@ -96,7 +96,7 @@ def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: floa
     # For a maximum, any weight of 1 or more is exact. A larger one leaves its dual values room.
     weights = np.full(inner.size, w[0] * (2 if k == 1 else 1))
     for piece in found:
-        total.add(node, Match(Hinge(), _less(piece, column), weights))
+        total.add(node, Match(Hinge(rare=k == 1), _less(piece, column), weights))
 
 
 def _disjoint(found: list[Affine]) -> list[Affine]:
