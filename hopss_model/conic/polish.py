@@ -24,7 +24,7 @@ _CONVERGING = 4  # a step that divides the residual by less has met rounding
 _PROXIMAL = 1e-12  # for degenerate solutions
 _STEP_COST = 5  # in Clarabel's iterations
 _DENSE = 250
-_FULL = 0.03  # of a system's entries in P and the Jacobian alone, from which it is solved as a dense one
+_FULL = 0.03  # of a system's entries, in P and the Jacobian alone: then it is solved as dense
 
 
 class Solution(NamedTuple):

@@ -1,4 +1,4 @@
-"""A ψ with a closed form, spelled as a cone program without CVXPY, and read back in its own terms."""
+"""A ψ with a closed form, as a cone program made without CVXPY, and read back in its terms."""
 
 from __future__ import annotations
 

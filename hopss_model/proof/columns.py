@@ -130,7 +130,7 @@ def _images(V: Array, reach: Array, rows: Weighted) -> Images:
         felt = (exact_product(T, s.high) + exact_product(T, s.low)).rounded()
         terms = abs(T) @ A.absolute(reach[:, k], np.zeros(A.shape[0]))[0]
         moved[k] = np.count_nonzero(~(felt.size <= STILL * terms))
-        usual = _STILL_ON_AVERAGE + STILL / math.sqrt(max(np.count_nonzero(terms), 1))
+        usual = _STILL_ON_AVERAGE + STILL / math.sqrt(int(np.count_nonzero(terms)) or 1)
         moved[k] += length(felt.size) > usual * length(terms)
         nudged[k] = np.count_nonzero(felt.size + abs(T) @ s.radius)
         along = exact_dot([(u, s) for u in pulls])

@@ -131,10 +131,9 @@ def _settled(
     except Unaffordable as failure:
         proof = failure.attempt
         assert proof.multipliers is not None
-        duals = partial(
-            duals_of, lean, proof, reading.psi.without_terms.duals(*proof.multipliers), 0.0
-        )
-        return replace(_without_start(reading, judge, options, began, failure), duals=duals)
+        of_psi = reading.psi.without_terms.duals(*proof.multipliers)
+        done = _without_start(reading, judge, options, began, failure)
+        return replace(done, duals=partial(duals_of, lean, proof, of_psi, 0.0))
     except NoStart as failure:
         return _without_start(reading, judge, options, began, failure)
     claim, seconds = judge.claim(attempt.x, attempt.ending), time.perf_counter() - began

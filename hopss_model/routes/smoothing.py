@@ -41,7 +41,7 @@ class Smoothing:
         self.walls = next((b.oracle.rows.blocks[0] for b in budgets if b.rowwise), None)
         oracles = [oracle, *(budget.oracle for budget in self.budgets)]
         self.hinges = [block for f in oracles for block in f.rows.blocks if is_kinked(block)]
-        self.blocks = self.hinges + [self.walls] if self.walls else self.hinges
+        self.blocks = [*self.hinges, self.walls] if self.walls else self.hinges
         self.is_needed = not all(map(is_rare, self.blocks))  # or else the misses show the rows
         self.aim, self._doubtful = _PER_UNKNOWN * x.size + _SPARE, np.inf
         self.zones, self.stiffness = (
@@ -79,7 +79,7 @@ class Smoothing:
         return rounded._replace(oracle=rounded.oracle.transformed(lambda b: [b], -shift))
 
     def blur(self, x: Array) -> float:
-        """About what the smoothing changes in the objective, and so how well it is worth solving."""
+        """About what the smoothing changes in the objective: solving it better is wasted."""
         total = 0.0
         for block in filter(is_kinked, self.oracle.rows.blocks):
             t = np.where(weights_of(block) > 0, block.at(x).t, 0.0)

@@ -1,4 +1,4 @@
-"""The rows of a hinge that are still undecided. The others are surely on one side, and so linear."""
+"""The rows of a hinge that are still undecided. The others keep to one side, and are linear."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Piecewise linear expressions, however they are spelled, as maxima of affine pieces and as hinges."""
+"""Piecewise linear expressions, however spelled, as maxima of affine pieces and as hinges."""
 
 from __future__ import annotations
 
@@ -123,7 +123,8 @@ class Lines:
         base = next((piece for piece in pieces if piece.terms), pieces[0])
         found = [line for piece in pieces if (line := as_multiple(piece, base))]
         if len(found) == len(pieces):
-            return Lines(base, *map(np.array, zip(*found, strict=True)))
+            slopes, intercepts = map(np.array, zip(*found, strict=True))
+            return Lines(base, slopes, intercepts)
         if len(pieces) > 2:
             raise NotAffine
         zeros = np.zeros(base.size)
@@ -131,7 +132,7 @@ class Lines:
         return Lines(difference, np.array([zeros + 1, zeros]), np.array([zeros, zeros]), pieces[1])
 
     def hinges(self, weights: Array) -> list[Match]:
-        """Their sum is ⟨weights, the maximum⟩, but for `beside`. The first holds the lowest line."""
+        """Their sum is ⟨weights, the maximum⟩, but for `beside`. The first has the lowest line."""
         order = np.argsort(self.slopes, axis=0)
         s, c = (np.take_along_axis(part, order, 0) for part in (self.slopes, self.intercepts))
         c = np.where(s[:, None] == s[None], c[None], -np.inf).max(axis=1)  # of parallel lines

@@ -171,7 +171,10 @@ def _of_walls(draft: Draft, walls: Array, columns: Array) -> Budget:
     name = _named(first) + f" and {len(sources) - 1} more" * (len(sources) > 1)
     rows = stack.rows.gathered(np.flatnonzero(walls))
     total.terms.append(
-        Rows(Label(first, np.ones(1), len(sources)), Match(Hinge(rare=True), rows, np.ones(rows.size)))
+        Rows(
+            Label(first, np.ones(1), len(sources)),
+            Match(Hinge(rare=True), rows, np.ones(rows.size)),
+        )
     )
     return Budget(_smooth(total, columns, {}).oracle, name, rowwise=True)
 

@@ -90,7 +90,7 @@ class Part(NamedTuple):
 
 
 class Stack:
-    """Linear rows, which are all ≤ 0 or all = 0. Those that a rewriting has used are not `alive`."""
+    """Linear rows, which are all ≤ 0 or all = 0. Those that a rewriting used are not `alive`."""
 
     def __init__(self, parts: list[Part]) -> None:
         self.sources = [part.source for part in parts]
@@ -116,7 +116,8 @@ class Answer:
 
 
 class Elimination(Protocol):
-    note: str
+    @property
+    def note(self) -> str: ...
 
     def fill_value(self, x: Array) -> None: ...
 

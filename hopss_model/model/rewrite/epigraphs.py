@@ -77,17 +77,16 @@ def of_cone(reader: Reader, cone: Any) -> Iterator[Curved]:
     """y·exp(x/y) ≤ z with a constant y or z, solved for each side that could be a variable."""
     x, y, z = (reader.affine(arg, cone.args[0].shape) for arg in cone.args)
 
-    def duals(point: Array, force: Array, on_z: bool) -> dict[int, Any]:
-        ratio = x.value(point) / y.value(point)
-        return {cone.id: _normal(force * (np.exp(ratio) if on_z else 1.0), ratio)}
-
     def on_x(point: Array, force: Array) -> dict[int, Any]:
-        return duals(point, force, False)
+        return {cone.id: _normal(force, x.value(point) / y.value(point))}
+
+    def on_z(point: Array, force: Array) -> dict[int, Any]:
+        return on_x(point, force * np.exp(x.value(point) / y.value(point)))
 
     if not y.terms and y.offset.min() > 0:
         c = y.offset
         growth = Match(atoms.Exp(), x.scaled(1 / c), c)
-        yield Curved([cone], z.times(-1.0), [growth], lambda *both: duals(*both, True))
+        yield Curved([cone], z.times(-1.0), [growth], on_z)
         yield Curved([cone], x, [Match(atoms.NegLog(), z.scaled(1 / c), c)], on_x)
     elif not z.terms and z.offset.min() > 0:
         yield Curved([cone], x, [Match(atoms.Entropy(), y.scaled(1 / z.offset), z.offset)], on_x)
@@ -172,7 +171,7 @@ def lower_onto(draft: Draft, variable: cp.Variable, curved: Curved) -> bool:
         return False
     found = pressures(draft, span, sign)
     # An entry that costs nothing would take its atom's domain with it.
-    if found is None or any(one.terms for one in found) or not sum(one.cost for one in found).all():
+    if found is None or any(one.terms for one in found) or not np.all(sum(p.cost for p in found)):
         return False
     source = curved.constraints[0]
     for one in (one for one in found if one.cost.any()):

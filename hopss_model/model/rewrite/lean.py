@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -113,8 +115,8 @@ class _Attempt:
         self.reading, self.long, self.ids = reading, long, {v.id for v in long}
         self.held = {id(c): own for c, own in zip(reading.psi.constraints, held, strict=True)}
         self.unknowns = reading.layout.n - sum(v.size for v in long)
-        self.tall = max(LEAST_ROWS, _ROWS_PER_UNKNOWN * self.unknowns)
-        self.tall = self.tall if self.unknowns <= _MOST_UNKNOWNS else math.inf
+        tall = max(LEAST_ROWS, _ROWS_PER_UNKNOWN * self.unknowns)
+        self.tall = tall if self.unknowns <= _MOST_UNKNOWNS else math.inf
         self.draft = Draft(reading.psi.reader)
         self.nodes: list[Weighted] = []  # these stay in ψ
         self.constraints: list[Any] = []
@@ -149,7 +151,7 @@ class _Attempt:
         norms = self.unknowns <= _FEW_UNKNOWNS and any(map(_is_odd_norm, self.lifted))
         return lean if lean.is_smooth or norms or lean.rows >= self.tall else None
 
-    def _tried(self, add: Any) -> bool:
+    def _tried(self, add: Callable[[Draft, Sum], None]) -> bool:
         """Whether `add(draft, sum)` works. It is tried on a blank draft, as it may fail halfway."""
         blank = Draft(self.draft.reader)
         try:
@@ -166,10 +168,7 @@ class _Attempt:
                 _bulk(node) if node.size == 1 and _bulk(node) <= MOST_PIECES else 0
             )
         for node, w in terms:
-
-            def add(draft: Draft, total: Sum, node: Any = node, w: Any = w) -> None:
-                add_node(draft, total, node, w)
-
+            add = partial(add_node, node=node, w=w)
             # Small terms count together, as a loop over the rows writes them.
             tall = max(_bulk(node), rows[name_of(node)] * (node.size == 1)) >= self.tall
             tall = tall or (_is_odd_norm(node) and self.unknowns <= _FEW_UNKNOWNS)
@@ -222,10 +221,7 @@ class _Attempt:
     def _add_budget(self, constraint: Any) -> None:
         sign = _SIGNS[name_of(constraint)]
         parts = [entry(constraint.expr, k) for k in range(constraint.size)]
-        if not all(
-            self._tried(lambda *into, part=part: add_expression(*into, part, sign))
-            for part in parts
-        ):
+        if not all(self._tried(partial(add_expression, expression=p, sign=sign)) for p in parts):
             raise NotAffine
         for k, part in enumerate(parts):
             add_expression(self.draft, total := Sum(self.draft.width), part, sign)
@@ -267,7 +263,7 @@ class _Attempt:
         return []
 
     def _joining(self, tops: list[Any]) -> Any:
-        """The inequality that holds two long variables, if all else that does is a cone for each."""
+        """The inequality that holds two long variables, if only a cone for each does besides."""
         if not all(isinstance(top, cp.Variable) and top.id in self.ids for top in tops):
             return None
         ids, reading = {top.id for top in tops}, self.reading

@@ -1,4 +1,4 @@
-"""Variables that are pressed against their linear bounds, entry by entry: slacks and split parts."""
+"""Variables that are pressed against linear bounds, entry by entry: slacks and split parts."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def pressures(draft: Draft, span: slice, sign: Array) -> list[Pressure] | None:
 
 @dataclass(frozen=True)
 class Slack:
-    """sign·x[span] is the largest of the pieces. Row k of `at` holds the inequalities of piece k."""
+    """sign·x[span] is the largest of the pieces. Row k of `at` has piece k's inequalities."""
 
     note: str
     span: slice
@@ -95,9 +95,7 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
     sign = -np.sign(coefficients[0])
     if np.any(sign * coefficients > 0) or (found := pressures(draft, span, sign)) is None:
         return False
-    pieces = [
-        rest.gathered(own).scaled(1 / np.abs(c)) for own, c in zip(at, coefficients, strict=True)
-    ]
+    pieces = [rest.gathered(at[k]).scaled(1 / np.abs(coefficients[k])) for k in range(count)]
     try:
         lines = Lines.of(pieces)
         squared = _squared(pieces) if any(one.terms for one in found) else None
