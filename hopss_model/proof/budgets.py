@@ -19,6 +19,8 @@ from .rows import value_of_rows
 from .statement import Budget, Violation
 from .value import Value, beside_rows
 
+_NUDGE = 64 * EPS  # the share of itself by which a price may differ from the float that is given
+
 
 def priced(oracle: Oracle, budgets: Sequence[Budget], prices: Array) -> Oracle:
     """f + Σλg. The blocks keep their names."""
@@ -38,8 +40,35 @@ def priced(oracle: Oracle, budgets: Sequence[Budget], prices: Array) -> Oracle:
         if g.has_ridge:
             ridge, merged = ridge.merged(g.ridge.times(price))
             constant += Ball(merged, 8 * EPS * merged)
+    if budgets:
+        linear = _cancelled(linear, oracle, budgets, prices)
+        constant = constant.widened(_NUDGE * sum(map(_constant, budgets, prices)))
     folding = Folding(linear.radius if np.any(linear.radius) else 0.0, float(constant.radius))
     return Oracle(Rows(blocks), linear.mid, float(constant.mid), ridge, folding)
+
+
+def _constant(budget: Budget, price: float) -> float:
+    return 2 * max(price, 0.0) * (abs(budget.oracle.constant) + budget.oracle.folding.constant)
+
+
+def _cancelled(linear: Ball, oracle: Oracle, budgets: Sequence[Budget], prices: Array) -> Ball:
+    """A level has no rows to take up a slope, so the prices must cancel its cost exactly.
+
+    No floats may do so. Where they come within rounding, real numbers beside them do: one factor
+    on the prices of the budgets that hold the level, each of which is rescaled once at most.
+    """
+    live = [(b.oracle, price) for b, price in zip(budgets, prices, strict=True) if price > 0]
+    slopes = np.array([price * g.linear for g, price in live]).reshape(-1, oracle.n)
+    doubts = sum(price * g.folding.linear for g, price in live)
+    total, sizes = np.abs(slopes.sum(axis=0)), np.abs(slopes).sum(axis=0)
+    near = (linear.size < _NUDGE * total / 2) & (sizes + doubts <= 1.5 * total)
+    free, exact = np.ones(len(live), bool), np.zeros(oracle.n, bool)
+    for j in np.flatnonzero(near):
+        held = np.array([g.linear[j] != 0 or np.any(g.folding.linear) for g, _ in live])
+        if free[held].all() and not slopes[held][:, exact].any():
+            free[held], exact[j] = False, True
+    radius = UP * (linear.radius + 2 * _NUDGE * (sizes + doubts) * exact.any())
+    return Ball(np.where(exact, 0.0, linear.mid), np.where(exact, 0.0, radius))
 
 
 def _value(g: Oracle, x: Array) -> Value:

@@ -32,7 +32,15 @@ from .working import Working
 _TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
 _SAMPLED, _LEAST_SAMPLE, _SAMPLE_DAMPING = 20, 2000, 1e-5  # rows for each unknown; of the diagonal
 _WORTH_SAMPLING = 1e8  # multiplications in the Hessian
+_SLACK = 1e-3  # of what a step changes in a budget: with more to spare, its price is noise
 _OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
+
+
+class Care(NamedTuple):
+    """Far from the optimum, a rougher curvature does better."""
+
+    sampled: bool
+    majorised: bool
 
 
 class Step(NamedTuple):
@@ -70,6 +78,7 @@ class Local:
     budgets: Sequence[Budget]
     psi: Spelled | ConicPenalty
     share: float
+    is_smoothed: bool = False
 
     def step(
         self,
@@ -78,13 +87,10 @@ class Local:
         prices: Array,
         caps: Array,
         sizes: Array,
-        guess: Solution | None = None,
-        rough: bool = False,
+        guess: Solution | None,
+        care: Care,
     ) -> Step:
-        """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs.
-
-        A `rough` step, far from the optimum, takes the curvature from a sample of the rows.
-        """
+        """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs."""
         own, n = self.psi.centred(x), x.size
         sets = list(working.values())
         starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets)])
@@ -112,22 +118,19 @@ class Local:
             b += [-rows.offsets, np.zeros(rows.size)]
         parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
         b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
-        P = _widened(own.P, width, width) + _widened(
-            self._curvature(x, prices, rough), width, width
-        )
+        P = _widened(own.P, width, width) + _widened(self._curvature(x, prices, care), width, width)
         cones = own.cones + Cones((Cone("nonneg", sum(map(len, b[1:]))),))
         program = Program(P, q, sp.vstack(parts, "csr"), np.concatenate(b), cones)
         solution = program.solve(sizes, guess, polish=not sets)
-        held = (x, prices.copy(), caps, sizes, self._is_exact and not rough, program)
-        return Step(*held, solution, *self._read(x, working, caps, sizes, solution))
+        held = (x, prices.copy(), caps, sizes, self._is_exact and not any(care), program)
+        return Step(*held, solution, *self._read(x, working, caps, sizes, program, solution))
 
     def inside(self, step: Step, working: Mapping[Hashable, Working], spare: float) -> Step | None:
         """With multipliers that are strictly inside their cones."""
         if (moved := step.program.inside(step.solution, step.sizes, spare)) is None:
             return None
-        return Step(
-            *step[:6], moved, *self._read(step.centre, working, step.caps, step.sizes, moved)
-        )
+        read = self._read(step.centre, working, step.caps, step.sizes, step.program, moved)
+        return Step(*step[:6], moved, *read)
 
     @cached_property
     def _is_exact(self) -> bool:
@@ -144,11 +147,14 @@ class Local:
         working: Mapping[Hashable, Working],
         caps: Array,
         sizes: Array,
+        program: Program,
         solution: Solution,
     ) -> tuple[Minorant, Array, dict[Hashable, Array], Array]:
         count, s, z = len(self.budgets), solution.s, solution.z
         end = z.size - 2 * (x.size + count)
         prices, hinges = np.maximum(z[end : end + count], 0.0), {}
+        moves = abs(program.A[end : end + count, : x.size]) @ sizes
+        prices[(s[end : end + count] > _SLACK * moves) & (prices < _SLACK**2 * caps)] = 0.0
         overdrawn = prices >= _OVERDRAWN * caps
         for name, rows in reversed(list(working.items())):
             hinges[name] = rows.duals(z[end - 2 * rows.size : end], s[end - 2 * rows.size : end])
@@ -181,13 +187,13 @@ class Local:
         slope[: x.size] = share * own + oracle.linear + oracle.ridge.gradient(x)
         return slope, height
 
-    def _curvature(self, x: Array, prices: Array, rough: bool) -> Matrix:
+    def _curvature(self, x: Array, prices: Array, care: Care) -> Matrix:
         budgets = [budget._replace(oracle=without_kinks(budget.oracle)) for budget in self.budgets]
         smooth = priced(without_kinks(self.oracle), budgets, prices)
         if not smooth.costs().entries:
             return sp.diags_array(smooth.ridge.mu)
-        smooth = smooth.transformed(partial(_majorised, x)) if rough else smooth
-        sample = max(_SAMPLED * x.size, _LEAST_SAMPLE) if rough else None
+        smooth = smooth.transformed(partial(_majorised, x)) if care.majorised else smooth
+        sample = max(_SAMPLED * x.size, _LEAST_SAMPLE) if care.sampled else None
         sample = sample if smooth.costs().dense > _WORTH_SAMPLING else None
         Q = smooth.curvature(x, sample=sample, route=Dense).matrix()
         Q = Q + np.diag(_SAMPLE_DAMPING * bool(sample) * Q.diagonal())

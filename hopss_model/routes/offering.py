@@ -17,6 +17,7 @@ from .basis import find_basis
 from .local import Local, Step
 from .tangents import Tangents
 
+_NEARLY = 1e-7
 _ROWS_PER_COLUMN, _LEAST_SAMPLE = 40, 1000  # that show the curvature
 
 
@@ -49,6 +50,7 @@ class Offer(NamedTuple):
 
 def offer(local: Local, psi: Penalty, step: Step) -> Offer:
     minorant, d, walls = step.minorant, step.minorant.d, None
+    prices = _levelled(local, step.prices)
     steps = {block.name: d for block in local.oracle.rows.blocks}
     for budget, before, price in zip(local.budgets, step.curved_at, step.prices, strict=True):
         walls = budget.oracle.rows.blocks[0].name if budget.rowwise else walls
@@ -58,7 +60,7 @@ def offer(local: Local, psi: Penalty, step: Step) -> Offer:
         Shrunk(step.centre, steps, step.hinges, local.share, walls),
         minorant.multipliers(),
     )
-    whole = priced(local.oracle, local.budgets, step.prices)
+    whole = priced(local.oracle, local.budgets, prices)
     slope = _slope(whole, rows, minorant.z)
     theta = _shrinkage(whole, psi, slope, multipliers, local.share) if walls is None else 1.0
     if theta < 1:
@@ -68,9 +70,17 @@ def offer(local: Local, psi: Penalty, step: Step) -> Offer:
         )
         slope = _slope(whole, rows, minorant.z)
     subgradient, balanced = minorant.simple_subgradient(-slope), np.ones(d.size, bool)
-    return Offer(
-        Dual(minorant.z, rows, subgradient, multipliers, balanced, prices=step.prices), slope
-    )
+    return Offer(Dual(minorant.z, rows, subgradient, multipliers, balanced, prices=prices), slope)
+
+
+def _levelled(local: Local, prices: Array) -> Array:
+    """Prices that nearly cancel a variable's cost, as those under a maximum do, cancel it fully."""
+    slopes, costs = np.array([b.oracle.linear for b in local.budgets]), local.oracle.linear
+    prices = prices.copy()
+    for j in np.flatnonzero(slopes.any(axis=0) & (costs != 0)) if prices.size else ():
+        if abs((paid := prices @ slopes[:, j]) + costs[j]) <= _NEARLY * abs(costs[j]):
+            prices[slopes[:, j] != 0] *= -costs[j] / paid
+    return prices
 
 
 def _slope(whole: Oracle, rows: Shrunk, z: Array) -> Array:

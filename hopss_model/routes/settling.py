@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from itertools import islice
 
@@ -19,8 +19,7 @@ from ..conic.spelled import Spelled
 from ..model.read.psi import Psi
 from ..oracle import Oracle
 from ..penalties import Structured
-from ..proof import Budget, Ending, Judge
-from ..proof.budgets import priced
+from ..proof import Ending, Judge
 from ..solver.norm import Norm
 from ..solver.options import Options
 from ..solver.problem import Composite
@@ -37,7 +36,6 @@ _MOST_ROUNDS, _MOST_STEPS_IN_A_ROUND, _MOST_EXACT_STEPS = 12, 15, 60
 _WORTHWHILE = 0.1  # of the smoothing's blur: a step that gains less ends a round
 _ROUGH = 1e-3  # of the objective: the same beside budgets, whose blur is not known
 _LAST_GAIN = 1e-5  # of the objective: Newton's step after such a gain leaves about its square
-_FAINT_PRICE = 1e-4  # of its cap, at which a budget without a price still tells the scales
 _MOST_FAILURES = 3  # of steps that gained nothing, and were still not proved
 
 
@@ -71,7 +69,7 @@ class Settling:
     def run(self, x: Array) -> Attempt:
         """From a point of dom ψ at which every atom is finite. Raises Overdrawn."""
         local, x = self.local, self.tightened(x)
-        self.stepping = Stepping(x, local.oracle, local.budgets, self.psi, self.thrifty)
+        self.stepping = Stepping(x, local, self.psi, self.tightened, self.thrifty)
         ending, reason = Ending.DONE, "the rows in doubt could not be settled"
         try:
             self._settle(self._smoothed())
@@ -96,11 +94,6 @@ class Settling:
             raise _Limit
         self.steps_left -= 1
 
-    def _metric(self, oracle: Oracle, budgets: Sequence[Budget]) -> Array:
-        stepping = self.stepping
-        prices = np.maximum(stepping.prices, _FAINT_PRICE * stepping.caps)[: len(budgets)]
-        return self.psi.complete_metric(priced(oracle, budgets, prices).column_scales(stepping.x))
-
     # The smoothed problems
 
     def _smoothed(self) -> Smoothing:
@@ -109,7 +102,7 @@ class Settling:
         for _ in range(_MOST_ROUNDS if smoothing.is_needed else 0):
             oracle, budgets = smoothing.problem()
             if budgets:
-                self._by_tangents(replace(local, oracle=oracle, budgets=budgets))
+                self._by_tangents(replace(local, oracle=oracle, budgets=budgets, is_smoothed=True))
             else:
                 self._by_method(oracle, smoothing)
             if not smoothing.narrow(stepping.x):
@@ -117,7 +110,11 @@ class Settling:
         return smoothing
 
     def _by_method(self, oracle: Oracle, smoothing: Smoothing) -> None:
-        point, options, norm = oracle.at(self.stepping.x), Options(), Norm(self._metric(oracle, ()))
+        point, options, norm = (
+            oracle.at(self.stepping.x),
+            Options(),
+            Norm(self.stepping.metric(oracle, ())),
+        )
         problem = Composite(oracle, self.psi, norm, options.p, options.slack, self.deadline)
         value, states = problem.F(point), iterates(problem, point, options)
         for k in range(_MOST_STEPS_IN_A_ROUND):
@@ -137,7 +134,7 @@ class Settling:
         stepping.begin(stepping.x)
         for _ in range(_MOST_STEPS_IN_A_ROUND):
             self._count_step()
-            step = stepping.step(local, {}, self._metric(local.oracle, local.budgets))
+            step = stepping.step(local, {}, self.stepping.metric(local.oracle, local.budgets))
             if stepping.gain <= _ROUGH * stepping.size(local) and self._is_free(step):
                 break
 
@@ -156,10 +153,10 @@ class Settling:
         for _ in range(_MOST_EXACT_STEPS):
             self._count_step()
             working = {
-                block.name: Working(block, chosen[block.name], stepping.x)
+                block.name: Working(block, chosen[block.name], stepping.x, snaps=not failures)
                 for block in smoothing.blocks
             }
-            step = stepping.step(local, working, self._metric(*rounded))
+            step = stepping.step(local, working, self.stepping.metric(*rounded))
             if wider := widened(working, step.minorant.z, smoothing.aim):
                 chosen = wider
             elif self._is_free(step) and (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ..conic.polish import Solution
 from ..oracle import Oracle
 from ..penalties import Penalty
 from ..proof import Budget
-from .local import Local, Step
+from ..proof.budgets import priced
+from .local import Care, Local, Step
 from .working import Working
 
 _FIRST_CAP, _CAP_RISE, _HIGHEST_CAP = 10, 10, 1e8  # times a budget's likely price
@@ -22,6 +23,7 @@ _REMEMBERED = 3  # a step must beat the worst of so many points, so that a curve
 _ROUNDING = 64 * EPS  # of the objective
 _ZOOM = 1e-3  # the most by which one step may shorten the next that is expected
 _CAUTION = 1e-2  # on that length, after a step that had to be cut
+_FAINT_PRICE = 1e-4  # of its cap, at which a budget without a price still tells the scales
 _NEAR = 1e-3  # of the objective: after a smaller gain, the exact curvature is worth its cost
 
 
@@ -33,20 +35,32 @@ class Stepping:
     """Unless it is `thrifty`, the caps rise until the budgets hold."""
 
     def __init__(
-        self, x: Array, oracle: Oracle, budgets: Sequence[Budget], psi: Penalty, thrifty: bool
+        self,
+        x: Array,
+        local: Local,
+        psi: Penalty,
+        tightened: Callable[[Array], Array],
+        thrifty: bool,
     ) -> None:
-        self.x, self.psi, self.thrifty, self.gain = x, psi, thrifty, math.inf
-        reach = _reach(x, [oracle, *(budget.oracle for budget in budgets)], psi)
+        self.x, self.psi, self.tightened, self.thrifty = x, psi, tightened, thrifty
+        oracle, limits = local.oracle, [budget.oracle for budget in local.budgets]
+        pull = _pull(x, [oracle, *limits])
+        reach = np.where(pull > 0, 1 / np.sqrt(pull * x.size), 0.0)
 
         def worth(f: Oracle) -> float:
             return float(np.abs(f.at(x).gradient) @ reach + f.ridge.mu @ reach**2)
 
-        gain = (
-            worth(oracle) + sum(abs(psi.value(x + s * reach) - psi.value(x)) for s in (1, -1)) / 2
-        )
+        # A level has no rows. It moves by as much as the budgets that it is in.
+        sizes = np.array([worth(g) + abs(g.value(x)) or 1.0 for g in limits])
+        slopes = np.array([g.linear for g in limits]).reshape(-1, x.size) * (pull == 0)
+        self._levels = slopes**2 / sizes[:, None]
+        pull = psi.complete_metric(pull + (1 / sizes) @ self._levels / x.size)
+        reach = 1 / np.sqrt(pull * x.size)
+        swing = sum(abs(psi.value(x + s * reach) - psi.value(x)) for s in (1, -1)) / 2
+        gain = worth(oracle) + (swing if swing < math.inf else 0.0)
         self.worth = gain if 0 < gain < math.inf else 1.0  # about what the objective can gain
-        sizes = [worth(budget.oracle) + abs(budget.oracle.value(x)) or 1.0 for budget in budgets]
-        self.prices, self.length = self.worth / np.array(sizes), math.sqrt(self.worth)
+        self.prices, self.length = self.worth / sizes, math.sqrt(self.worth)
+        self.gain, self._cut = math.inf, True
         self.caps = (1 if thrifty else _FIRST_CAP) * self.prices
         self._likely = self.prices.copy()
         self._recent = deque[tuple[float, Array]](maxlen=_REMEMBERED)
@@ -61,6 +75,11 @@ class Stepping:
         self.x, self.length, self._last = x, length or self.length, None
         self._recent.clear()
 
+    def metric(self, oracle: Oracle, budgets: Sequence[Budget]) -> Array:
+        prices = np.maximum(self.prices, _FAINT_PRICE * self.caps)[: len(budgets)]
+        scales = priced(oracle, budgets, prices).column_scales(self.x)
+        return self.psi.complete_metric(scales + prices @ self._levels[: len(budgets)])
+
     def size(self, local: Local) -> float:
         """Of the objective, with the budgets' terms at their prices."""
         constants = np.array([abs(budget.oracle.constant) for budget in local.budgets])
@@ -74,9 +93,10 @@ class Stepping:
             self.length = max(self.length, largest(local.oracle.at(x).gradient / np.sqrt(metric)))
         rough = not working and self.gain > _NEAR * self.size(local)
         sizes, caps = self.length / np.sqrt(metric), self.caps[own].copy()
-        step = local.step(x, working, self.prices[own], caps, sizes, self._last, rough)
+        care = Care(sampled=rough, majorised=rough and self._cut)
+        step = local.step(x, working, self.prices[own], caps, sizes, self._last, care)
         share, end = self._searched(local, step), step.minorant.z
-        self.x = end if share == 1 else x + share * (end - x)
+        self.x, self._cut = self._along(local, step, share), share < 1
         moved = largest((end - x) * np.sqrt(metric))
         cut = 1.0 if share == 1 else _CAUTION * max(share, _LENGTHS[-1])
         self.length = max(cut * moved, _ZOOM * self.length)
@@ -88,9 +108,14 @@ class Stepping:
                 raise Overdrawn
         return step
 
+    def _along(self, local: Local, step: Step, share: float) -> Array:
+        x, end = step.centre, step.minorant.z
+        point = end if share == 1 else x + share * (end - x)
+        return point if self.thrifty or local.is_smoothed else self.tightened(point)
+
     def _searched(self, local: Local, step: Step) -> float:
         """The share of the step to take."""
-        own, x, end = slice(len(local.budgets)), self.x, step.minorant.z
+        own, x = slice(len(local.budgets)), self.x
         capped = step.overdrawn | np.array([budget.rowwise for budget in local.budgets], bool)
         fines = np.where(capped, self.caps[own], np.maximum(2 * step.prices, self.prices[own]))
 
@@ -105,7 +130,7 @@ class Stepping:
         before, worst = merit(*self._recent[-1]), max(merit(*both) for both in self._recent)
         worst = worst if any(not budget.rowwise for budget in local.budgets) else before
         for share in _LENGTHS:
-            after = merit(*parts(end if share == 1 else x + share * (end - x)))
+            after = merit(*parts(self._along(local, step, share)))
             if after <= (worst if share == 1 else before) + _ROUNDING * abs(before):
                 self.gain = abs(before - after)
                 return float(share)
@@ -113,10 +138,10 @@ class Stepping:
         return 0.0
 
 
-def _reach(x: Array, oracles: Sequence[Oracle], psi: Penalty) -> Array:
-    """A move that changes the rows by about their own size."""
+def _pull(x: Array, oracles: Sequence[Oracle]) -> Array:
+    """The metric in which a move of length one changes the rows by about their own size."""
     pull = np.zeros(x.size)
     for block in (block for oracle in oracles for block in oracle.rows.blocks):
         t = block.at(x).t
         pull += block.A.column_squares(np.ones(t.size), rough=True) / (float(t @ t) or t.size)
-    return 1 / np.sqrt(psi.complete_metric(pull) * x.size)
+    return pull

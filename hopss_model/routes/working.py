@@ -18,7 +18,8 @@ _SNAP = 1e-7  # a dual value so near an end, of a row that is clearly off its ki
 class Working:
     """Rows that repeat each other count once, so ties cost nothing."""
 
-    def __init__(self, block: Block, chosen: Array, x: Array) -> None:
+    def __init__(self, block: Block, chosen: Array, x: Array, snaps: bool) -> None:
+        self._snap = _SNAP if snaps else 0.0
         self.block, self.weights, self.t = block, weights_of(block), block.at(x).t
         self.chosen = chosen & (self.weights > 0)
         self._at = np.flatnonzero(self.chosen)
@@ -59,7 +60,7 @@ class Working:
         (above, beside), (under, over) = np.split(z, 2), np.split(s, 2)
         own = above / np.maximum(above + beside, np.finfo(float).tiny)
         off = np.abs(over - under) > _SNAP * np.mean(over + under) if self.size else False
-        own = np.where(off & (np.minimum(own, 1 - own) < _SNAP), np.round(own), own)
+        own = np.where(off & (np.minimum(own, 1 - own) < self._snap), np.round(own), own)
         v = self.sides.copy()
         v[self._at] = own[self._twin]
         return v

@@ -140,7 +140,12 @@ def assembled(
     kept = [variable for variable in layout.variables if variable.id not in ids]
     extras = draft.n + np.arange(len(draft.extras))
     columns = np.concatenate([*map(layout.columns, kept), extras]).astype(int)
-    own = Layout(kept + [cp.Variable(extras.size, name="levels")] * bool(extras.size))
+    levels = [cp.Variable(extras.size, name="levels")] if extras.size else []
+    own = Layout(kept + levels)
+    constraints = constraints + [
+        cp.quad_over_lin(levels[0][rho], divisor) <= levels[0][tau]
+        for rho, divisor, tau in draft.quotients
+    ]
     places: Places = {}
     f, *others = (_smooth(total, columns, places) for total in draft.sums())
     budgets = [

@@ -67,24 +67,22 @@ def put_in(draft: Draft, variable: cp.Variable) -> bool:
         return False
     order = np.argsort(V.indices)
     at, coefficients = at[order], V.data[order]
-    costs = [total.linear.total()[span] for total in draft.sums()]
+    costs = [cost for total in draft.sums() if (cost := total.costs(span)) is not None]
     parts = [
         [(rows, *split(rows.match.argument, span)) for rows in total.terms]
         for total in draft.sums()
     ]
     parts = [[part for part in own if part[2].nnz] for own in parts]
     # The multipliers of a domain that ψ enforces would be missing from the equality's.
-    if any(cost.radius.any() for cost in costs) or any(
-        rows.match.has_domain for own in parts for rows, _, _ in own
-    ):
+    if len(costs) < len(parts) or any(rows.match.has_domain for own in parts for rows, _, _ in own):
         return False
     source, value = stack.sources[stack.owner[at[0]]], rest.gathered(at).scaled(-1 / coefficients)
     uses = []
     for total, cost, own in zip(draft.sums(), costs, parts, strict=True):
-        uses.append(_Use(total, cost.mid, [(rows, rows.match, V) for rows, _, V in own]))
+        uses.append(_Use(total, cost, [(rows, rows.match, V) for rows, _, V in own]))
         for rows, others, V in own:
             rows.match = replace(rows.match, argument=Affine.sum([others, composed(V, value)]))
-        total.add_linear(source, value, cost.mid)
+        total.add_linear(source, value, cost)
     stack.alive[at] = False
     limits = draft.inequalities
     others, V = split(limits.rows, span)

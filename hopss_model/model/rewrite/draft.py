@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...atoms import Square
-from ...base import Array, Matrix
+from ...base import EPS, Array, Matrix
 from ...oracle import Data
 from ..read.affine import Affine
 from ..read.describe import Label
@@ -24,6 +24,7 @@ from ..read.summands import Summands
 from ..read.tally import Tally
 
 MOST_EXTRAS = 64
+_ROUNDED = 16 * EPS
 
 
 @dataclass(eq=False)
@@ -47,6 +48,11 @@ class Sum:
         self.constant.add(None, np.array([sums.constant]))
         if sums.folding.constant:
             self.constant.widen(sums.folding.constant)
+
+    def costs(self, span: slice) -> Array | None:
+        """To serve as weights, which are taken as computed. None if digits have cancelled."""
+        costs = self.linear.total()[span]
+        return costs.mid if np.all(costs.radius <= _ROUNDED * np.abs(costs.mid)) else None
 
     def add(self, source: Any, match: Match) -> Rows:
         """With its constant."""
@@ -80,6 +86,14 @@ class Allowance(NamedTuple):
     name: Any
     constraint: Any = None
     entry: int = 0
+
+
+class Quotient(NamedTuple):
+    """ρ²/divisor ≤ τ, for two of the extra variables."""
+
+    rho: int
+    divisor: Any
+    tau: int
 
 
 class Part(NamedTuple):
@@ -131,6 +145,7 @@ class Draft:
         self.objective, self.allowances = Sum(self.width), list[Allowance]()
         self.inequalities, self.equalities = Stack([]), Stack([])
         self.extras: list[Callable[[Array], float]] = []  # each gives its variable's best value
+        self.quotients: list[Quotient] = []
         self.eliminations: list[Elimination] = []
 
     def sums(self) -> Iterator[Sum]:

@@ -131,6 +131,7 @@ class _Attempt:
         self._sort_constraints()
         left = self._lower_epigraphs(list(self.long))
         blocked = set().union(*(_variables(node) for node, _ in self.nodes))
+        blocked = blocked.union(*(_variables(one.divisor) for one in self.draft.quotients))
         blocked = blocked.union(*(self.held[id(c)] for c in self.constraints))
         if stuck := blocked & self.ids:
             return stuck
@@ -254,12 +255,10 @@ class _Attempt:
             return list(of_cone(reader, own[0]))
         if len(own) == 1 and (sign := _SIGNS.get(name_of(own[0]))):
             return [of_inequality(reader, own[0], own[0].expr if sign > 0 else -own[0].expr)]
-        if (
-            len(own) == 2
-            and all(map(is_cone, own))
-            and (total := self._joining([c.args[2] for c in own]))
-        ):
-            return [of_two_cones(reader, own, total, reader.layout.span(variable))]
+        if len(own) == 2 and all(map(is_cone, own)):
+            total = self._joining([cone.args[2] for cone in own])
+            if total is not None:
+                return [of_two_cones(reader, own, total, reader.layout.span(variable))]
         return []
 
     def _joining(self, tops: list[Any]) -> Any:

@@ -25,7 +25,7 @@ from ..read.smooth import SmoothPart, merged
 from ..read.summands import Descent, Summands
 from ..read.tilts import tilted
 from ..read.tree import flat, value_of
-from .draft import Allowance, Draft, Rows, Sum
+from .draft import Allowance, Draft, Quotient, Rows, Sum
 
 
 def add_expression(draft: Draft, total: Sum, expression: cp.Expression, sign: float = 1.0) -> None:
@@ -152,20 +152,23 @@ def _norm(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) 
 
 
 def _quotient(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
-    """‖r‖²/s is the least τ with ‖(2r, s − τ)‖ ≤ s + τ."""
+    """‖r‖²/s is the least τ with ‖r‖ ≤ ρ and ρ² ≤ τs. Only that small cone is left in ψ."""
     if node.size > 1:
         raise NotAffine
     r, s = map(draft.reader.affine, node.args)
 
-    def best(x: Array) -> float:
-        squares, divisor = float(np.square(r.value(x)).sum()), float(s.value(x)[0])
-        return squares / divisor if divisor > 0 else math.inf if squares else 0.0
+    def length(x: Array) -> float:
+        return float(np.linalg.norm(r.value(x)))
 
-    column, own = _level(draft, total, w[0], best), Sum(draft.width)
-    own.add(node, Match(Norm(2.0), Affine.stack([r.times(2.0), _less(s, column)]), np.ones(1)))
-    own.add_linear(node, s, -np.ones(1))
-    own.linear.add(np.array([column]), np.array([-1.0]))
+    def best(x: Array) -> float:
+        rho, divisor = length(x), float(s.value(x)[0])
+        return rho * rho / divisor if divisor > 0 else math.inf if rho else 0.0
+
+    tau, rho, own = _level(draft, total, w[0], best), draft.extra(length), Sum(draft.width)
+    own.add(node, Match(Norm(2.0), r, np.ones(1)))
+    own.linear.add(np.array([rho]), np.array([-1.0]))
     draft.allowances.append(Allowance(own, describe(node)))
+    draft.quotients.append(Quotient(rho - draft.n, node.args[1], tau - draft.n))
 
 
 def _positive_parts(reader: Reader, inner: cp.Expression) -> list[Affine]:

@@ -30,18 +30,20 @@ def pressures(draft: Draft, span: slice, sign: Array) -> list[Pressure] | None:
     """None unless every sum rises with sign·v wherever that is positive, and only through these."""
     found = []
     for total in draft.sums():
-        cost, squares, terms = total.linear.total()[span], np.zeros(sign.size), []
-        if cost.radius.any() or np.any(sign * cost.mid < 0):
+        cost, squares, terms = total.costs(span), np.zeros(sign.size), []
+        if cost is None or np.any(sign * cost < 0):
             return None
         for rows in total.terms:
             rest, V = split(rows.match.argument, span)
             if V.nnz:
                 own = isinstance(rows.match.kind, Square) and rows.match.tilt is None
-                if not own or rest.terms or rest.offset.any() or np.diff(V.indptr).max() > 1:
+                counts = np.diff(V.indptr)
+                rest = rest.gathered(np.flatnonzero(counts))
+                if not own or rest.entries or rest.offset.any() or counts.max() > 1:
                     return None
                 squares += rows.match.weights @ V.power(2)
                 terms.append(rows)
-        found.append(Pressure(total, sign * cost.mid, squares, terms))
+        found.append(Pressure(total, sign * cost, squares, terms))
     return found
 
 
@@ -105,7 +107,8 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
     for one in found:
         paid.append((one, one.total.add_maximum(source, lines, one.cost) if one.cost.any() else []))
         if squared and one.terms:
-            one.total.terms = [rows for rows in one.total.terms if rows not in one.terms]
+            for rows in one.terms:
+                _keep_others(one.total, rows, span)
             one.total.add(source, replace(squared, weights=one.squares))
     stack.alive[at] = False
     note = f"{variable.name()} is held at its bounds"
@@ -113,6 +116,14 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
         Slack(note, span, sign, pieces, lines, at, np.abs(coefficients), paid)
     )
     return True
+
+
+def _keep_others(total: Sum, rows: Rows, span: slice) -> None:
+    """The squares of several variables may share a term."""
+    rest, V = split(rows.match.argument, span)
+    if (at := np.flatnonzero(np.diff(V.indptr) == 0)).size:
+        total.add(rows.label.node, Match(Square(), rest.gathered(at), rows.match.weights[at]))
+    total.terms.remove(rows)
 
 
 def _squared(pieces: list[Affine]) -> Match:
