@@ -113,14 +113,14 @@ def test_a_linear_objective_on_a_box_needs_no_solver(calls):
 def test_a_failed_solve_is_followed_by_the_method(monkeypatch):
     real, made = clarabel.DefaultSolver, []
 
-    def first_fails(*arguments):
+    def spoiled(*arguments):
         made.append(arguments)
         P, q, *rest = arguments
-        return real(P, q + (len(made) == 1) * np.arange(q.size), *rest)
+        return real(P, q + (len(made) <= 2) * np.arange(q.size), *rest)
 
     problem = fused_fit(20)
     optimum = by_clarabel(problem)
-    monkeypatch.setattr(clarabel, "DefaultSolver", first_fails)
+    monkeypatch.setattr(clarabel, "DefaultSolver", spoiled)
     monkeypatch.setattr(Program, "polished", lambda *_: None)
     result = hm.solve(problem)
     assert result.message == f"the gap is within tol; {ONE_SOLVE}; {METHOD}"

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import EPS, Array
+from ..base import EPS, Array, largest
 from ..penalties import Structured, StructuredMinorant
 from ..penalties.cones import Cone
 from .cones import Cones
 from .polish import Solution
 from .program import Program
 
-_AT_A_KINK = 1e-10  # of the step to expect
+_AT_A_KINK, _PRESSED = 1e-10, 1e-6  # of the step to expect; the same where a multiplier holds it
 
 
 class Spelled:
@@ -34,6 +34,7 @@ class Spelled:
         parts = [plain, sp.hstack([identity[l1], above]), sp.hstack([-identity[l1], above])]
         limits = [own.b, simple.upper[upper], -simple.lower[lower], np.zeros(2 * count)]
         cones = [Cone("zero", own.b.size), Cone("nonneg", sum(map(len, limits[1:])))]
+        self._bounded, self._l1 = np.r_[np.flatnonzero(upper), np.flatnonzero(lower)], l1
         if groups:
             heads = np.arange(weights.size)
             order = np.argsort(np.r_[heads, groups.label], kind="stable")
@@ -56,10 +57,22 @@ class Spelled:
         P, b = sp.diags_array(np.r_[mu, extra], format="csr"), self._b - self._A @ np.r_[x, extra]
         return Program(P, np.r_[slope, self._costs], self._A, b, self._cones)
 
+    def _forces(self, z: Array) -> Array:
+        """That hold each coordinate on a bound, or at zero from both sides."""
+        count = int(self._l1.sum())
+        ends = np.cumsum([self.psi.description.b.size, self._bounded.size, count, count])
+        _, of_bounds, above, below, _ = np.split(z, ends)
+        forces = np.zeros(self.psi.n)
+        forces[self._l1] = np.minimum(above, below)
+        np.maximum.at(forces, self._bounded, of_bounds)
+        return forces
+
     def minorant(self, x: Array, solution: Solution, sizes: Array) -> StructuredMinorant:
         """What is within the solve's error of a kink or a bound is put on it."""
         simple, d = self.psi.simple, solution.y[: x.size]
-        z, near = x + d, _AT_A_KINK * sizes + 4 * EPS * np.abs(x)
+        pressure = self._forces(solution.z) * sizes
+        shares = np.clip(pressure / (largest(pressure) or 1.0), _AT_A_KINK, _PRESSED)
+        z, near = x + d, shares * sizes + 4 * EPS * np.abs(x)
         kinked = simple.l1 > 0
         if groups := simple.groups:
             kinked = kinked.copy()

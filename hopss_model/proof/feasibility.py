@@ -73,7 +73,7 @@ def objection(statement: Statement, x: Array, refuted: bool = False, strict: boo
     missed = missed and not refuted
     strict = strict and not psi.cones.polyhedral
     # Far out, the sides dwarf the constants. A miss as large as those is no small one.
-    most = TOLERANCE if strict else math.inf
+    most = TOLERANCE + _UNAVOIDABLE * largest(psi.b) if strict else math.inf
     if not psi.cones.polyhedral and psi.b.any():
         most = min(most, _OF_THE_CONSTANTS * largest(psi.b))
     if far := next((one for one in violations if np.max(one.excess) > most), None):

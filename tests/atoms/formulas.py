@@ -96,6 +96,7 @@ FORMULAS = [
         (1 / math.e,),
     ),
     *map(_huber, (1.345, 1e-7)),
+    Formulas(atoms.Hinge(), lambda t: max(t, 0), lambda t: mp.mpf(t > 0), lambda u: 0, lambda u: 0),
     _power(atoms.Square()),
     *(_power(atoms.AbsPower(q)) for q in (1.01, 4 / 3, 2.0, 2.7, 4.0, 25.0)),
     *(_power(atoms.PosPower(q)) for q in (1.5, 2.0, 3.0)),
@@ -113,7 +114,7 @@ def arguments(formulas, seed=0):
     centres = np.array([1.0, -1.0, *formulas.delicate])
     t = np.r_[0.0, sizes, -sizes, np.outer(centres, 1 + np.r_[nearby, -nearby]).ravel()]
     t = t[t > atom.edge]
-    flat = (t == 0) | (isinstance(atom, atoms.PosPower) & (t < 0))
+    flat = (t == 0) | (isinstance(atom, atoms.PosPower | atoms.Hinge) & (t < 0))
     with np.errstate(all="ignore"):
         value, slope = np.abs(atom.value_and_slope(t))
     normal = (np.maximum(value, slope) > 1e-140) & (value < 1e140) & (slope < 1e140)

@@ -76,12 +76,27 @@ def _quadratic(form, condition):
     )
 
 
+def _norm(p):
+    weight = mp.mpf(0.7)
+
+    def length(t, p):
+        return mp.fsum(abs(one) ** p for one in t) ** (1 / p)
+
+    return Exact(
+        atoms.PNorm(p, 0.7, SIZE),
+        lambda t: weight * length(t, mp.mpf(p)),
+        lambda v: weight * precisely(v),
+        lambda u: 0 if length(u, p / (mp.mpf(p) - 1)) <= weight else mp.inf,
+    )
+
+
 LOSSES = {
     **dict(zip(NAMES, map(_separable, FORMULAS), strict=True)),
     "log-sum-exp of 2": _log_sum_exp(2),
     "log-sum-exp of 4": _log_sum_exp(4),
     "log-sum-exp of 12": _log_sum_exp(12),
     "log-sum-exp with absent entries": _log_sum_exp(3, np.arange(SIZE).reshape(3, 4) % 3 > 0),
+    **{f"norm {p}": _norm(p) for p in (1.25, 2.0, 7.0)},
     "dense quadratic": _quadratic(np.asarray, 1e12),
     "sparse quadratic": _quadratic(sp.csr_array, 10.0),
 }

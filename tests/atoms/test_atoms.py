@@ -22,6 +22,7 @@ ATOMS = [
     (atoms.NegLog1p(), lambda t: -mp.log1p(t), [-0.99, -1e-9, *HALF_LINE]),
     (atoms.Entropy(), lambda t: t * mp.log(t), HALF_LINE),
     (atoms.Huber(1.5), lambda t: t * t if abs(t) < 1.5 else 3 * abs(t) - 2.25, LINE),
+    (atoms.Hinge(), lambda t: max(t, 0), LINE),
     (atoms.Square(), lambda t: t * t, LINE),
     *((atoms.AbsPower(q), lambda t, q=q: abs(t) ** q, LINE) for q in (1.5, 2.5, 3.0, 4.0)),
     *((atoms.PosPower(q), lambda t, q=q: max(t, 0) ** q, LINE) for q in (1.5, 2.0, 3.0)),

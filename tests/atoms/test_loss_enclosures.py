@@ -85,7 +85,9 @@ def test_spread(exact, precise, share):
                 move = precisely(signs * radius)
                 moved = exact.value(precisely(t) + move)
                 assert abs(moved - value.mid) <= value.radius + steepest @ abs(move)
-        if not share:
+        if isinstance(loss, atoms.PNorm):  # one constant serves for all of its rows
+            assert steepest == pytest.approx(loss.weight, rel=0.01)
+        elif not share:
             assert np.all(steepest <= 1.01 * np.abs(loss.evaluate(t)[1]) + 1e-13 * steepest.max())
 
 
@@ -115,7 +117,8 @@ def test_spread_over_rows_that_may_be_on_the_edge(exact, radius):
 def test_leeway(exact, rho):
     """The second difference of the conjugate is its bend, averaged between the ends."""
     loss, rng, moved = exact.loss, np.random.default_rng(5), False
-    for _, v in points(loss, 5):
+    touching = [v for _, v in points(loss, 5)]
+    for v in (*touching, loss.admitted(np.mean(touching, axis=0))):
         (L, K), u = loss.leeway(v, rho), exact.slope(v)
         L = precisely(np.eye(SIZE) if L is None else dense(L))
         K = precisely(dense(K))

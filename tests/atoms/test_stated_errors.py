@@ -102,5 +102,6 @@ def test_dual_room(formulas):
             assert least <= moved <= most, slope
             assert curvature * formulas.bend(moved) <= UP, slope
     inside = atom.derivative(np.array([0.3e-7, 0.9e-7] if atom.peaked else [0.5, 1.5]), 1)
+    inside = np.array([0.1, 0.9]) if atom == atoms.Hinge() else inside  # its slopes at the kink
     curvatures, radii = np.broadcast_arrays(*atom.dual_room(inside), inside)[:2]
     assert np.all(curvatures > 0) and np.all(radii > 0)
