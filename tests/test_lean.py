@@ -140,11 +140,11 @@ def test_parameters_and_paths():
 def test_certify_tells_a_good_point_from_a_bad_one(kind):
     problem = build(kind, 1)
     optimum = problem.solve(**TIGHT)
-    assert hm.certify(problem, tol=1e-7).optimal
+    assert hm.certify(problem, tol=1e-7).verdict == "optimal"
     for variable in problem.variables():
         variable.value = 1.05 * variable.value
     certificate = hm.certify(problem, tol=1e-7)
-    assert not certificate.optimal and certificate.bound <= optimum * (1 + 1e-9)
+    assert certificate.verdict != "optimal" and certificate.bound <= optimum * (1 + 1e-9)
 
 
 @pytest.mark.parametrize("limit", [{"max_iter": 1}, {"time_limit": 1e-9}])
