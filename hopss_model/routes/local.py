@@ -48,6 +48,7 @@ class Step(NamedTuple):
     curved_at: Array  # the prices at which it took the budgets' curvature
     caps: Array
     sizes: Array  # to expect of it
+    units: Array  # the same for all of the program's columns
     exact: bool  # the model is the problem itself, for as long as no row changes sides
     program: Program
     solution: Solution
@@ -111,26 +112,29 @@ class Local:
                 limits[k], room[k] = slope, -height
             limits[k, starts[-1] + k], q[starts[-1] + k] = -1.0, caps[k]
         identity = sp.eye_array(width, format="csr")
-        parts, b = [_widened(own.A, width)], [own.b]
+        parts, b, units = [_widened(own.A, width)], [own.b], np.pad(sizes, (0, width - n))
+        # Each row's variable is the change in its positive part, so that far rows blur nothing.
         for rows in sets:
-            above = identity[columns[rows.block.name]]
-            parts += [_widened(rows.matrix, width) - above, -above]
-            b += [-rows.offsets, np.zeros(rows.size)]
+            above, matrix = identity[at := columns[rows.block.name]], rows.matrix
+            parts += [_widened(matrix, width) - above, -above]
+            b += [np.maximum(-rows.offsets, 0.0), np.maximum(rows.offsets, 0.0)]
+            units[at] = abs(matrix) @ sizes
+        units[starts[-1] :] = np.maximum(np.abs(limits) @ units, -room)
         parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
         b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
         P = _widened(own.P, width, width) + _widened(self._curvature(x, prices, care), width, width)
         cones = own.cones + Cones((Cone("nonneg", sum(map(len, b[1:]))),))
         program = Program(P, q, sp.vstack(parts, "csr"), np.concatenate(b), cones)
-        solution = program.solve(sizes, guess, polish=not sets)
-        held = (x, prices.copy(), caps, sizes, self._is_exact and not any(care), program)
+        solution = program.solve(units, guess, polish=not sets)
+        held = (x, prices.copy(), caps, sizes, units, self._is_exact and not any(care), program)
         return Step(*held, solution, *self._read(x, working, caps, sizes, program, solution))
 
     def inside(self, step: Step, working: Mapping[Hashable, Working], spare: float) -> Step | None:
         """With multipliers that are strictly inside their cones."""
-        if (moved := step.program.inside(step.solution, step.sizes, spare)) is None:
+        if (moved := step.program.inside(step.solution, step.units, spare)) is None:
             return None
         read = self._read(step.centre, working, step.caps, step.sizes, step.program, moved)
-        return Step(*step[:6], moved, *read)
+        return Step(*step[:7], moved, *read)
 
     @cached_property
     def _is_exact(self) -> bool:
@@ -174,7 +178,7 @@ class Local:
         width: int,
         share: float,
     ) -> tuple[Array, float]:
-        """Its slope in the step and in the undecided rows' positive parts, and its other height."""
+        """Its slope in the step and in the undecided rows' positive parts, and its value."""
         slope, height, own = np.zeros(width), oracle.value(x), np.zeros(x.size)
         for block in oracle.rows.blocks:
             if not is_kinked(block):
@@ -183,7 +187,6 @@ class Local:
             rows = working[block.name]
             own += rows.slope
             slope[columns[block.name]] = share * rows.costs
-            height -= share * float(rows.costs @ np.maximum(rows.offsets, 0.0))
         slope[: x.size] = share * own + oracle.linear + oracle.ridge.gradient(x)
         return slope, height
 
