@@ -49,6 +49,14 @@ def test_log_optimal_portfolio():
     assert result.value == pytest.approx(hm.reference(problem).value, rel=1e-7)
 
 
+def test_quantile_regression():
+    result, residuals, problem = run("quantile_regression")
+    assert result.status == "optimal" and result.rigorous
+    # With a free intercept, at most a tenth of the rows lie above the fit, and a tenth on or above.
+    assert np.mean(residuals > 1e-6) <= 0.1 <= np.mean(residuals > -1e-6)
+    assert result.value == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-7)
+
+
 def test_pyportfolioopt():
     result, weights, covariance = run("pyportfolioopt")
     # Each weight is at a limit, or has the same marginal risk as the others between the limits.

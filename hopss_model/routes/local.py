@@ -118,8 +118,8 @@ class Local:
             above, matrix = identity[at := columns[rows.block.name]], rows.matrix
             parts += [_widened(matrix, width) - above, -above]
             b += [np.maximum(-rows.offsets, 0.0), np.maximum(rows.offsets, 0.0)]
-            units[at] = abs(matrix) @ sizes
-        units[starts[-1] :] = np.maximum(np.abs(limits) @ units, -room)
+            units[at] = np.sqrt((matrix * matrix) @ sizes**2)
+        units[starts[-1] :] = np.maximum(np.abs(limits * units).max(axis=1), -room)
         parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
         b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
         P = _widened(own.P, width, width) + _widened(self._curvature(x, prices, care), width, width)

@@ -24,6 +24,7 @@ from ..solver.norm import Norm
 from ..solver.options import Options
 from ..solver.problem import Composite
 from .algorithm import iterates
+from .cleaning import restored
 from .driver import INTERRUPTED, Attempt
 from .local import Local, Step
 from .offering import offer
@@ -170,6 +171,8 @@ class Settling:
 
     def _proves(self, step: Step, working: dict[Hashable, Working]) -> bool:
         point = self.tightened(step.minorant.z)
+        if self.judge.objection(point):  # Clarabel meets ψ's linear rows only to its tolerance
+            point = self.tightened(restored(self.psi.description, point))
         if self._offered(point, step):
             return True
         if isinstance(self.local.psi, Spelled):

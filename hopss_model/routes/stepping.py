@@ -111,7 +111,9 @@ class Stepping:
     def _along(self, local: Local, step: Step, share: float) -> Array:
         x, end = step.centre, step.minorant.z
         point = end if share == 1 else x + share * (end - x)
-        return point if self.thrifty or local.is_smoothed else self.tightened(point)
+        # Smoothing moves a level's best value. Without a price, though, nothing holds it at all.
+        held = local.is_smoothed and step.prices.all()
+        return point if self.thrifty or held else self.tightened(point)
 
     def _searched(self, local: Local, step: Step) -> float:
         """The share of the step to take."""
