@@ -26,6 +26,7 @@ verify: .venv/.examples
 # make bench DATA=folder also races on the LIBSVM-format files in that folder.
 bench: .venv/.bench
 	$(BIN)/python benchmarks/race.py $(if $(DATA),--libsvm $(DATA))
+	$(BIN)/python benchmarks/kinks.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

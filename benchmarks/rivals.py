@@ -97,7 +97,7 @@ def _clarabel(fit, sender):
     try:
         problem.solve(cp.CLARABEL)
         if problem.status in cp.settings.SOLUTION_PRESENT:
-            x = np.r_[problem.var_dict["w"].value, problem.var_dict["b"].value]
+            x = np.hstack([problem.var_dict[v].value for v in "wb" if v in problem.var_dict])
     except cp.SolverError:
         pass
     sender.send((time.perf_counter() - began, x))

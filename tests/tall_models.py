@@ -113,7 +113,7 @@ def one_cone(d):
 
 
 def two_cones(d):
-    e, u, v, ones = d.long(), d.long(), d.long(), np.ones(d.m)
+    e, u, v, ones = d.long(), d.long(nonneg=bool(d.shape % 2)), d.long(), np.ones(d.m)
     return cp.sum(e), [cp.ExpCone(-d.margins - e, ones, u), cp.ExpCone(-e, ones, v), u + v <= 1]
 
 

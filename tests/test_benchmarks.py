@@ -1,4 +1,4 @@
-"""The benchmark scripts run on small inputs, without skglm or glum. No time is asserted."""
+"""The benchmark scripts run on small inputs, without the extra rivals. No time is asserted."""
 
 import importlib
 import sys
@@ -14,7 +14,7 @@ matplotlib.use("Agg")
 @pytest.fixture
 def script(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    for name in ("skglm", "glum"):
+    for name in ("skglm", "glum", "pinball", "rehline"):
         monkeypatch.setitem(sys.modules, name, None)
     return importlib.import_module
 
@@ -37,6 +37,11 @@ def test_a_wrong_answer_stops_the_race(script, monkeypatch):
     monkeypatch.setattr(problems.Fit, "value", lambda fit, x: 0.0)
     with pytest.raises(SystemExit, match="beats the certified bound"):
         script("race").race("tiny", problems.generated(200, 5, l2=0.1), 1)
+
+
+def test_the_rivals_on_kinks_solve_the_same_models(script):
+    _, svm, cvar = script("kinks").main(["--rows", "1000"])
+    assert svm == "LIBLINEAR" and cvar.startswith("HiGHS")
 
 
 def test_growth_forms_no_square_matrix_for_sparse_data(script):

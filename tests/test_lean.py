@@ -18,8 +18,8 @@ from hopss_model.proof import Judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 TIGHT = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-# The proof of these finds no room among the rows at the kink, and the cones take over.
-DEGENERATE = {("sum_largest", 2), ("tail budget", 1), ("concomitant", 0)}
+# The lean form of these ends without a proof, and the cones take over.
+UNPROVED = {("range", 4), ("concomitant", 0)}
 
 
 def flat(dual):
@@ -48,7 +48,7 @@ def test_values_and_duals_are_clarabels(kind, seed):
     ours, theirs = build(kind, seed), build(kind, seed)
     result, optimum = hm.solve(ours), theirs.solve(**TIGHT)
     assert result.status == "optimal"
-    if not (lean_form(ours).is_smooth or (kind, seed) in DEGENERATE):
+    if not (lean_form(ours).is_smooth or (kind, seed) in UNPROVED):
         assert "conic solve" not in result.message
     assert result.rigorous or kind == "concomitant"
     assert ours.objective.value == pytest.approx(optimum, rel=1e-7)
@@ -158,3 +158,26 @@ def test_limits_leave_a_point_and_a_true_bound(limit):
 def test_the_printout_names_each_rewrite():
     printed = str(hm.Model.from_problem(build("split parts", 0)))
     assert "is put in from" in printed and "is held at its bounds" in printed
+
+
+@pytest.mark.parametrize(
+    ("loss", "noise"),
+    [
+        (lambda z: 30 * cp.norm(z, 2) + cp.norm1(z), 0.0),
+        (lambda z: cp.sum(cp.abs(z) ** 1.03125), 1.0),
+        (lambda z: cp.pnorm(z, 1.125), 1.0),
+    ],
+)
+def test_a_definitions_multipliers_balance_where_the_gradient_says_little(loss, noise):
+    data, z = Data(0), cp.Variable(Data(0).m)
+    definition = z == data.t - data.X @ data.truth + noise * data.y
+    assert hm.solve(cp.Problem(cp.Minimize(loss(z) + cp.sum(data.w)), [definition])).rigorous
+    assert definition.dual_value @ data.X == pytest.approx(1, abs=1e-4)
+
+
+def test_a_cones_multiplier_where_its_exponential_underflows():
+    data = Data(0)
+    top, far = data.long(), 800.0 * (np.arange(data.m) < 5)
+    cone = cp.ExpCone(data.t - far, np.ones(data.m), top)
+    hm.solve(cp.Problem(cp.Minimize(cp.sum(top) - cp.sum(data.t)), [cone]))
+    assert cone.dual_value[2] == pytest.approx(1) and not cone.dual_value[1][:5].any()

@@ -174,3 +174,23 @@ def test_growth_without_a_ray_gets_no_bound():
     x = cp.Variable(3)
     result = hm.solve(cp.Problem(cp.Maximize(cp.log(cp.sum(cp.sqrt(x))))))
     assert result.status != "optimal" and result.bound == np.inf
+
+
+@pytest.mark.parametrize("margin", [1.0, 1e-6])
+@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_an_unstable_system_has_no_lyapunov_matrix(seed, discrete, margin):
+    """Far out, a matrix misses both inequalities by a tiny share of its largest entry."""
+    n = 2 + seed % 4
+    A = np.random.default_rng(seed).normal(size=(n, n))
+    A += (1.3 - np.linalg.eigvals(A).real.max()) * np.eye(n)
+    P, least = cp.Variable((n, n), symmetric=True), margin * np.eye(n)
+    change = A.T @ P @ A - P if discrete else A.T @ P + P @ A
+    problem = cp.Problem(cp.Minimize(0), [P >> least, change << 0])
+    assert hm.solve(problem).status == "infeasible"
+
+
+def test_a_huge_entry_does_not_excuse_a_negative_eigenvalue():
+    P = cp.Variable((2, 2), symmetric=True)
+    problem = cp.Problem(cp.Minimize(0), [P >> np.eye(2)])
+    assert hm.certify(problem, {P: np.diag([1e10, -5.0])}).verdict == "infeasible"

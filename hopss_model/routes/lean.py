@@ -13,7 +13,6 @@ from ..proof import Ending, Judge
 from ..proof.budgets import priced
 from ..solver.options import Options
 from .driver import Attempt
-from .offering import Shrunk
 from .settling import Settling
 from .start import NoStart, find_start
 from .stepping import Overdrawn
@@ -60,5 +59,4 @@ def duals_of(
     """The user's dual values by constraint id."""
     dual = attempt.dual
     prices = np.zeros(len(lean.budgets)) if dual is None or not lean.budgets else dual.prices
-    hinges = dual.rows.hinges if dual and isinstance(dual.rows, Shrunk) else {}
-    return lean.duals(attempt.x, np.r_[objective, prices], hinges) | of_psi
+    return lean.duals(attempt.x, np.r_[objective, prices], dual.rows if dual else None) | of_psi

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,8 +18,9 @@ from ..read.describe import Label, describe
 from ..read.layout import Layout
 from ..read.pieces import as_multiple
 from ..read.psi import Psi
+from ..read.reader import NotAffine
 from ..read.rules import Match
-from ..read.smooth import Smooth, SmoothPart, stacked
+from ..read.smooth import Smooth, SmoothPart, loss_of, stacked
 from ..read.summands import Summands, Weighted
 from ..read.tally import is_power_of_two
 from ..reading import Reading
@@ -90,21 +91,25 @@ class Lean:
             full[draft.n + k] = value if np.isfinite(value) else full[draft.n + k]
         return full[self._columns]
 
-    def duals(self, x: Array, prices: Array, hinges: Mapping[Hashable, Array]) -> dict[int, Any]:
+    def duals(
+        self, x: Array, prices: Array, dual_of: Callable[[Block], Array] | None
+    ) -> dict[int, Any]:
         """Of the constraints that left ψ. `prices` are the objective's and then the budgets'."""
         draft, walls = self._draft, self._walls
         answer = Answer(self._filled(x), dict(zip(map(id, draft.sums()), prices, strict=False)))
-        answer.inequalities, answer.equalities = (
-            np.zeros(walls.size),
-            np.zeros(draft.equalities.rows.size),
-        )
+        answer.inequalities = np.zeros(walls.size)
+        answer.equalities = np.zeros(draft.equalities.rows.size)
+        blocks = [b for f in self.oracles[int(not prices[0]) :] for b in f.rows.blocks]
+        points = {b.name: (b.loss, b.loss.admitted(dual_of(b))) for b in blocks} if dual_of else {}
         for rows, (name, at) in self._places.items():
-            answer.hinges[rows] = (
-                hinges[name][at] if name in hinges else np.zeros(at.stop - at.start)
-            )
-        if walls.any():
-            [block] = self.budgets[-1].oracle.rows.blocks
-            answer.inequalities[walls] = prices[-1] * hinges.get(block.name, 0.0)
+            answer.hinges[rows] = np.zeros(at.stop - at.start)
+            if name in points:
+                (loss, v), order = points[name], loss_of(rows.match)[1]
+                answer.hinges[rows] = v[at]
+                if order is None:
+                    answer.slopes[rows] = loss.slope(v).mid[at]
+        if walls.any() and points:
+            answer.inequalities[walls] = prices[-1] * points[blocks[-1].name][1]
         for elimination in reversed(draft.eliminations):
             elimination.fill_duals(answer)
         found: dict[int, tuple[Any, Array]] = {}
@@ -121,7 +126,7 @@ class Lean:
         ):
             parts = np.split(z, np.flatnonzero(np.diff(stack.owner)) + 1)
             for source, part in zip(stack.sources, parts, strict=False):
-                if not isinstance(source, str):
+                if not isinstance(source, cp.Variable):
                     entries(source)[:] += part
         return {key: shaped(*pair) for key, pair in found.items()} | answer.duals
 
@@ -165,6 +170,8 @@ def assembled(
 
 
 def _named(source: Any) -> str:
+    if isinstance(source, cp.Variable):
+        return f"the attributes of {source.name()}"
     return source if isinstance(source, str) else describe(source)
 
 
@@ -200,11 +207,17 @@ def _smooth(total: Sum, columns: Array, places: Places) -> Smooth:
         if group[1:]:
             found = stacked(tuple(rows.match for rows in group))
             label = Label(label.node, label.weights, len(group), found.argument.size)
-        for rows in group if isinstance(found.kind, Hinge) else ():
+        for rows in group:
             places[rows] = label, slice(start, start := start + rows.match.argument.size)
+        if any(np.any(position[used] < 0) for used in _columns_of(found.argument)):
+            raise NotAffine  # it still holds a variable that is gone
         terms.append((label, replace(found, argument=found.argument.renumbered(position))))
     sums = Summands.of(total.linear.total()[columns], total.constant.total(), [])
     return SmoothPart(terms, sums).smooth()
+
+
+def _columns_of(rows: Affine) -> list[Array]:
+    return [term.rows if term.data is None else term.columns for term in rows.terms]
 
 
 def _with_tilts_moved(total: Sum) -> list[Rows]:

@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 import cvxpy as cp
 import numpy as np
 
-from ...atoms import Hinge
 from ...base import Array, Matrix
 from ..read.affine import Affine
 from ..read.describe import describe
 from ..read.rules import Match
-from ..read.smooth import slope_of
 from .draft import Answer, Draft, Rows, Sum, composed, split
 
 
@@ -27,10 +25,7 @@ class _Use:
     def slope(self, answer: Answer) -> Array:
         slope = self.linear.copy()
         for rows, before, V in self.terms:
-            if isinstance(before.kind, Hinge):
-                u = before.weights * answer.hinges[rows]
-            else:
-                u = slope_of(before, before.argument.value(answer.x))
+            u = answer.slope(rows, before)
             slope += (u if before.tilt is None else u + before.tilt) @ V
         return answer.prices[id(self.total)] * slope
 

@@ -20,6 +20,7 @@ from ..read.describe import Label
 from ..read.pieces import Lines
 from ..read.reader import NotAffine, Reader
 from ..read.rules import Match
+from ..read.smooth import slope_of
 from ..read.summands import Summands
 from ..read.tally import Tally
 
@@ -124,9 +125,16 @@ class Answer:
     x: Array
     prices: dict[int, float] = field(default_factory=dict)  # of the sums, by id
     hinges: dict[Rows, Array] = field(default_factory=dict)  # their dual values, in [0, 1]
+    slopes: dict[Rows, Array] = field(default_factory=dict)  # of the terms, as the proof took them
     inequalities: Array = field(default_factory=lambda: np.zeros(0))  # the stacks' multipliers
     equalities: Array = field(default_factory=lambda: np.zeros(0))
     duals: dict[int, Any] = field(default_factory=dict)  # by constraint id
+
+    def slope(self, rows: Rows, match: Match) -> Array:
+        """Without the tilt. At a kink or an edge, the point alone would not tell it."""
+        if rows in self.slopes:
+            return self.slopes[rows]
+        return slope_of(match, match.argument.value(self.x))
 
 
 class Elimination(Protocol):

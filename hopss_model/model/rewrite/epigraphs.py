@@ -17,10 +17,11 @@ from ..read.names import name_of
 from ..read.reader import NotAffine, Reader
 from ..read.rules import Match, match
 from ..read.smooth import values_of
-from .draft import Answer, Draft, split
+from .draft import Answer, Draft, Rows, split
 from .slacks import Pressure, pressures
 
-Duals = Callable[[Array, Array], dict[int, Any]]  # from the point, and each row's multiplier
+# From the point, each row's multiplier, and the slope φ′ of its first atom.
+Duals = Callable[[Array, Array, Array], dict[int, Any]]
 
 
 class Curved(NamedTuple):
@@ -44,7 +45,9 @@ def of_inequality(reader: Reader, constraint: Any, expression: cp.Expression) ->
         [Affine([], np.zeros(expression.size)), *(p for p in parts if isinstance(p, Affine))]
     )
     found = [part for part in parts if isinstance(part, Match)]
-    return Curved([constraint], rows, found, lambda _, z: {constraint.id: shaped(constraint, z)})
+    return Curved(
+        [constraint], rows, found, lambda _, z, __: {constraint.id: shaped(constraint, z)}
+    )
 
 
 def _summands(
@@ -77,24 +80,32 @@ def of_cone(reader: Reader, cone: Any) -> Iterator[Curved]:
     """y·exp(x/y) ≤ z with a constant y or z, solved for each side that could be a variable."""
     x, y, z = (reader.affine(arg, cone.args[0].shape) for arg in cone.args)
 
-    def on_x(point: Array, force: Array) -> dict[int, Any]:
-        return {cone.id: _normal(force, x.value(point) / y.value(point))}
+    def on_z(point: Array, force: Array, _: Array) -> dict[int, Any]:
+        ratio = x.value(point) / y.offset
+        return {cone.id: _normal(force * np.exp(ratio), ratio, force)}
 
-    def on_z(point: Array, force: Array) -> dict[int, Any]:
-        return on_x(point, force * np.exp(x.value(point) / y.value(point)))
+    def on_x(ratio: Array, force: Array) -> dict[int, Any]:
+        return {cone.id: _normal(force, ratio, force * np.exp(-ratio))}
+
+    def by_logarithm(point: Array, force: Array, _: Array) -> dict[int, Any]:
+        return on_x(x.value(point) / y.offset, force)
+
+    def by_entropy(_: Array, force: Array, slope: Array) -> dict[int, Any]:
+        return on_x(1 - slope, force)  # x/y itself may be 0/0
 
     if not y.terms and y.offset.min() > 0:
         c = y.offset
         growth = Match(atoms.Exp(), x.scaled(1 / c), c)
         yield Curved([cone], z.times(-1.0), [growth], on_z)
-        yield Curved([cone], x, [Match(atoms.NegLog(), z.scaled(1 / c), c)], on_x)
+        yield Curved([cone], x, [Match(atoms.NegLog(), z.scaled(1 / c), c)], by_logarithm)
     elif not z.terms and z.offset.min() > 0:
-        yield Curved([cone], x, [Match(atoms.Entropy(), y.scaled(1 / z.offset), z.offset)], on_x)
+        entropy = Match(atoms.Entropy(), y.scaled(1 / z.offset), z.offset)
+        yield Curved([cone], x, [entropy], by_entropy)
 
 
-def _normal(size: Array, ratio: Array) -> Array:
+def _normal(size: Array, ratio: Array, last: Array) -> Array:
     """The dual vectors at the points with x/y = ratio, one cone after the other."""
-    return np.column_stack([-size, size * (ratio - 1), size * np.exp(-ratio)]).ravel()
+    return np.column_stack([-size, size * (ratio - 1), last]).ravel()
 
 
 def of_two_cones(reader: Reader, cones: list[Any], total: Any, span: slice) -> Curved:
@@ -119,9 +130,9 @@ def of_two_cones(reader: Reader, cones: list[Any], total: Any, span: slice) -> C
         for own, (x, _) in zip(spans, sides, strict=True):
             point[own] = np.exp(x.value(point))
 
-    def duals(point: Array, z: Array) -> dict[int, Any]:
+    def duals(point: Array, z: Array, _: Array) -> dict[int, Any]:
         ratios = [x.value(point) for x, _ in sides]
-        found = {c.id: _normal(z * np.exp(r), r) for c, r in zip(cones, ratios, strict=True)}
+        found = {c.id: _normal(z * np.exp(r), r, z) for c, r in zip(cones, ratios, strict=True)}
         return found | {total.id: shaped(total, z)}
 
     # The side without data stays outside, so that no linear term needs rows of its own.
@@ -142,6 +153,7 @@ class Epigraph:
     rest: Affine
     curved: Curved
     paid: list[Pressure]
+    terms: list[tuple[Rows, Match]]  # the first atom's, in each sum that pays for it
 
     def fill_value(self, x: Array) -> None:
         heights = sum((values_of(one, x) for one in self.curved.atoms), self.rest.value(x))
@@ -151,7 +163,10 @@ class Epigraph:
 
     def fill_duals(self, answer: Answer) -> None:
         force = sum(answer.prices[id(one.total)] * one.cost for one in self.paid)
-        answer.duals |= self.curved.duals(answer.x, force / self.sizes)
+        slopes = sum(answer.slope(*term) for term in self.terms)
+        weights = sum(match.weights for _, match in self.terms)
+        unit = np.divide(slopes, weights, out=0 * self.sizes, where=np.greater(weights, 0))
+        answer.duals |= self.curved.duals(answer.x, force / self.sizes, unit)
 
 
 def lower_onto(draft: Draft, variable: cp.Variable, curved: Curved) -> bool:
@@ -173,19 +188,20 @@ def lower_onto(draft: Draft, variable: cp.Variable, curved: Curved) -> bool:
     # An entry that costs nothing would take its atom's domain with it.
     if found is None or any(one.terms for one in found) or not np.all(sum(p.cost for p in found)):
         return False
-    source = curved.constraints[0]
+    source, terms = curved.constraints[0], []
     for one in (one for one in found if one.cost.any()):
         share = one.cost / sizes
         one.total.add_linear(source, rest, share)
         for atom in curved.atoms:
             tilt = None if atom.tilt is None else share * atom.tilt
             constant = atom.constant and (share * atom.constant[0], atom.constant[1])
-            one.total.add(
-                source, replace(atom, weights=share * atom.weights, tilt=tilt, constant=constant)
-            )
+            own = replace(atom, weights=share * atom.weights, tilt=tilt, constant=constant)
+            rows = one.total.add(source, own)
+            if atom is curved.atoms[0]:
+                terms.append((rows, own))
     stack.alive[at] = False
     note = f"{variable.name()} is put in from {describe(source)}"
-    draft.eliminations.append(Epigraph(note, span, sign, sizes, rest, curved, found))
+    draft.eliminations.append(Epigraph(note, span, sign, sizes, rest, curved, found, terms))
     return True
 
 

@@ -200,9 +200,7 @@ class _Attempt:
                 self.constraints.append(constraint)
         for variable in self.long:
             bounds = attribute_rows(reader.layout, variable)
-            inequalities += [
-                Part(f"the attributes of {variable.name()}", rows.times(-1.0)) for rows, _ in bounds
-            ]
+            inequalities += [Part(variable, rows.times(-1.0)) for rows, _ in bounds]
         draft.inequalities, draft.equalities = Stack(inequalities), Stack(equalities)
 
     def _is_budget(self, constraint: Any, touches: bool) -> bool:
@@ -236,14 +234,15 @@ class _Attempt:
             with suppress(NotAffine):
                 for curved in self._curved(variable, own):
                     if lower_onto(self.draft, variable, curved):
-                        gone = {variable.id, *(c.args[2].id for c in own if curved.inner)}
-                        self._use_up(curved)
+                        tops = [cone.args[2] for cone in own if curved.inner]
+                        self._use_up([*curved.constraints, *tops])  # exponentials are positive
+                        gone = {one.id for one in (variable, *tops)}
                         left = [v for v in left if v.id not in gone]
                         break
         return left
 
-    def _use_up(self, curved: Curved) -> None:
-        stack, used = self.draft.inequalities, {id(c) for c in curved.constraints}
+    def _use_up(self, sources: list[Any]) -> None:
+        stack, used = self.draft.inequalities, set(map(id, sources))
         self.constraints = [c for c in self.constraints if id(c) not in used]
         stack.alive &= ~np.array([id(source) in used for source in stack.sources], bool)[
             stack.owner
@@ -282,7 +281,9 @@ class _Attempt:
     def _walls(self) -> Any:
         """The inequalities that leave ψ. The constraints that were not touched go back there."""
         stack = self.draft.inequalities
-        touched = [isinstance(s, str) or bool(self.held[id(s)] & self.ids) for s in stack.sources]
+        touched = [
+            isinstance(s, cp.Variable) or bool(self.held[id(s)] & self.ids) for s in stack.sources
+        ]
         plain = stack.alive & ~np.array(touched, bool)[stack.owner]
         if plain.sum() >= self.tall:
             return stack.alive
