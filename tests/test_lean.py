@@ -19,7 +19,7 @@ from hopss_model.proof import Judge
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 TIGHT = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 # The lean form of these ends without a proof, and the cones take over.
-UNPROVED = {("range", 4), ("concomitant", 0)}
+UNPROVED = {("concomitant", 0)}
 
 
 def flat(dual):

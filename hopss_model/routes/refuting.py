@@ -21,7 +21,7 @@ from .basis import find_basis, in_whole_numbers
 from .cleaning import damped_solver
 
 _CORRECTIONS, _FACE_STEPS = 3, 5
-_NEARLY_ZERO = 1e-6  # of the largest multiplier
+_NEARLY_ZERO = (1e-6, 1e-3)  # of the largest multiplier
 _NAMED = 4  # constraints in a message
 _WEIGHTY = 1e-7  # of the largest part in a proof, from which a constraint is named
 
@@ -39,7 +39,8 @@ def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[Edg
     judge.suspect_infeasibility()
     for hint in hints:
         z = np.r_[psi.conic.form.described(hint), hint[own.b.size :]]
-        for sharper in chain(_on_its_face(A, cones, z), _sharpened(A, cones, z)):
+        faces = (_on_its_face(A, cones, z, share) for share in _NEARLY_ZERO)
+        for sharper in chain(*faces, _sharpened(A, cones, z)):
             assumed = judge.hear_farkas(Farkas(sharper, wanted, find_basis))
             if assumed is not None:
                 names = _involved(psi, hint)
@@ -50,7 +51,7 @@ def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[Edg
     return names
 
 
-def _on_its_face(A: Matrix, cones: Cones, z: Array) -> Iterator[Array]:
+def _on_its_face(A: Matrix, cones: Cones, z: Array, share: float) -> Iterator[Array]:
     """z, cancelling to rounding without leaving the curved cones' boundary.
 
     Often no z inside them cancels, as for an unstable system's Lyapunov inequality. So what is
@@ -60,7 +61,7 @@ def _on_its_face(A: Matrix, cones: Cones, z: Array) -> Iterator[Array]:
         return
     transposed, identity = sp.csr_array(A.T), sp.eye_array(z.size)
     terms = abs(transposed) @ np.ones(z.size)
-    floor = _NEARLY_ZERO * largest(z) * cones.axis
+    floor = share * largest(z) * cones.axis
     for step in range(_FACE_STEPS + 1):
         _, inside, J = cones.project(floor - z)
         tangent = identity - J

@@ -163,19 +163,19 @@ class Settling:
             elif self._is_free(step) and (
                 step.exact or stepping.gain <= _LAST_GAIN * stepping.size(local)
             ):
-                if self._proves(step, working):
+                if self._proves(step, working, again=failures > 0):
                     return
                 failures += stepping.gain <= self.judge.tol * stepping.size(local)
                 if failures == _MOST_FAILURES:
                     return
 
-    def _proves(self, step: Step, working: dict[Hashable, Working]) -> bool:
+    def _proves(self, step: Step, working: dict[Hashable, Working], again: bool) -> bool:
         point = self.tightened(step.minorant.z)
         if self.judge.objection(point):  # Clarabel meets ψ's linear rows only to its tolerance
             point = self.tightened(restored(self.psi.description, point))
         if self._offered(point, step):
             return True
-        if isinstance(self.local.psi, Spelled):
+        if isinstance(self.local.psi, Spelled) and not (again and working):
             return False
         spare = _SPARE * self.judge.allowance(self.stepping.size(self.local))
         inside = self.local.inside(step, working, spare)

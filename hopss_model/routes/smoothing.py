@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..atoms import Huber, PosPower, Separable
+from ..atoms import Huber, PosPower, Separable, Square
 from ..base import Array
 from ..model.rewrite.assembly import is_kinked
 from ..oracle import Block, Oracle, Rows
@@ -65,6 +65,8 @@ class Smoothing:
         if not is_kinked(block):
             return [block]
         w, (width, middle) = weights_of(block), self.zones[block.name]
+        if not self.is_needed:  # then it only tells the scales, wherever the rows lie
+            return [block.with_loss(Separable(Square(), w / (w.size * width)))]
         tilt = w / 2 if block.tilt is None else w / 2 + block.tilt
         loss, b = Separable(Huber(width / 2), w / (2 * width)), block.b + width * (middle - 0.5)
         return [Block(loss, block.A, b, block.name, tilt if tilt.any() else None)]

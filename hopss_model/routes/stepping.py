@@ -98,7 +98,8 @@ class Stepping:
         share, end = self._searched(local, step), step.minorant.z
         self.x, self._cut = self._along(local, step, share), share < 1
         moved = largest((end - x) * np.sqrt(metric))
-        cut = 1.0 if share == 1 else _CAUTION * max(share, _LENGTHS[-1])
+        # An exact step is cut by rows that it left out, and the next will hold them.
+        cut = 1.0 if share == 1 or step.exact else _CAUTION * max(share, _LENGTHS[-1])
         self.length = max(cut * moved, _ZOOM * self.length)
         self._last = step.solution._replace(y=np.r_[end - self.x, step.solution.y[x.size :]])
         self.prices[own] += max(share, 0.5) * (step.prices - self.prices[own])
