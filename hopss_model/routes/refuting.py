@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import Array, Matrix, largest
+from ..base import EPS, Array, Matrix, largest
 from ..conic.cones import Cones
 from ..kernels import exact_product
 from ..model.read.describe import describe
@@ -20,8 +20,8 @@ from ..proof.cones import into_dual, sizes_in_cones
 from .basis import find_basis, in_whole_numbers
 from .cleaning import damped_solver
 
-_CORRECTIONS, _FACE_STEPS = 3, 5
-_NEARLY_ZERO = (1e-6, 1e-3)  # of the largest multiplier
+_CORRECTIONS, _FACE_STEPS = 3, 15
+_NEARLY_ZERO = 1e-6  # of the largest multiplier
 _NAMED = 4  # constraints in a message
 _WEIGHTY = 1e-7  # of the largest part in a proof, from which a constraint is named
 
@@ -39,8 +39,7 @@ def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[Edg
     judge.suspect_infeasibility()
     for hint in hints:
         z = np.r_[psi.conic.form.described(hint), hint[own.b.size :]]
-        faces = (_on_its_face(A, cones, z, share) for share in _NEARLY_ZERO)
-        for sharper in chain(*faces, _sharpened(A, cones, z)):
+        for sharper in chain(_on_its_face(A, cones, z), _sharpened(A, cones, z)):
             assumed = judge.hear_farkas(Farkas(sharper, wanted, find_basis))
             if assumed is not None:
                 names = _involved(psi, hint)
@@ -51,7 +50,7 @@ def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[Edg
     return names
 
 
-def _on_its_face(A: Matrix, cones: Cones, z: Array, share: float) -> Iterator[Array]:
+def _on_its_face(A: Matrix, cones: Cones, z: Array) -> Iterator[Array]:
     """z, cancelling to rounding without leaving the curved cones' boundary.
 
     Often no z inside them cancels, as for an unstable system's Lyapunov inequality. So what is
@@ -61,14 +60,16 @@ def _on_its_face(A: Matrix, cones: Cones, z: Array, share: float) -> Iterator[Ar
         return
     transposed, identity = sp.csr_array(A.T), sp.eye_array(z.size)
     terms = abs(transposed) @ np.ones(z.size)
-    floor = share * largest(z) * cones.axis
-    for step in range(_FACE_STEPS + 1):
+    floor = _NEARLY_ZERO * largest(z) * cones.axis
+    for left in reversed(range(_FACE_STEPS + 1)):
         _, inside, J = cones.project(floor - z)
         tangent = identity - J
         z = inside + tangent @ floor
-        if step < _FACE_STEPS:
-            solve = damped_solver(transposed @ tangent @ A, 1 / np.where(terms > 0, terms, np.inf))
-            z = z - tangent @ (A @ solve(exact_product(transposed, z).rounded().mid))
+        residual = exact_product(transposed, z).rounded().mid
+        if not left or np.all(np.abs(residual) <= EPS * (abs(transposed) @ np.abs(z))):
+            break
+        solve = damped_solver(transposed @ tangent @ A, 1 / np.where(terms > 0, terms, np.inf))
+        z = z - tangent @ (A @ solve(residual))
     yield z
 
 
