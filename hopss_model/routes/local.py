@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..atoms import PNorm, Separable, Square
+from ..atoms import PNorm
 from ..base import Array, Matrix, largest
 from ..conic.cones import Cones
 from ..conic.penalty import ConicPenalty
@@ -27,6 +27,7 @@ from ..penalties import Minorant
 from ..penalties.cones import Cone
 from ..proof import Budget
 from ..proof.budgets import priced
+from .norms import compressed, is_euclidean, majorised
 from .working import Working
 
 _TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
@@ -39,7 +40,7 @@ _OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
 class Care(NamedTuple):
     """Far from the optimum, a rougher curvature does better."""
 
-    sampled: bool
+    rough: bool  # it comes from a sample of the rows, and Euclidean norms are cones
     majorised: bool
 
 
@@ -61,13 +62,6 @@ class Step(NamedTuple):
     def held_back(self) -> bool:
         """By the trust region."""
         return largest(self.minorant.d / self.sizes) > _TRUST / 2
-
-
-def without_kinks(oracle: Oracle) -> Oracle:
-    def smooth(block: Block) -> list[Block]:
-        return [Block.empty(oracle.n)] if is_kinked(block) else [block]
-
-    return oracle.transformed(smooth) if any(map(is_kinked, oracle.rows.blocks)) else oracle
 
 
 @dataclass(frozen=True)
@@ -94,11 +88,15 @@ class Local:
         """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs."""
         own, n = self.psi.centred(x), x.size
         sets = list(working.values())
-        starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets)])
+        oracles = [self.oracle, *(budget.oracle for budget in self.budgets)]
+        norms = [b for f in oracles for b in f.rows.blocks if care.rough and is_euclidean(b)]
+        starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets), *[1] * len(norms)])
         width = starts[-1] + len(self.budgets)
         columns = {
-            rows.block.name: slice(*ends)
-            for rows, *ends in zip(sets, starts, starts[1:], strict=False)
+            name: slice(*ends)
+            for name, *ends in zip(
+                [*working, *(b.name for b in norms)], starts[:-1], starts[1:], strict=True
+            )
         }
         q = self._tangent(self.oracle, x, working, columns, width, self.share)[0]
         q[: own.q.size] += own.q
@@ -113,6 +111,12 @@ class Local:
             limits[k, starts[-1] + k], q[starts[-1] + k] = -1.0, caps[k]
         identity = sp.eye_array(width, format="csr")
         parts, b, units = [_widened(own.A, width)], [own.b], np.pad(sizes, (0, width - n))
+        for block in norms:
+            (R, c), at = compressed(block, x), columns[block.name]
+            parts += [-identity[at], _widened(-R, width)]
+            b.append(np.r_[np.linalg.norm(c), c])
+            units[at] = largest(R * sizes)
+        curved = tuple(Cone("soc", side.size) for side in b[1:])
         # Each row's variable is the change in its positive part, so that far rows blur nothing.
         for rows in sets:
             above, matrix = identity[at := columns[rows.block.name]], rows.matrix
@@ -123,7 +127,7 @@ class Local:
         parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
         b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
         P = _widened(own.P, width, width) + _widened(self._curvature(x, prices, care), width, width)
-        cones = own.cones + Cones((Cone("nonneg", sum(map(len, b[1:]))),))
+        cones = own.cones + Cones((*curved, Cone("nonneg", sum(map(len, b[1 + len(norms) :])))))
         program = Program(P, q, sp.vstack(parts, "csr"), np.concatenate(b), cones)
         solution = program.solve(units, guess, polish=not sets)
         held = (x, prices.copy(), caps, sizes, units, self._is_exact and not any(care), program)
@@ -178,36 +182,34 @@ class Local:
         width: int,
         share: float,
     ) -> tuple[Array, float]:
-        """Its slope in the step and in the undecided rows' positive parts, and its value."""
+        """Its slope in the step and in the changes of what has columns, and its value."""
         slope, height, own = np.zeros(width), oracle.value(x), np.zeros(x.size)
         for block in oracle.rows.blocks:
-            if not is_kinked(block):
+            if block.name not in columns:
                 own += block.evaluate(x).gradient
-                continue
-            rows = working[block.name]
-            own += rows.slope
-            slope[columns[block.name]] = share * rows.costs
+            elif isinstance(block.loss, PNorm):
+                slope[columns[block.name]] = share * block.loss.weight
+            else:
+                own += working[block.name].slope
+                slope[columns[block.name]] = share * working[block.name].costs
         slope[: x.size] = share * own + oracle.linear + oracle.ridge.gradient(x)
         return slope, height
 
     def _curvature(self, x: Array, prices: Array, care: Care) -> Matrix:
-        budgets = [budget._replace(oracle=without_kinks(budget.oracle)) for budget in self.budgets]
-        smooth = priced(without_kinks(self.oracle), budgets, prices)
+        def curved(block: Block) -> list[Block]:
+            has_columns = is_kinked(block) or (care.rough and is_euclidean(block))
+            return [Block.empty(x.size) if has_columns else block]
+
+        budgets = [b._replace(oracle=b.oracle.transformed(curved)) for b in self.budgets]
+        smooth = priced(self.oracle.transformed(curved), budgets, prices)
         if not smooth.costs().entries:
             return sp.diags_array(smooth.ridge.mu)
-        smooth = smooth.transformed(partial(_majorised, x)) if care.majorised else smooth
-        sample = max(_SAMPLED * x.size, _LEAST_SAMPLE) if care.sampled else None
+        smooth = smooth.transformed(partial(majorised, x)) if care.majorised else smooth
+        sample = max(_SAMPLED * x.size, _LEAST_SAMPLE) if care.rough else None
         sample = sample if smooth.costs().dense > _WORTH_SAMPLING else None
         Q = smooth.curvature(x, sample=sample, route=Dense).matrix()
         Q = Q + np.diag(_SAMPLE_DAMPING * bool(sample) * Q.diagonal())
         return sp.csr_array((Q + Q.T) / 2)
-
-
-def _majorised(x: Array, block: Block) -> list[Block]:
-    """A norm is flat along its own rows, so that Newton's step from afar would be far too long."""
-    if not isinstance(block.loss, PNorm):
-        return [block]
-    return [block.with_loss(Separable(Square(), block.curvature(x).majorant() / 2))]
 
 
 def _widened(M: Matrix, width: int, height: int | None = None) -> Matrix:

@@ -173,13 +173,14 @@ class Settling:
         point = self.tightened(step.minorant.z)
         if self.judge.objection(point):  # Clarabel meets ψ's linear rows only to its tolerance
             point = self.tightened(restored(self.psi.description, point))
-        if self._offered(point, step):
+        proved = self._offered(point, step)
+        if proved and (self.thrifty or self.judge.closes_rigorously(point)):
             return True
         if isinstance(self.local.psi, Spelled) and not (again and working):
-            return False
+            return proved
         spare = _SPARE * self.judge.allowance(self.stepping.size(self.local))
         inside = self.local.inside(step, working, spare)
-        return inside is not None and self._offered(point, inside)
+        return (inside is not None and self._offered(point, inside)) or proved
 
     def _offered(self, point: Array, step: Step) -> bool:
         judge, found = self.judge, offer(self.local, self.psi, step)

@@ -93,7 +93,7 @@ class Stepping:
             self.length = max(self.length, largest(local.oracle.at(x).gradient / np.sqrt(metric)))
         rough = not working and self.gain > _NEAR * self.size(local)
         sizes, caps = self.length / np.sqrt(metric), self.caps[own].copy()
-        care = Care(sampled=rough, majorised=rough and self._cut)
+        care = Care(rough, majorised=rough and self._cut)
         step = local.step(x, working, self.prices[own], caps, sizes, self._last, care)
         share, end = self._searched(local, step), step.minorant.z
         self.x, self._cut = self._along(local, step, share), share < 1

@@ -30,6 +30,7 @@ from .slacks import press
 
 _ROWS_PER_UNKNOWN, _MOST_UNKNOWNS = 4, 3000  # for kinks and budgets, whose steps are dense
 _FEW_UNKNOWNS = 300
+_STEPS = 8  # about; each of them solves the cones that are left in ψ
 _SIGNS = {"Inequality": 1.0, "NonPos": 1.0, "NonNeg": -1.0}  # with which the expression is ≤ 0
 _EQUALITIES = ("Equality", "Zero")
 _PLAIN_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
@@ -150,7 +151,9 @@ class _Attempt:
             self.reading, draft, self.long, self.nodes, self.constraints, walls, self.lifted
         )
         norms = self.unknowns <= _FEW_UNKNOWNS and any(map(_is_odd_norm, self.lifted))
-        return lean if lean.is_smooth or norms or lean.rows >= self.tall else None
+        left = sum(map(_bulk, [*(node for node, _ in self.nodes), *self.constraints]))
+        gains = lean.rows >= self.tall and (left < LEAST_ROWS or _STEPS * left <= lean.rows)
+        return lean if lean.is_smooth or norms or gains else None
 
     def _tried(self, add: Callable[[Draft, Sum], None]) -> bool:
         """Whether `add(draft, sum)` works. It is tried on a blank draft, as it may fail halfway."""

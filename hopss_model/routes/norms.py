@@ -1,0 +1,40 @@
+"""Models of a tall norm for steps from afar. It is flat along its own rows, so Newton's fails."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..atoms import PNorm, Separable, Square
+from ..base import EPS, Array
+from ..oracle import Block, Dense, Oracle
+
+
+def is_euclidean(block: Block) -> bool:
+    return isinstance(block.loss, PNorm) and block.loss.p == 2
+
+
+def compressed(block: Block, x: Array) -> tuple[Array, Array]:
+    """R and c with ‖t + Ad‖ = ‖c + Rd‖ for every d, in one row more than A has columns."""
+    squares = block.with_loss(Separable(Square(), np.full(block.loss.size, 0.5)))
+
+    def factors() -> tuple[Array, Array]:
+        gram = (
+            Oracle.zero(x.size).transformed(lambda _: [squares]).curvature(x, route=Dense).matrix()
+        )
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+        values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+        kept = values > x.size * EPS * values[-1]
+        roots, rows = np.sqrt(values[kept])[:, None], vectors.T[kept]
+        return roots * rows * sizes, rows / roots / sizes
+
+    (R, inverse), t = block.kept("factors", None, factors), block.at(x).t
+    c = inverse @ block.A.tdot(t)
+    return np.vstack([R, np.zeros(x.size)]), np.r_[c, math.sqrt(max(t @ t - c @ c, 0.0))]
+
+
+def majorised(x: Array, block: Block) -> list[Block]:
+    if not isinstance(block.loss, PNorm):
+        return [block]
+    return [block.with_loss(Separable(Square(), block.curvature(x).majorant() / 2))]
