@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OLDEST_CVXPY := 1.6.7
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 .PHONY: demo test test-oldest lint verify bench
 
@@ -8,12 +9,12 @@ demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev .venv/.skfolio
-	$(BIN)/python -m pytest -q
+	$(PYTEST)
 
 # The same tests, with the oldest supported CVXPY ahead of the installed one.
 test-oldest: .venv/.dev
 	$(BIN)/pip install -q --no-deps --upgrade --target .venv/oldest cvxpy==$(OLDEST_CVXPY)
-	PYTHONPATH=$(CURDIR)/.venv/oldest $(BIN)/python -m pytest -q
+	PYTHONPATH=$(CURDIR)/.venv/oldest $(PYTEST)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
