@@ -176,6 +176,7 @@ KINDS = {
     "range": directly(lambda d: 50 * (cp.max(d.r) - cp.min(d.r) + cp.square(d.w[0]))),
     "sum_largest": directly(lambda d: cp.sum_largest(cp.abs(d.r), 40)),
     "cvar": directly(lambda d: 100 * (cp.cvar(d.r, 0.9) + cp.square(d.w[0]))),
+    "dotsort": directly(lambda d: cp.dotsort(cp.abs(d.r), np.r_[0.3, np.ones(30), 0])),
     "norm2": directly(lambda d: 20 * cp.norm(d.r, 2)),
     "norm3": directly(lambda d: 20 * cp.pnorm(d.r, 3)),
     "norm1.5": directly(lambda d: 10 * cp.pnorm(d.r, 1.5)),

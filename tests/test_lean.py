@@ -53,7 +53,10 @@ def test_values_and_duals_are_clarabels(kind, seed):
     assert result.rigorous or kind == "concomitant"
     assert ours.objective.value == pytest.approx(optimum, rel=1e-7)
     assert result.value == pytest.approx(ours.objective.value, rel=1e-12)
-    assert result.bound <= optimum + 1e-9 * abs(optimum)
+    # Clarabel's value gains from whatever its point misses.
+    missed = [c for c in theirs.constraints if not isinstance(c, cp.ExpCone)]
+    gain = sum(np.sum(np.abs(c.dual_value) * c.violation()) for c in missed)
+    assert result.bound <= optimum + gain + 1e-9 * abs(optimum)
     for own, other in zip(ours.constraints, theirs.constraints, strict=True):
         if isinstance(own, cp.ExpCone):
             x, _, z = (side.value for side in own.args)

@@ -83,6 +83,7 @@ def _samples() -> Iterator[tuple[str, Any]]:
         "quad_over_lin": cp.quad_over_lin(x, s),
         "QuadForm": cp.quad_form(x, np.eye(2)),
         "sum_largest": cp.sum_largest(x, 1),
+        "dotsort": cp.dotsort(x, np.ones(1)),
         "gmatmul": cp.gmatmul(np.eye(2), cp.Variable(2, pos=True)),
     }.items()
     yield from ((name, getattr(cp, name)(x)) for name in _ON_A_VECTOR)

@@ -75,14 +75,14 @@ def _less(rows: Affine, column: int) -> Affine:
 
 def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
     """The k largest of the t add up to the least kτ + Σ max(t − τ, 0)."""
-    reader, name, [inner] = draft.reader, name_of(node), node.args
+    reader, name, inner = draft.reader, name_of(node), node.args[0]
     if node.size > 1:
         raise NotAffine
     if inner.size <= MOST_PIECES:
         _greatest_loss(draft, total, node, w, sign)
         return
     found = magnitudes(reader, inner) if name == "norm_inf" else pieces(reader, inner, sign)
-    k = float(node.k) if name == "sum_largest" else 1.0
+    k = _count(node)
     if not 0 < k < inner.size:
         raise NotAffine
     found = found if k == 1 else _disjoint(found)
@@ -97,6 +97,16 @@ def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: floa
     weights = np.full(inner.size, w[0] * (2 if k == 1 else 1))
     for piece in found:
         total.add(node, Match(Hinge(rare=k == 1), _less(piece, column), weights))
+
+
+def _count(node: Any) -> float:
+    """Of the largest entries that it adds up. An old CVXPY writes `cvar` with `dotsort`."""
+    if name_of(node) != "dotsort":
+        return float(node.k) if name_of(node) == "sum_largest" else 1.0
+    w = flat(node.args[1], node.args[1].shape)
+    if w.min() < 0 or w.max() > 1 or np.count_nonzero(w % 1) > 1:
+        raise NotAffine
+    return math.fsum(w)
 
 
 def _disjoint(found: list[Affine]) -> list[Affine]:
@@ -198,7 +208,7 @@ def _huber(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float)
 
 
 _RULES: dict[str, Callable[[Draft, Sum, Any, Array, float], None]] = {
-    **dict.fromkeys(("max", "norm_inf", "sum_largest"), _largest),
+    **dict.fromkeys(("max", "norm_inf", "sum_largest", "dotsort"), _largest),
     **dict.fromkeys(NORMS, _norm),
     **dict.fromkeys((*POWERS, "quad_over_lin"), _power),
     "maximum": _greatest_loss,
