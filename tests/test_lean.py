@@ -43,7 +43,7 @@ def cone_rows(monkeypatch):
     return sizes
 
 
-@pytest.mark.parametrize(("kind", "seed"), itertools.product(KINDS, range(5)))
+@pytest.mark.parametrize(("kind", "seed"), list(itertools.product(KINDS, range(5))))
 def test_values_and_duals_are_clarabels(kind, seed):
     ours, theirs = build(kind, seed), build(kind, seed)
     result, optimum = hm.solve(ours), theirs.solve(**TIGHT)
