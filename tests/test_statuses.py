@@ -194,3 +194,13 @@ def test_a_huge_entry_does_not_excuse_a_negative_eigenvalue():
     P = cp.Variable((2, 2), symmetric=True)
     problem = cp.Problem(cp.Minimize(0), [P >> np.eye(2)])
     assert hm.certify(problem, {P: np.diag([1e10, -5.0])}).verdict == "infeasible"
+
+
+def test_eigenvectors_given_to_nine_digits_do_not_make_a_matrix_infeasible():
+    """No symmetric matrix has them exactly, since they are not quite orthogonal."""
+    V = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 2)))[0].round(9)
+    N = cp.Variable((3, 3), PSD=True)
+    constraints = [N @ V == V * [0.3, 0.2], cp.trace(N) >= 0.9]
+    result = hm.solve(cp.Problem(cp.Maximize(cp.von_neumann_entr(N)), constraints))
+    assert result.status in ("optimal", "inaccurate")
+    assert np.linalg.eigvalsh(N.value) == pytest.approx([0.2, 0.3, 0.4], abs=1e-5)

@@ -58,7 +58,7 @@ def objection(statement: Statement, x: Array, refuted: bool = False, strict: boo
     """Why x does not count as feasible; empty if it does.
 
     If the constraints are `refuted`, no point meets them to rounding, and the tolerance must do.
-    If `strict`, curved ones too must hold to rounding, and to the tolerance in their own units.
+    If `strict`, curved ones must hold to the tolerance in their own units, and like linear ones.
     """
     for budget in statement.budgets:
         if (miss := violation(budget, x)) and not _is_met(miss, budget.rowwise and not refuted):
@@ -78,7 +78,8 @@ def objection(statement: Statement, x: Array, refuted: bool = False, strict: boo
         most = min(most, _OF_THE_CONSTANTS * largest(psi.b))
     if far := next((one for one in violations if np.max(one.excess) > most), None):
         return f"misses {far.name} by {np.max(far.excess):.1e}"
-    broken = [one for one in violations if not _is_met(one, strict)] or violations * missed
+    to_rounding = strict and not refuted
+    broken = [one for one in violations if not _is_met(one, to_rounding)] or violations * missed
     if not broken:
         return "misses a linear constraint by more than rounding" if missed else ""
     worst = max(broken, key=lambda one: np.max(one.excess / (one.sides + one.terms + _NOTHING)))
