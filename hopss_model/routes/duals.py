@@ -58,7 +58,7 @@ class DualSearch:
     def press(self, dual: Dual, value: float) -> Bound:
         """Present a candidate with a sample of the rows, and then with all if that would help."""
         loose = np.count_nonzero(dual.balanced) if dual.balanced is not None else 0
-        sample = max(_ROWS_PER_COLUMN * int(loose), _LEAST_SAMPLE)
+        sample = sample_for(int(loose))
         bound = self.present(replace(dual, sample=sample))
         sampled = loose and self.oracle.costs().rows > 2 * sample
         if sampled and self._care_would_help(dual.x, value, bound):
@@ -216,3 +216,7 @@ def mask_of(columns: Array | None, oracle: Oracle) -> Array:
     mask = np.full(oracle.n, columns is None)
     mask[slice(0) if columns is None else columns] = True
     return mask
+
+
+def sample_for(columns: int) -> int:
+    return max(_ROWS_PER_COLUMN * columns, _LEAST_SAMPLE)

@@ -17,9 +17,9 @@ def is_euclidean(block: Block) -> bool:
 
 def compressed(block: Block, x: Array) -> tuple[Array, Array]:
     """R and c with ‖t + Ad‖ = ‖c + Rd‖ for every d, in one row more than A has columns."""
-    squares = block.with_loss(Separable(Square(), np.full(block.loss.size, 0.5)))
 
     def factors() -> tuple[Array, Array]:
+        squares = block.with_loss(Separable(Square(), np.full(block.loss.size, 0.5)))
         gram = (
             Oracle.zero(x.size).transformed(lambda _: [squares]).curvature(x, route=Dense).matrix()
         )

@@ -14,11 +14,11 @@ from ..penalties import Multipliers, Penalty
 from ..proof import Dual
 from ..proof.budgets import priced
 from .basis import find_basis
+from .duals import sample_for
 from .local import Local, Step
 from .tangents import Tangents
 
 _NEARLY = 1e-7
-_ROWS_PER_COLUMN, _LEAST_SAMPLE = 40, 1000  # that show the curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,7 @@ class Offer(NamedTuple):
 
     def versions(self) -> Iterator[Dual]:
         """From the cheapest up."""
-        yield replace(self.dual, sample=max(_ROWS_PER_COLUMN * self.slope.size, _LEAST_SAMPLE))
+        yield replace(self.dual, sample=sample_for(self.slope.size))
         yield replace(self.dual, precise=True, find_basis=find_basis)
 
 

@@ -95,8 +95,8 @@ class Stepping:
         sizes, caps = self.length / np.sqrt(metric), self.caps[own].copy()
         care = Care(rough, majorised=rough and self._cut)
         step = local.step(x, working, self.prices[own], caps, sizes, self._last, care)
-        share, end = self._searched(local, step), step.minorant.z
-        self.x, self._cut = self._along(local, step, share), share < 1
+        share, self.x = self._searched(local, step)
+        end, self._cut = step.minorant.z, share < 1
         moved = largest((end - x) * np.sqrt(metric))
         # An exact step is cut by rows that it left out, and the next will hold them.
         cut = 1.0 if share == 1 or step.exact else _CAUTION * max(share, _LENGTHS[-1])
@@ -116,8 +116,8 @@ class Stepping:
         held = local.is_smoothed and step.prices.all()
         return point if self.thrifty or held else self.tightened(point)
 
-    def _searched(self, local: Local, step: Step) -> float:
-        """The share of the step to take."""
+    def _searched(self, local: Local, step: Step) -> tuple[float, Array]:
+        """The share of the step to take, and the point that it reaches."""
         own, x = slice(len(local.budgets)), self.x
         capped = step.overdrawn | np.array([budget.rowwise for budget in local.budgets], bool)
         fines = np.where(capped, self.caps[own], np.maximum(2 * step.prices, self.prices[own]))
@@ -133,12 +133,12 @@ class Stepping:
         before, worst = merit(*self._recent[-1]), max(merit(*both) for both in self._recent)
         worst = worst if any(not budget.rowwise for budget in local.budgets) else before
         for share in _LENGTHS:
-            after = merit(*parts(self._along(local, step, share)))
+            after = merit(*parts(point := self._along(local, step, share)))
             if after <= (worst if share == 1 else before) + _ROUNDING * abs(before):
                 self.gain = abs(before - after)
-                return float(share)
+                return float(share), point
         self.gain = 0.0
-        return 0.0
+        return 0.0, self._along(local, step, 0.0)
 
 
 def _pull(x: Array, oracles: Sequence[Oracle]) -> Array:

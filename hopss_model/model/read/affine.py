@@ -42,6 +42,11 @@ class Term:
         return self.at[i], self.columns[j], self.scale[i] * entries
 
     @property
+    def used(self) -> Array:
+        """The entries of x that it reads."""
+        return self.rows if self.data is None else self.columns
+
+    @property
     def entries(self) -> float:
         return self.at.size * (self.data.entries / self.data.shape[0] if self.data else 1)
 

@@ -81,7 +81,7 @@ def as_multiple(piece: Affine, base: Affine) -> tuple[Array, Array] | None:
         return None
     ratio = None
     for own, other in zip(
-        *(sorted(a.terms, key=_first_column) for a in (piece, base)), strict=True
+        *(sorted(a.terms, key=lambda term: term.used[0]) for a in (piece, base)), strict=True
     ):
         if not (own.at.size == piece.size and other.scale.all() and _same_rows(own, other)):
             return None
@@ -91,10 +91,6 @@ def as_multiple(piece: Affine, base: Affine) -> tuple[Array, Array] | None:
     assert ratio is not None
     rest = piece.offset - ratio * base.offset
     return ratio, np.where(np.abs(rest) <= _ROUNDED * np.abs(piece.offset), 0.0, rest)
-
-
-def _first_column(term: Term) -> int:
-    return int(term.rows[0] if term.data is None else term.columns[0])
 
 
 def _same_rows(a: Term, b: Term) -> bool:

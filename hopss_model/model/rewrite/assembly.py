@@ -100,16 +100,16 @@ class Lean:
         answer.inequalities = np.zeros(walls.size)
         answer.equalities = np.zeros(draft.equalities.rows.size)
         blocks = [b for f in self.oracles[int(not prices[0]) :] for b in f.rows.blocks]
-        points = {b.name: (b.loss, b.loss.admitted(dual_of(b))) for b in blocks} if dual_of else {}
+        points = {b.name: b.loss.admitted(dual_of(b)) for b in blocks} if dual_of else {}
+        slopes = {b.name: b.loss.slope(points[b.name]).mid for b in blocks if b.name in points}
         for rows, (name, at) in self._places.items():
             answer.hinges[rows] = np.zeros(at.stop - at.start)
             if name in points:
-                (loss, v), order = points[name], loss_of(rows.match)[1]
-                answer.hinges[rows] = v[at]
-                if order is None:
-                    answer.slopes[rows] = loss.slope(v).mid[at]
+                answer.hinges[rows] = points[name][at]
+                if loss_of(rows.match)[1] is None:  # its block keeps the rows in their order
+                    answer.slopes[rows] = slopes[name][at]
         if walls.any() and points:
-            answer.inequalities[walls] = prices[-1] * points[blocks[-1].name][1]
+            answer.inequalities[walls] = prices[-1] * points[blocks[-1].name]
         for elimination in reversed(draft.eliminations):
             elimination.fill_duals(answer)
         found: dict[int, tuple[Any, Array]] = {}
@@ -209,15 +209,11 @@ def _smooth(total: Sum, columns: Array, places: Places) -> Smooth:
             label = Label(label.node, label.weights, len(group), found.argument.size)
         for rows in group:
             places[rows] = label, slice(start, start := start + rows.match.argument.size)
-        if any(np.any(position[used] < 0) for used in _columns_of(found.argument)):
+        if any(np.any(position[term.used] < 0) for term in found.argument.terms):
             raise NotAffine  # it still holds a variable that is gone
         terms.append((label, replace(found, argument=found.argument.renumbered(position))))
     sums = Summands.of(total.linear.total()[columns], total.constant.total(), [])
     return SmoothPart(terms, sums).smooth()
-
-
-def _columns_of(rows: Affine) -> list[Array]:
-    return [term.rows if term.data is None else term.columns for term in rows.terms]
 
 
 def _with_tilts_moved(total: Sum) -> list[Rows]:

@@ -172,7 +172,7 @@ def split(rows: Affine, span: slice) -> tuple[Affine, Matrix]:
     """The rows without the columns of `span`, and their sparse matrix in those columns."""
     kept, found = [], [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     for term in rows.terms:
-        columns = term.rows if term.data is None else term.columns
+        columns = term.used
         inside = (span.start <= columns) & (columns < span.stop)
         if not inside.any():
             kept.append(term)
