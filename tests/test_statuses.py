@@ -73,6 +73,16 @@ def test_separated_classes(spelling):
     assert np.all((2 * y - 1) * (X @ result.direction) > 0)
 
 
+def test_an_unbeaten_player_among_ratings_that_sum_to_zero():
+    winner, loser = np.random.default_rng(0).integers(1, 250, (2, 5000))
+    winner[:5], rating = 0, cp.Variable(250)
+    loss = cp.sum(cp.logistic(rating[loser] - rating[winner]))
+    result = hm.solve(cp.Problem(cp.Minimize(loss), [cp.sum(rating) == 0]))
+    assert result.status == "no_minimizer"
+    ray = result.direction / result.direction[0]
+    assert ray[1:] == pytest.approx(-1 / 249, rel=1e-6)
+
+
 def test_a_poisson_group_of_zeros():
     X, counts, w = np.kron(np.eye(3), np.ones((2, 1))), np.array([2, 4, 0, 0, 1, 1]), cp.Variable(3)
     problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(X @ w)) - counts @ (X @ w)))

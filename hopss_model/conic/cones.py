@@ -22,6 +22,7 @@ from .projections import (
 )
 
 _JACOBIAN_LIMIT = 1e6  # entries
+_WIDEST_SECOND_ORDER = 400  # Clarabel keeps such a cone sparse, and is then far quicker
 
 
 class Cones(ConeLayout):
@@ -36,7 +37,8 @@ class Cones(ConeLayout):
     @cached_property
     def projectable(self) -> bool:
         """Whether the Jacobian of `project` is of modest size."""
-        return self.jacobian_entries <= _JACOBIAN_LIMIT
+        widest = max((cone.size for cone, _ in self.curved if cone.kind == "soc"), default=0)
+        return self.jacobian_entries <= _JACOBIAN_LIMIT and widest <= _WIDEST_SECOND_ORDER
 
     @property
     def jacobian_entries(self) -> int:

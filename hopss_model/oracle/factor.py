@@ -58,17 +58,10 @@ def upper_factor(M: Array) -> Array | None:
 
 
 def lu_solver(M: Array) -> Solver:
-    if len(M) < _SINGLE_THREADED:
-        factors, pivots, _ = dgetrf(M)
-        return lambda rhs: dgetrs(factors, pivots, rhs)[0]
-
-    def solve(rhs: Array) -> Array:
-        try:
-            return np.linalg.solve(M, rhs)
-        except np.linalg.LinAlgError as error:
-            raise SubproblemError("a linear system is singular") from error
-
-    return solve
+    factors, pivots, singular = dgetrf(M)
+    if singular and len(M) >= _SINGLE_THREADED:
+        raise SubproblemError("a linear system is singular")
+    return lambda rhs: dgetrs(factors, pivots, rhs)[0]
 
 
 class LDL:

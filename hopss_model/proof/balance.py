@@ -136,11 +136,11 @@ class Balance:
         if not loose.any():
             return Correction(0.0, 0.0), False
         columns = self._columns(np.flatnonzero(loose), constraints)
-        rho, assumptions, undecided = (
-            _Outcome(undecided=True) if columns is None else self._rho(columns, most)
-        )
         limit = min(self.rho, share * math.sqrt(self.scale))
-        if columns is None or not rho <= limit:
+        if columns is None or self._is_hopeless(columns, limit):
+            return None, columns is None
+        rho, assumptions, undecided = self._rho(columns, most)
+        if not rho <= limit:
             return None, undecided
         lagrangian, cost = self.lagrangian, 0.0
         if lagrangian.curved:
@@ -234,6 +234,15 @@ class Balance:
         return Leeway(None, self._weights(self.lagrangian.z_sizes))
 
     # The size of the correction
+
+    def _is_hopeless(self, columns: Columns, limit: float) -> bool:
+        """In any basis ρ ≥ |rⱼ|/√Hⱼⱼ, and only rounding may be left unbalanced."""
+        r = np.abs(self.imbalance.mid[columns.index])
+        beyond = r > limit * np.sqrt(columns.gram.squares)
+        if not (beyond.any() and self.dual.precise):
+            return bool(beyond.any())
+        terms = (self.lagrangian.slope_terms + np.abs(self.g))[columns.index]
+        return bool(np.any(beyond & (r > CANCELS * terms)))
 
     def _rho(self, columns: Columns, most: int) -> _Outcome:
         H, squares, roundings, degrees = columns.gram

@@ -97,7 +97,7 @@ class Driver:
 
     def _iterate(self, states: Iterator[State]) -> tuple[Ending, str]:
         scout, options = self.scout, self.options
-        idle, stalls, ray_search = 0, 0, _FIRST_RAY_SEARCH
+        idle, stalls, ray_search, known = 0, 0, _FIRST_RAY_SEARCH, self.judge.escape
         for k in range(1, options.step_limit + 1):
             if self.problem.out_of_time():
                 return Ending.LIMIT, "time_limit was reached"
@@ -113,6 +113,8 @@ class Driver:
                     return Ending.LIMIT, "the callback asked to stop"
             if scout.satisfied:
                 return Ending.DONE, ""
+            if self.judge.escape and not known:
+                return Ending.DONE, "there is no minimiser"
             if self.problem.out_of_time():
                 return Ending.LIMIT, "time_limit was reached"
             if self.rival and self.rival(state.segment.inner if state.segment else 1):

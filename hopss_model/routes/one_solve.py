@@ -25,6 +25,7 @@ from ..proof import Dual, Ending, Judge, Ray
 from .basis import find_basis
 from .cleaning import inside_domain
 from .driver import INTERRUPTED, Attempt
+from .newton import by_newton
 from .rays import offer_ray
 from .refuting import refuting
 from .start import NoStart
@@ -39,6 +40,8 @@ _BREAKDOWNS = ("InsufficientProgress", "NumericalError")
 _SPARE, _SPARE_IF_POLISHED = 0.2, 2e-3  # of the tolerance, that room for the multipliers may cost
 _POLISH_STEPS, _DEAR_POLISH_STEPS = 8, 4
 _SMALL = 1500  # rows, columns and entries of the cones' Jacobian, whose polish takes milliseconds
+# Clarabel spends half its time refining away its own regularisation. With less, it needs none.
+_UNREFINED, _UNREFINED_IF_LINEAR = 1e-10, 1e-12
 
 
 class OneSolve:
@@ -51,6 +54,12 @@ class OneSolve:
         self.converged = False  # Clarabel came near a solution
         self._to_the_end = False
         self._errors: list[float] = []
+        self._points: dict[bytes, Array] = {}
+        program = self.whole.program
+        self._small = program.q.size + program.b.size + program.cones.jacobian_entries <= _SMALL
+        # Newton's steps then solve quadratic programs, which Clarabel does better than cones.
+        smooth = oracle.costs().curved and not oracle.has_edge
+        self._newton_mends = smooth and self.conic.program.cones.polyhedral and not self._small
 
     def run(self, deadline: float, max_iter: int | None) -> Attempt | None:
         """None if Clarabel offers no point. Raises NoStart if it is proved that there is none."""
@@ -77,8 +86,12 @@ class OneSolve:
         elif not self.converged:
             return found
         try:
-            best = self._proved(found, Solution(answer.y, answer.s, answer.z))
-            if found.ending is Ending.DONE and max_iter is None and not self.judge.accepts(best.x):
+            raw = Solution(answer.y, answer.s, answer.z)
+            unlimited = found.ending is Ending.DONE and max_iter is None
+            if unlimited and self._newton_mends and self._is_poor(raw):
+                return by_newton(self.judge, self.psi.penalty, found)
+            best = self._proved(found, raw)
+            if unlimited and not self.judge.accepts(best.x):
                 best = min(
                     best, self._again(found, deadline), key=lambda one: self.judge.demerit(one.x)
                 )
@@ -99,6 +112,10 @@ class OneSolve:
 
     def _answer(self, max_iter: int | None) -> Answer:
         """Where Clarabel breaks down on the way, shorter steps often get it there."""
+        if max_iter is None and not (self._small or self._newton_mends):
+            answer = self._unrefined()
+            if answer.interruption or answer.late or min(self._errors[-1:], default=2) <= 1:
+                return answer
         left = math.inf if max_iter is None else min(max_iter, 2**31)
         for retry in RETRIES:
             settings = TIGHT | retry | ({} if max_iter is None else {"max_iter": left})
@@ -108,6 +125,15 @@ class OneSolve:
             if self.converged or answer.status not in _BREAKDOWNS or left <= 0:
                 break
         return answer._replace(iterations=0 if max_iter is None else max_iter - int(left))
+
+    def _unrefined(self) -> Answer:
+        program = self.whole.program
+        linear = program.cones.polyhedral and not program.P.count_nonzero()
+        settings = {
+            "static_regularization_constant": _UNREFINED_IF_LINEAR if linear else _UNREFINED,
+            "iterative_refinement_enable": False,
+        }
+        return program.by_clarabel(TIGHT | settings, self._enough)
 
     def _enough(self, info: Any) -> bool:
         """Clarabel's own test knows nothing of the objective's constant, and never gives up.
@@ -166,22 +192,44 @@ class OneSolve:
             return
         x = self._point(raw.y)
         sizes, target = cache(lambda: self._sizes(x)), self.judge.allowance(self.judge.value(x))
-        small = program.q.size + program.b.size + program.cones.jacobian_entries <= _SMALL
-        for polish in (small, not small):
-            base: Solution | None = raw
-            if polish:
-                steps = _POLISH_STEPS if small else _DEAR_POLISH_STEPS
-                base = program.polished(raw, sizes(), steps) if program.cones.projectable else None
+        polyhedral = self.conic.program.cones.polyhedral
+
+        def polished() -> Solution | None:
+            steps = _POLISH_STEPS if self._small else _DEAR_POLISH_STEPS
+            return program.polished(raw, sizes(), steps) if program.cones.projectable else None
+
+        def versions(base: Solution | None, spare: float) -> Iterator[tuple[Solution, Solution]]:
             if base is None:
-                continue
+                return
             # On curved cones, multipliers as they come can seldom be proved.
-            plain_first = small or self.conic.program.cones.polyhedral
+            plain_first = self._small or polyhedral
             yield from [(base, base)] * plain_first
-            if inside := program.inside(
-                base, sizes(), (_SPARE_IF_POLISHED if polish else _SPARE) * target
-            ):
+            if inside := program.inside(base, sizes(), spare * target):
                 yield base, inside
             yield from [(base, base)] * (not plain_first)
+
+        if self._small or self._is_poor(raw):
+            yield from versions(polished(), _SPARE_IF_POLISHED)
+            yield from versions(raw, _SPARE)
+        elif program.cones.polyhedral:  # then a polish is cheaper than moving inside
+            unpolished = versions(raw, _SPARE)
+            yield next(unpolished)
+            yield from versions(polished(), _SPARE_IF_POLISHED)
+            yield from unpolished
+        else:
+            yield from versions(raw, _SPARE)
+            yield from versions(polished(), _SPARE_IF_POLISHED)
+
+    def _is_poor(self, raw: Solution) -> bool:
+        """Whether the point would fail even beside Clarabel's own bound."""
+        judge, program, x = self.judge, self.whole.program, self._mended(self._point(raw.y))
+        bound = self.whole.offset - raw.y @ (program.P @ raw.y) / 2 - program.b @ raw.z
+        return bool(judge.objection(x)) or judge.value(x) - bound > judge.allowance(bound)
+
+    def _mended(self, x: Array) -> Array:
+        if (key := x.tobytes()) not in self._points:
+            self._points[key] = inside_domain(self.oracle, self.judge.statement.psi.description, x)
+        return self._points[key]
 
     def _presented(self, found: Attempt, point: Solution, multipliers: Solution) -> Attempt:
         judge, whole, n = self.judge, self.whole, self.conic.n
@@ -195,7 +243,7 @@ class OneSolve:
         dual = Dual(other.z, rows, np.zeros(n), other.multipliers())
         x = own.z
         if found.ending is Ending.DONE:
-            x = inside_domain(self.oracle, judge.statement.psi.description, x)
+            x = self._mended(x)
             dual = replace(
                 dual,
                 x=x if other is own else other.z,

@@ -35,7 +35,7 @@ _SOLVER_NOISES = (1e-9, 1e-5)  # of the largest entry of a direction that Clarab
 _NULL = 1e-13  # of a scaled Gram matrix's largest eigenvalue
 _SHIFT = 1e-9  # of a sparse one's diagonal
 _KEPT = 1e-6  # of the drift, that the projection must leave
-_SMALL = 200  # columns
+_SMALL, _SMALL_IF_HELD = 200, 1000  # columns; the second beside equalities
 
 
 def along(block: Block, d: Array) -> tuple[Array, Array]:
@@ -125,8 +125,11 @@ def _hints(problem: Composite, earlier: Array, x: Array) -> Iterator[Ray]:
             return
         sparse = False
     tries: list[Array] = []
+    held = _equalities(psi.description, moving, root)
     for _ in range(_ROUNDS):
-        tied = oracle.rows.sum(_tied, earlier, x, tries, moving, sparse)
+        tied = oracle.rows.sum(_tied, earlier, x, tries, moving, sparse and held is None)
+        if held is not None:
+            tied, sparse = tied + (tied.trace() or 1.0) / held.trace() * held, False
         d = np.zeros_like(x)
         d[moving], still = (_sparse_null if sparse else _dense_null)(tied, drift[moving])
         if not largest(d * root) > _KEPT * largest(drift * root):
@@ -146,6 +149,16 @@ def _hints(problem: Composite, earlier: Array, x: Array) -> Iterator[Ray]:
         if tries and np.allclose(tries[-1], d, rtol=_KEPT, atol=0):
             return
         tries.append(d)
+
+
+def _equalities(psi: Description, moving: Array, root: Array) -> Array | None:
+    """The Gram matrix of ψ's equalities, if there are any and it is small."""
+    if psi.conic or not psi.b.size or moving.size > _SMALL_IF_HELD:
+        return None
+    E = psi.A[psi.cones.equal][:, moving].toarray()
+    lengths = np.linalg.norm(E / root[moving], axis=1)
+    E = E[lengths > 0] / lengths[lengths > 0, None]
+    return E.T @ E if E.size else None
 
 
 def _sharpened(oracle: Oracle, psi: Description, ray: Ray) -> Iterator[Ray]:

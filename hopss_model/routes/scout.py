@@ -132,6 +132,9 @@ class Scout:
             if self.ask() or (far and (bound.value > -math.inf or not thorough)):
                 break
         if dual and not (self.satisfied and self.judge.closes_rigorously(self.best.x)):
+            # Where rows are running off, a ray is cheaper to find than more digits.
+            if duals.may_escape and duals.escaping and self.ray():
+                return
             duals.press_hard(dual, self.value, insist=thorough)
             self.ask()
 
