@@ -154,6 +154,28 @@ def concomitant(d):
     return cp.quad_over_lin(d.r, scale) + d.m * scale, []
 
 
+def outliers(d):
+    o = d.long()
+    return cp.sum_squares(d.r - 2 * o) + 3 * cp.norm1(o), []
+
+
+def scaled_outliers(d):
+    o, scale = d.long(), cp.Variable()
+    return cp.quad_over_lin(d.r - o, 2 * scale) + d.m * scale + 2.1 * cp.sum(cp.abs(o)), []
+
+
+def entropic_risk(d):
+    e, level, scale = d.long(), cp.Variable(), cp.Variable(nonneg=True)
+    cone = cp.ExpCone(d.r - level, scale * np.ones(d.m), e)
+    risk = level - scale * np.log(0.2 * d.m) + cp.square(d.w[0])
+    return 50 * risk, [cone, cp.sum(e) <= scale]
+
+
+def relative_risks(d):
+    ill, t = d.s > 0, d.t - 2
+    return -cp.sum(t[ill]) - cp.sum(cp.log(1 - cp.exp(t[~ill]))), [t <= 0]
+
+
 def directly(cost):
     return lambda d: (cost(d), [])
 
@@ -190,7 +212,8 @@ KINDS = {
     for model in (
         *(scores, residuals, chained, slacks, squared_slacks, two_sided, from_above, split_parts),
         *(epigraph, kinked_epigraph, one_cone, two_cones, written_out_cvar, tube, frontier),
-        *(slack_budget, worst_group, concomitant),
+        *(slack_budget, worst_group, concomitant, outliers, scaled_outliers, entropic_risk),
+        relative_risks,
     )
 }
 

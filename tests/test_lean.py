@@ -18,8 +18,6 @@ from hopss_model.proof import Judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 TIGHT = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
-# The lean form of these ends without a proof, and the cones take over.
-UNPROVED = {("concomitant", 0)}
 
 
 def flat(dual):
@@ -48,9 +46,9 @@ def test_values_and_duals_are_clarabels(kind, seed):
     ours, theirs = build(kind, seed), build(kind, seed)
     result, optimum = hm.solve(ours), theirs.solve(**TIGHT)
     assert result.status == "optimal"
-    if not (lean_form(ours).is_smooth or (kind, seed) in UNPROVED):
+    if not lean_form(ours).is_smooth:
         assert "conic solve" not in result.message
-    assert result.rigorous or kind == "concomitant"
+    assert result.rigorous
     assert ours.objective.value == pytest.approx(optimum, rel=1e-7)
     assert result.value == pytest.approx(ours.objective.value, rel=1e-12)
     # Clarabel's value gains from whatever its point misses.
@@ -59,8 +57,8 @@ def test_values_and_duals_are_clarabels(kind, seed):
     assert result.bound <= optimum + gain + 1e-9 * abs(optimum)
     for own, other in zip(ours.constraints, theirs.constraints, strict=True):
         if isinstance(own, cp.ExpCone):
-            x, _, z = (side.value for side in own.args)
-            assert np.all(np.exp(x) <= z * (1 + 1e-12))
+            x, y, z = (side.value for side in own.args)
+            assert np.all(y * np.exp(x / y) <= z * (1 + 1e-12))
         else:
             sides = max(np.abs(side.value).max() for side in own.args)
             assert np.max(own.violation()) <= 2e-9 * max(sides, 1)
@@ -68,7 +66,18 @@ def test_values_and_duals_are_clarabels(kind, seed):
         assert flat(own.dual_value) == pytest.approx(expected, abs=1e-3 * max(1, *abs(expected)))
 
 
-@pytest.mark.parametrize("kind", ["pinball", "slacks", "norm_inf", "huber budget", "worst group"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "pinball",
+        "slacks",
+        "norm_inf",
+        "huber budget",
+        "worst group",
+        "scaled outliers",
+        "entropic risk",
+    ],
+)
 def test_no_spoiled_candidate_gives_a_false_bound(kind, monkeypatch):
     heard, real = [], Judge.hear_dual
 

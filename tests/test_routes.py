@@ -8,6 +8,7 @@ from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 import hopss_model as hm
 from hopss_model.conic.program import Program
+from hopss_model.routes import one_solve
 
 METHOD, ONE_SOLVE = "the proximal-point method", "handed to Clarabel, in one conic solve"
 
@@ -70,6 +71,8 @@ LOSSES = {
     "xexp": lambda t: cp.xexp(nonneg_wrap(t)),
     "log": lambda t: -cp.log(t),
     "log1p": lambda t: -cp.log1p(t),
+    "log1mexp": lambda t: -cp.log(1 - cp.exp(-t)),
+    "log1p of exp": lambda t: -cp.log1p(-cp.exp(-t)),
     "entropy": lambda t: -cp.entr(t),
     "kl_div": lambda t: cp.kl_div(2.0, t),
     "logistic": cp.logistic,
@@ -143,3 +146,24 @@ def test_margins_whose_totals_differ(equal, excess, status):
     assert result.status == status
     if status == "optimal":
         assert result.value == pytest.approx(0.3, rel=1e-8) and "conflict" in result.assumptions[-1]
+
+
+def test_a_long_linear_program_needs_no_refinement(calls):
+    x, rise = cp.Variable(1000), np.random.default_rng(0).uniform(0.5, 2, 999)
+    result = hm.solve(cp.Problem(cp.Minimize(x[-1]), [cp.diff(x) >= rise, x[0] >= 1]))
+    assert result.status == "optimal" and result.value == pytest.approx(1 + rise.sum(), rel=1e-8)
+    assert [made[-1].iterative_refinement_enable for made in calls] == [False]
+
+
+def test_newtons_steps_finish_a_poor_answer_from_exponential_cones(monkeypatch):
+    counts = np.random.default_rng(0).poisson(np.exp(np.abs(np.linspace(-3, 3, 400))))
+    rate, real, tries = cp.Variable(400), one_solve.by_newton, []
+    cost = cp.sum(cp.exp(rate)) - counts @ rate + 100 * cp.norm1(cp.diff(rate, 2))
+    problem = cp.Problem(cp.Minimize(cost))
+    optimum = by_clarabel(problem)
+    monkeypatch.setattr(one_solve, "_USABLE", 1e-4)
+    monkeypatch.setattr(one_solve, "TIGHT", dict.fromkeys(("tol_gap_rel", "tol_feas"), 1e-5))
+    monkeypatch.setattr(one_solve, "by_newton", lambda *a: tries.append(a) or real(*a))
+    result = hm.solve(problem)
+    assert tries and result.message == f"the gap is within tol; {ONE_SOLVE}"
+    assert result.value == pytest.approx(optimum, rel=1e-7)

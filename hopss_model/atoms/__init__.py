@@ -5,10 +5,11 @@ from .exponential import Exp, XExp
 from .hinge import Hinge
 from .huber import Huber
 from .log_sum_exp import LogSumExp
-from .logarithm import Entropy, NegLog, NegLog1p
+from .logarithm import Entropy, NegLog, NegLog1mExp, NegLog1p
 from .logistic import Logistic
 from .loss import Leeway, Loss, RowForm
 from .norm import Norm, PNorm
+from .perspective import Perspective, Scaled
 from .power import AbsPower, DecreasingPower, PosPower, Square
 from .quadratic import QuadraticForm
 from .separable import Separable
@@ -26,12 +27,15 @@ __all__ = [
     "Logistic",
     "Loss",
     "NegLog",
+    "NegLog1mExp",
     "NegLog1p",
     "Norm",
     "PNorm",
+    "Perspective",
     "PosPower",
     "QuadraticForm",
     "RowForm",
+    "Scaled",
     "Separable",
     "Square",
     "XExp",

@@ -1,13 +1,15 @@
-"""φ(t) = −log t, φ(t) = −log(1 + t) and φ(t) = t log t."""
+"""φ(t) = −log t, −log(1 + t), −log(1 − e⁻ᵗ) and t log t."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
+from numpy.polynomial import Polynomial
 
-from ..base import EPS, Array
+from ..base import EPS, TINY, Array
 from .atom import Atom, DualRoom, Rounded
 
 
@@ -53,6 +55,30 @@ class NegLog1p(NegLog):
 
     def derivative(self, t: Array, k: int) -> Array:
         return super().derivative(t, k) if k else -np.log1p(t)
+
+
+@cache
+def _in_odds(k: int) -> Polynomial:
+    """|φ⁽ᵏ⁾| as a polynomial in v = −φ', from v' = −v(1 + v). No coefficient is negative."""
+    return Polynomial([0, 1]) if k == 1 else _in_odds(k - 1).deriv() * Polynomial([0, 1, 1])
+
+
+@dataclass(frozen=True)
+class NegLog1mExp(Atom):
+    edge = 0.0
+    slopes = (-math.inf, 0.0)
+    ulps = 4.5
+
+    def derivative(self, t: Array, k: int) -> Array:
+        with np.errstate(over="ignore"):
+            v = 1 / np.expm1(t)
+        return (-1) ** k * _in_odds(k)(v) if k else np.log1p(v)
+
+    def conjugate(self, u: Array) -> Array:
+        return u * np.log1p(1 / np.maximum(-u, TINY)) - np.log1p(-u)
+
+    def dual_room(self, u: Array) -> DualRoom:
+        return DualRoom(-u / 2 * (1 - u / 2), -u / 2)
 
 
 @dataclass(frozen=True)

@@ -72,6 +72,8 @@ def pattern_of(atom: atoms.Atom) -> Pattern | None:
             cones = [_exp(b, t, a), _mean(0.5, b, one, t)]
         case atoms.NegLog():
             cones = [_exp(-a, one, t - atom.edge * one)]
+        case atoms.NegLog1mExp():
+            cones = [_exp(-a, one, b), _exp(-t, one, c), _linear("nonneg", one - b - c)]
         case atoms.Entropy():
             cones = [_exp(-a, t, one)]
         case atoms.Logistic():

@@ -13,6 +13,7 @@ from ..proof import Ending, Judge
 from ..proof.budgets import priced
 from ..solver.options import Options
 from .driver import Attempt
+from .norms import at_own_scale
 from .settling import Settling
 from .start import NoStart, find_start
 from .stepping import Overdrawn
@@ -25,7 +26,7 @@ def by_settling(
     psi, statement = lean.reading.psi, judge.statement
     everything = priced(statement.oracle, lean.budgets, np.ones(len(lean.budgets)))
     finder = Judge(statement.for_search(everything), judge.tol) if everything.has_edge else judge
-    start = find_start(finder, psi, guess)
+    start = find_start(finder, psi, at_own_scale(everything, guess))
     if start.forced:
         raise NoStart("no point lies inside the domains")
     settling = Settling(judge, psi, options, deadline, lean.tightened)

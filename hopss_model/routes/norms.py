@@ -1,4 +1,4 @@
-"""Models of a tall norm for steps from afar. It is flat along its own rows, so Newton's fails."""
+"""Models of a tall norm or perspective for steps from afar. Each is flat along its own rows."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from ..atoms import PNorm, Separable, Square
-from ..base import EPS, Array
+from ..atoms import Perspective, PNorm, Separable, Square
+from ..base import EPS, Array, largest
 from ..oracle import Block, Dense, Oracle
 
 
@@ -35,6 +35,18 @@ def compressed(block: Block, x: Array) -> tuple[Array, Array]:
 
 
 def majorised(x: Array, block: Block) -> list[Block]:
+    if isinstance(block.loss, Perspective):
+        weights = block.loss.cautious_curvature(block.at(x).t) / 2
+        return [block.with_loss(Separable(Square(), weights))]
     if not isinstance(block.loss, PNorm):
         return [block]
     return [block.with_loss(Separable(Square(), block.curvature(x).majorant() / 2))]
+
+
+def at_own_scale(oracle: Oracle, x: Array) -> Array:
+    """x, moved so that each perspective's scale is as large as its other rows."""
+    for block in oracle.rows.blocks:
+        if isinstance(block.loss, Perspective):
+            t, row = block.at(x).t, block.A.explicit(np.array([block.loss.size - 1])).toarray()[0]
+            x = x + row * ((largest(t[:-1]) or 1.0) - t[-1]) / (row @ row or 1.0)
+    return x

@@ -92,9 +92,19 @@ class Stepping:
         if self.gain == math.inf and not working:
             self.length = max(self.length, largest(local.oracle.at(x).gradient / np.sqrt(metric)))
         rough = not working and self.gain > _NEAR * self.size(local)
-        sizes, caps = self.length / np.sqrt(metric), self.caps[own].copy()
-        care = Care(rough, majorised=rough and self._cut)
-        step = local.step(x, working, self.prices[own], caps, sizes, self._last, care)
+        sizes, care = self.length / np.sqrt(metric), Care(rough, majorised=rough and self._cut)
+        while True:
+            caps = self.caps[own].copy()
+            step = local.step(x, working, self.prices[own], caps, sizes, self._last, care)
+            if self.thrifty or not step.overdrawn.any():
+                break
+            self.caps[own] *= np.where(step.overdrawn, _CAP_RISE, 1.0)
+            if np.any(self.caps > _HIGHEST_CAP * self._likely):
+                raise Overdrawn
+            if working or local.is_smoothed:  # then the overdraft may be the model's fault alone
+                break
+            # At too low a price the step would run far off, so it is found again.
+            self.prices[own] = np.maximum(self.prices[own], step.prices)
         share, self.x = self._searched(local, step)
         end, self._cut = step.minorant.z, share < 1
         moved = largest((end - x) * np.sqrt(metric))
@@ -103,10 +113,6 @@ class Stepping:
         self.length = max(cut * moved, _ZOOM * self.length)
         self._last = step.solution._replace(y=np.r_[end - self.x, step.solution.y[x.size :]])
         self.prices[own] += max(share, 0.5) * (step.prices - self.prices[own])
-        if not self.thrifty:
-            self.caps[own] *= np.where(step.overdrawn, _CAP_RISE, 1.0)
-            if np.any(self.caps > _HIGHEST_CAP * self._likely):
-                raise Overdrawn
         return step
 
     def _along(self, local: Local, step: Step, share: float) -> Array:

@@ -81,6 +81,13 @@ FORMULAS = [
         (math.e,),
     ),
     Formulas(
+        atoms.NegLog1mExp(),
+        lambda t: mp.log1p(1 / mp.expm1(t)),
+        lambda t: -1 / mp.expm1(t),
+        lambda u: u * mp.log1p(-1 / u) - mp.log1p(-u) if u else mp.mpf(0),
+        lambda u: 1 / (u * (u - 1)),
+    ),
+    Formulas(
         atoms.NegLog1p(),
         lambda t: -mp.log1p(t),
         lambda t: -1 / (1 + t),

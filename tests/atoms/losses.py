@@ -90,6 +90,25 @@ def _norm(p):
     )
 
 
+def _perspective(formulas):
+    w, factor = precisely(WEIGHTS[:-1]), mp.mpf(0.7)
+    used = np.flatnonzero(WEIGHTS[:-1])
+
+    def conjugate(u):
+        v, (least, most) = u[used] / w[used] / factor, formulas.atom.slopes
+        if any(u[WEIGHTS == 0]) or any(v < least * (1 + mp.eps)) or any(v > most * (1 + mp.eps)):
+            return mp.inf
+        return 0 if u[-1] / factor + mp.fdot(w[used], map(formulas.conjugate, v)) <= 0 else mp.inf
+
+    return Exact(
+        atoms.Perspective(formulas.atom, WEIGHTS[:-1]).times(0.7),
+        lambda t: factor * t[-1] * mp.fdot(w, map(formulas.value, t[:-1] / t[-1])),
+        lambda v: np.append(w, 1) * factor * precisely(v),
+        conjugate,
+    )
+
+
+_SCALED = [own for own in FORMULAS if own.atom in (atoms.Square(), atoms.Exp(), atoms.Huber(1.345))]
 LOSSES = {
     **dict(zip(NAMES, map(_separable, FORMULAS), strict=True)),
     "log-sum-exp of 2": _log_sum_exp(2),
@@ -97,6 +116,7 @@ LOSSES = {
     "log-sum-exp of 12": _log_sum_exp(12),
     "log-sum-exp with absent entries": _log_sum_exp(3, np.arange(SIZE).reshape(3, 4) % 3 > 0),
     **{f"norm {p}": _norm(p) for p in (1.25, 2.0, 7.0)},
+    **{f"perspective of {own.atom}": _perspective(own) for own in _SCALED},
     "dense quadratic": _quadratic(np.asarray, 1e12),
     "sparse quadratic": _quadratic(sp.csr_array, 10.0),
 }
@@ -105,4 +125,6 @@ LOSSES = {
 def row_values(loss, rng, scale):
     """Inside the domain, and small enough for any atom."""
     t = scale * rng.normal(size=SIZE)
+    if isinstance(loss, atoms.Perspective):
+        return np.append(t[:-1], scale * rng.uniform(0.5, 2))
     return t if loss.edge == -np.inf else loss.edge + np.abs(t)

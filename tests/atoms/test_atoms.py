@@ -19,6 +19,7 @@ ATOMS = [
     (atoms.Exp(), mp.exp, LINE),
     (atoms.XExp(), lambda t: t * mp.exp(t) if t > 0 else t + t * t, LINE),
     (atoms.NegLog(), lambda t: -mp.log(t), HALF_LINE),
+    (atoms.NegLog1mExp(), lambda t: mp.log1p(1 / mp.expm1(t)), HALF_LINE),
     (atoms.NegLog1p(), lambda t: -mp.log1p(t), [-0.99, -1e-9, *HALF_LINE]),
     (atoms.Entropy(), lambda t: t * mp.log(t), HALF_LINE),
     (atoms.Huber(1.5), lambda t: t * t if abs(t) < 1.5 else 3 * abs(t) - 2.25, LINE),

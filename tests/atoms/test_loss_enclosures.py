@@ -76,7 +76,7 @@ def test_tangent(exact, precise):
 def test_spread(exact, precise, share):
     loss, rng = exact.loss, np.random.default_rng(4)
     for t, v in points(loss, 4):
-        own = share * np.minimum(np.abs(t), t - loss.edge)
+        own = share * np.minimum(np.abs(t), loss.room(t))
         truth, uphill = exact.value(precisely(t)), np.sign(loss.slope(v).mid)
         for radius in (own, float(own.min())):
             value, terms, steepest = loss.spread(t, radius, precise)
@@ -87,14 +87,14 @@ def test_spread(exact, precise, share):
                 assert abs(moved - value.mid) <= value.radius + steepest @ abs(move)
         if isinstance(loss, atoms.PNorm):  # one constant serves for all of its rows
             assert steepest == pytest.approx(loss.weight, rel=0.01)
-        elif not share:
+        elif not (share or isinstance(loss, atoms.Perspective)):
             assert np.all(steepest <= 1.01 * np.abs(loss.evaluate(t)[1]) + 1e-13 * steepest.max())
 
 
 EDGED = {
     name: exact
     for name, exact in LOSSES.items()
-    if exact.loss.edge > -np.inf and exact.loss.atom.value_at_edge() < np.inf
+    if isinstance(exact.loss, atoms.Separable) and exact.loss.atom.value_at_edge() < np.inf
 }
 
 

@@ -49,7 +49,7 @@ def test_value_error(formulas):
     for values in (atom.value_and_slope(t)[0], atom.derivative(t, 0)):
         errors = atom.value_error(t, values)
         assert not beyond(t, values, errors, truths)
-        assert np.all(errors <= 4 * EPS * np.abs(values))
+        assert np.all(errors <= max(4, atom.ulps) * EPS * np.abs(values))
 
 
 @each_atom

@@ -32,10 +32,10 @@ class Match:
     """Σ weights ∘ kind(t) + ⟨tilt, t⟩ + constant, with t = `argument`.
 
     `kind` is an atom; or a length, for log-sum-exp over consecutive groups of that length; or the
-    matrix of a quadratic form; or a norm.
+    matrix of a quadratic form; or a norm; or an atom that the argument's last row scales.
     """
 
-    kind: atoms.Atom | int | atoms.Norm | Matrix
+    kind: atoms.Atom | int | atoms.Norm | atoms.Scaled | Matrix
     argument: Affine
     weights: Array
     tilt: Array | None = None
@@ -70,6 +70,26 @@ def _entrywise(atom: atoms.Atom, sign: int = 1, nonneg: bool = False) -> Rule:
         [argument] = node.args
         enforced = nonneg and not argument.is_nonneg()
         return Match(atom, reader.affine(argument), sign * w, nonneg=enforced)
+
+    return rule
+
+
+def _logarithm(atom: atoms.NegLog) -> Rule:
+    """Of an affine expression, or of 1 − exp of one."""
+
+    def rule(reader: Reader, node: cp.Expression, w: Array) -> Match:
+        [inner] = node.args
+        if inner.is_affine():
+            return Match(atom, reader.affine(inner), -w)
+        terms = inner.args if name_of(inner) == "AddExpression" else [inner]
+        constants = [flat(term, node.shape) for term in terms if term.is_constant()]
+        taken, *others = (term for term in terms if not term.is_constant())
+        if others or constants[1:] or np.any(sum(constants) != 1 + atom.edge):
+            raise NotAffine
+        if name_of(taken) != "NegExpression" or name_of(taken.args[0]) != "exp":
+            raise NotAffine
+        argument = reader.affine(taken.args[0].args[0], node.shape)
+        return Match(atoms.NegLog1mExp(), argument.times(-1.0), -w)
 
     return rule
 
@@ -218,8 +238,8 @@ _RULES: dict[str, Rule] = {
     "logistic": _entrywise(atoms.Logistic()),
     "exp": _entrywise(atoms.Exp()),
     "xexp": _entrywise(atoms.XExp(), nonneg=True),
-    "log": _entrywise(atoms.NegLog(), -1),
-    "log1p": _entrywise(atoms.NegLog1p(), -1),
+    "log": _logarithm(atoms.NegLog()),
+    "log1p": _logarithm(atoms.NegLog1p()),
     "entr": _entrywise(atoms.Entropy(), -1),
     "huber": _huber,
     "kl_div": _relative_entropy,

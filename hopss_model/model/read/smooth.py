@@ -74,6 +74,8 @@ def loss_of(found: Match) -> tuple[atoms.Loss, Array | None]:
         return atoms.LogSumExp(found.weights, kind), np.arange(size).reshape(-1, kind).T.ravel()
     if isinstance(kind, atoms.Norm):
         return atoms.PNorm(kind.p, float(found.weights[0]), size), None
+    if isinstance(kind, atoms.Scaled):
+        return atoms.Perspective(kind.atom, found.weights), None
     return atoms.QuadraticForm(kind), None
 
 
@@ -85,8 +87,10 @@ def slope_of(found: Match, t: Array) -> Array:
 
 def values_of(found: Match, x: Array) -> Array:
     """Of an atom's rows, one by one."""
-    assert isinstance(found.kind, atoms.Atom)
     t, atom = found.argument.value(x), found.kind
+    if isinstance(atom, atoms.Scaled):
+        return found.weights * t[-1] * atom.atom.derivative(t[:-1] / t[-1], 0)
+    assert isinstance(atom, atoms.Atom)
     values = found.weights * np.where(t <= atom.edge, atom.value_at_edge(), atom.derivative(t, 0))
     values += 0.0 if found.tilt is None else found.tilt * t
     return values + (0.0 if found.constant is None else found.constant[0] * found.constant[1])

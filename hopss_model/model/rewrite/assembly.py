@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...atoms import Atom, Hinge, PNorm, Separable, Square
+from ...atoms import Atom, Hinge, Perspective, PNorm, Separable, Square
 from ...base import Array
 from ...oracle import EXACT, Block, Oracle
 from ...proof import Budget
@@ -55,7 +55,8 @@ class Lean:
     def is_smooth(self) -> bool:
         """Whether it is an ordinary f + ψ."""
         blocks = self.reading.f.oracle.rows.blocks
-        return not (self.budgets or any(is_kinked(b) or isinstance(b.loss, PNorm) for b in blocks))
+        homogeneous = any(isinstance(block.loss, PNorm | Perspective) for block in blocks)
+        return not (self.budgets or homogeneous or any(map(is_kinked, blocks)))
 
     @property
     def rows(self) -> int:
@@ -147,10 +148,6 @@ def assembled(
     columns = np.concatenate([*map(layout.columns, kept), extras]).astype(int)
     levels = [cp.Variable(extras.size, name="levels")] if extras.size else []
     own = Layout(kept + levels)
-    constraints = constraints + [
-        cp.quad_over_lin(levels[0][rho], divisor) <= levels[0][tau]
-        for rho, divisor, tau in draft.quotients
-    ]
     places: Places = {}
     f, *others = (_smooth(total, columns, places) for total in draft.sums())
     budgets = [

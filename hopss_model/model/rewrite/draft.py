@@ -89,14 +89,6 @@ class Allowance(NamedTuple):
     entry: int = 0
 
 
-class Quotient(NamedTuple):
-    """ρ²/divisor ≤ τ, for two of the extra variables."""
-
-    rho: int
-    divisor: Any
-    tau: int
-
-
 class Part(NamedTuple):
     """Some rows of a stack: one piece of a constraint, or a variable's bounds."""
 
@@ -153,7 +145,6 @@ class Draft:
         self.objective, self.allowances = Sum(self.width), list[Allowance]()
         self.inequalities, self.equalities = Stack([]), Stack([])
         self.extras: list[Callable[[Array], float]] = []  # each gives its variable's best value
-        self.quotients: list[Quotient] = []
         self.eliminations: list[Elimination] = []
 
     def sums(self) -> Iterator[Sum]:

@@ -77,11 +77,12 @@ def _is_entrywise(found: Match, size: int) -> bool:
 
 
 def of_cone(reader: Reader, cone: Any) -> Iterator[Curved]:
-    """y·exp(x/y) ≤ z with a constant y or z, solved for each side that could be a variable."""
+    """y·exp(x/y) ≤ z with a constant z, or a constant or common y, solved for each side that
+    could be a variable."""
     x, y, z = (reader.affine(arg, cone.args[0].shape) for arg in cone.args)
 
     def on_z(point: Array, force: Array, _: Array) -> dict[int, Any]:
-        ratio = x.value(point) / y.offset
+        ratio = x.value(point) / y.value(point)
         return {cone.id: _normal(force * np.exp(ratio), ratio, force)}
 
     def on_x(ratio: Array, force: Array) -> dict[int, Any]:
@@ -101,6 +102,16 @@ def of_cone(reader: Reader, cone: Any) -> Iterator[Curved]:
     elif not z.terms and z.offset.min() > 0:
         entropy = Match(atoms.Entropy(), y.scaled(1 / z.offset), z.offset)
         yield Curved([cone], x, [entropy], by_entropy)
+    elif _is_common(y, reader.layout.n):
+        rows = Affine.stack([x, y.gathered(np.zeros(1, int))])
+        growth = Match(atoms.Scaled(atoms.Exp()), rows, np.ones(x.size))
+        yield Curved([cone], z.times(-1.0), [growth], on_z)
+
+
+def _is_common(rows: Affine, n: int) -> bool:
+    """Whether all rows are the same, and vary."""
+    M = rows.explicit(n)
+    return bool(M.nnz and np.ptp(rows.offset) == 0 and not (M[1:] != M[:-1]).nnz)
 
 
 def _normal(size: Array, ratio: Array, last: Array) -> Array:
@@ -163,7 +174,7 @@ class Epigraph:
 
     def fill_duals(self, answer: Answer) -> None:
         force = sum(answer.prices[id(one.total)] * one.cost for one in self.paid)
-        slopes = sum(answer.slope(*term) for term in self.terms)
+        slopes = sum(answer.slope(*term)[: self.sizes.size] for term in self.terms)
         weights = sum(match.weights for _, match in self.terms)
         unit = np.divide(slopes, weights, out=0 * self.sizes, where=np.greater(weights, 0))
         answer.duals |= self.curved.duals(answer.x, force / self.sizes, unit)
@@ -205,7 +216,7 @@ def lower_onto(draft: Draft, variable: cp.Variable, curved: Curved) -> bool:
     return True
 
 
-_NEVER_NEGATIVE = (atoms.AbsPower, atoms.Exp, atoms.Huber, atoms.Logistic)
+_NEVER_NEGATIVE = (atoms.AbsPower, atoms.Exp, atoms.Huber, atoms.Logistic, atoms.Scaled)
 
 
 def _are_implied(others: Affine, V: Any, rest: Affine, curved: Curved) -> bool:

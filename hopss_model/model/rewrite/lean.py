@@ -15,7 +15,7 @@ import numpy as np
 from ...base import ModelError
 from ..read.layout import has_pattern
 from ..read.linear_constraints import attribute_rows
-from ..read.names import NORMS, name_of
+from ..read.names import NORMS, POWERS, name_of
 from ..read.pieces import MOST_PIECES, pieces
 from ..read.reader import NotAffine
 from ..read.summands import Weighted
@@ -26,6 +26,7 @@ from .definitions import put_in
 from .draft import Allowance, Draft, Part, Stack, Sum
 from .epigraphs import Curved, is_cone, lower_onto, of_cone, of_inequality, of_two_cones
 from .lifting import add_expression, add_node, add_smooth, entry
+from .outliers import absorb
 from .slacks import press
 
 _ROWS_PER_UNKNOWN, _MOST_UNKNOWNS = 4, 3000  # for kinks and budgets, whose steps are dense
@@ -83,10 +84,22 @@ def _variables(root: Any) -> set[int]:
     return {leaf.id for leaf in leaves([root], bounds=False) if isinstance(leaf, cp.Variable)}
 
 
+def _in_residuals(reading: Reading) -> set[int]:
+    """The variables that have an entry for each row of a sum of squares, beside others."""
+    assert reading.parts is not None
+    found: set[int] = set()
+    for node, _ in (*reading.parts[0], *reading.psi.terms.nodes):
+        if name_of(node) in (*POWERS, "quad_over_lin") and node.args[0].size >= LEAST_ROWS:
+            own = node.args[0].variables()
+            found |= {v.id for v in own if own[1:] and v.size == node.args[0].size}
+    return found
+
+
 def _lean(reading: Reading) -> Lean | None:
     """Each variable that cannot be eliminated changes what else can be, so this may start again."""
     held = [_variables(constraint) for constraint in reading.psi.constraints]
     tied = set().union(*(own for own in held if len(own) > 1))
+    tied |= _in_residuals(reading)
     long = [v for v in reading.layout.variables if v.size >= LEAST_ROWS and v.id in tied]
     long = [v for v in long if not has_pattern(v) and _is_plain(v)]
     while True:
@@ -132,12 +145,11 @@ class _Attempt:
         self._sort_constraints()
         left = self._lower_epigraphs(list(self.long))
         blocked = set().union(*(_variables(node) for node, _ in self.nodes))
-        blocked = blocked.union(*(_variables(one.divisor) for one in self.draft.quotients))
         blocked = blocked.union(*(self.held[id(c)] for c in self.constraints))
         if stuck := blocked & self.ids:
             return stuck
         while variable := next(
-            (v for rule in (put_in, press) for v in left if rule(self.draft, v)), None
+            (v for rule in (put_in, press, absorb) for v in left if rule(self.draft, v)), None
         ):
             left = [v for v in left if v is not variable]
         return {v.id for v in left}

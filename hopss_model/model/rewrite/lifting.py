@@ -13,7 +13,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...atoms import Hinge, Huber, Norm, PosPower
+from ...atoms import Hinge, Huber, Norm, PosPower, Scaled, Square
 from ...base import Array
 from ..read.affine import Affine
 from ..read.describe import describe
@@ -25,7 +25,7 @@ from ..read.smooth import SmoothPart, merged
 from ..read.summands import Descent, Summands
 from ..read.tilts import tilted
 from ..read.tree import flat, value_of
-from .draft import Allowance, Draft, Quotient, Rows, Sum
+from .draft import Allowance, Draft, Rows, Sum
 
 
 def add_expression(draft: Draft, total: Sum, expression: cp.Expression, sign: float = 1.0) -> None:
@@ -162,23 +162,8 @@ def _norm(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) 
 
 
 def _quotient(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
-    """‖r‖²/s is the least τ with ‖r‖ ≤ ρ and ρ² ≤ τs. Only that small cone is left in ψ."""
-    if node.size > 1:
-        raise NotAffine
-    r, s = map(draft.reader.affine, node.args)
-
-    def length(x: Array) -> float:
-        return float(np.linalg.norm(r.value(x)))
-
-    def best(x: Array) -> float:
-        rho, divisor = length(x), float(s.value(x)[0])
-        return rho * rho / divisor if divisor > 0 else math.inf if rho else 0.0
-
-    tau, rho, own = _level(draft, total, w[0], best), draft.extra(length), Sum(draft.width)
-    own.add(node, Match(Norm(2.0), r, np.ones(1)))
-    own.linear.add(np.array([rho]), np.array([-1.0]))
-    draft.allowances.append(Allowance(own, describe(node)))
-    draft.quotients.append(Quotient(rho - draft.n, node.args[1], tau - draft.n))
+    rows = Affine.stack(list(map(draft.reader.affine, node.args)))
+    total.add(node, Match(Scaled(Square()), rows, w[draft.reader.destinations(node)]))
 
 
 def _positive_parts(reader: Reader, inner: cp.Expression) -> list[Affine]:
