@@ -2,6 +2,7 @@
 
 Each model has a well-scaled twin with the same optimum, up to a known factor. Clarabel solves the
 twin, where it is reliable. Run many seeds with `python tests/random_models.py FIRST LAST`.
+The seeds from `TALL` on give tall models, with kinks, budgets and a variable for each row.
 """
 
 import sys
@@ -13,6 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 
 import hopss_model as hm
+
+TALL = 1_000_000
 
 
 def _labels(rng, score):
@@ -56,6 +59,102 @@ LOSSES = {
 }
 
 
+def _pinball(rng, t, score):
+    residual, level = _noisy(rng, score) - t, rng.choice([0.05, 0.5, 0.8])
+    return cp.maximum(level * residual, (level - 1) * residual)
+
+
+def _margins(rng, t, score):
+    return cp.multiply(2 * _labels(rng, score) - 1, t)
+
+
+def _misses(rng, t, score):
+    return cp.abs(t - _noisy(rng, score))
+
+
+# As LOSSES. Whole numbers put many rows on their kinks at once.
+KINKS = {
+    "abs": _misses,
+    "abs_ties": lambda r, t, s: cp.abs(t - np.round(_noisy(r, s))),
+    "pinball": _pinball,
+    "plain_hinge": lambda r, t, s: cp.pos(1 - _margins(r, t, s)),
+    "insensitive": lambda r, t, s: cp.pos(_misses(r, t, s) - r.choice([0.1, 2])),
+}
+
+
+def _summed(rows):
+    return lambda r, t, s, w: (w @ rows(r, t, s), [])
+
+
+def _weighted(rng, t, score, weights):
+    return cp.multiply(weights, t - _noisy(rng, score))
+
+
+def _slack(rng, t, score, weights):
+    slack = cp.Variable(score.size, name="slack")
+    return weights @ slack, [_margins(rng, t, score) >= 1 - slack, slack >= 0]
+
+
+def _squared_slack(rng, t, score, weights):
+    slack = cp.Variable(score.size, name="slack", nonneg=True)
+    return weights @ cp.square(slack), [_margins(rng, t, score) >= 1 - slack]
+
+
+def _envelope(rng, t, score, weights):
+    e, residual = cp.Variable(score.size, name="e"), t - _noisy(rng, score)
+    return weights @ e, [e >= residual, e >= -residual]
+
+
+def _parts(rng, t, score, weights):
+    u, v = (cp.Variable(score.size, name=name, nonneg=True) for name in "uv")
+    return weights @ (0.3 * u + 0.7 * v), [t + u - v == _noisy(rng, score)]
+
+
+def _scores(rng, t, score, weights):
+    z, rows = cp.Variable(score.size, name="z"), _ROWS[rng.choice(list(_ROWS))]
+    return weights @ rows(rng, z, score), [z == t]
+
+
+def _epigraph(rng, t, score, weights):
+    e, rows = cp.Variable(score.size, name="e"), _ROWS[rng.choice(list(_ROWS))]
+    return weights @ e, [rows(rng, t, score) <= e]
+
+
+_ROWS = KINKS | {name: LOSSES[name] for name in ("logistic", "square", "huber")}
+
+# Each gives the whole loss and the constraints of its own variables, from t, the score and weights.
+TALL_LOSSES = {
+    **{name: _summed(rows) for name, rows in _ROWS.items()},
+    "cvar": lambda r, t, s, w: (cp.cvar(cp.abs(_weighted(r, t, s, w)), r.choice([0.5, 0.95])), []),
+    "sum_largest": lambda r, t, s, w: (cp.sum_largest(_misses(r, t, s), r.choice([3, 50])), []),
+    "norm": lambda r, t, s, w: (cp.norm(_weighted(r, t, s, w)), []),
+    "p_norm": lambda r, t, s, w: (cp.norm(_weighted(r, t, s, w), r.choice([1.5, 3])), []),
+    "norm_inf": lambda r, t, s, w: (cp.norm_inf(_weighted(r, t, s, w)), []),
+    "slack": _slack,
+    "squared_slack": _squared_slack,
+    "envelope": _envelope,
+    "parts": _parts,
+    "scores": _scores,
+    "epigraph": _epigraph,
+}
+
+
+def _tall(rng, loss, t, score, weights):
+    """The term of the objective, the constraints, and the limit if the loss is in a budget.
+
+    The limit is a share of the loss at x = 0, so it may be infeasible, binding or slack.
+    """
+    own = rng.integers(2**32)
+    total, constraints = TALL_LOSSES[loss](np.random.default_rng(own), t, score, weights)
+    if rng.random() < 0.6:
+        return total, constraints, None
+    at_zero, held = TALL_LOSSES[loss](
+        np.random.default_rng(own), cp.Constant(0 * score), score, weights
+    )
+    size = cp.Problem(cp.Minimize(at_zero), held).solve(solver="CLARABEL")
+    return total, constraints, float(f"{size * rng.choice([0.6, 0.9, 0.97, 0.995, 1.1]):.4g}")
+
+
 def _halves(x):
     return x[: x.size // 2], x[x.size // 2 :]
 
@@ -94,8 +193,9 @@ PENALTIES = {
 def build(seed, scaled):
     """The problem, the factor on its optimum, and a description."""
     rng, scaling = np.random.default_rng(seed), np.random.default_rng([seed, 1])
-    loss, penalty = rng.choice(list(LOSSES)), rng.choice(list(PENALTIES))
-    rows, n = int(rng.choice([5, 15, 60, 200])), int(rng.choice([4, 7, 20]))
+    losses, heights = (TALL_LOSSES, [400, 600]) if seed >= TALL else (LOSSES, [5, 15, 60, 200])
+    loss, penalty = rng.choice(list(losses)), rng.choice(list(PENALTIES))
+    rows, n = int(rng.choice(heights)), int(rng.choice([4, 7, 20]))
     X = rng.normal(size=(rows, n))
     shape = rng.choice(["plain", "plain", "correlated", "sparse", "collinear", "positive"])
     if shape == "correlated":
@@ -119,7 +219,17 @@ def build(seed, scaled):
     x = cp.Variable(n, name="x")
     t = (sp.csr_array(X * units) if shape == "sparse" else X * units) @ x
     term, constraints = PENALTIES[penalty](rng, cp.multiply(units, x))
-    objective = factor * (weights @ LOSSES[loss](rng, t, score) + term)
+    if seed < TALL:
+        total = weights @ LOSSES[loss](rng, t, score)
+    else:
+        total, own, limit = _tall(rng, loss, t, score, weights)
+        constraints += own
+        if limit is not None:
+            unit = 10.0 ** scaling.uniform(-3, 3) if scaled else 1.0
+            constraints.append(unit * total <= unit * limit)
+            distance = (cp.norm1, cp.norm, cp.sum_squares)[rng.integers(3)]
+            total, loss = distance(cp.multiply(units, x) - rng.normal(size=n)), f"budget of {loss}"
+    objective = factor * (total + term)
     goal = cp.Minimize(objective) if rng.random() < 0.7 else cp.Maximize(-objective)
     return cp.Problem(goal, constraints), factor, f"{loss} {penalty} {shape} {rows}x{n}"
 
@@ -154,7 +264,7 @@ def judge(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         status, best = _clarabel(twin, sense)
-        size = np.abs(twin.variables()[0].value).max() if best < np.inf else np.inf
+        size = np.abs(twin.var_dict["x"].value).max() if best < np.inf else np.inf
         warnings.filterwarnings("error", category=RuntimeWarning, module="hopss_model")
         result = hm.solve(problem)
         return result.status, _fault(problem, result, sense / factor, status, best, size)
@@ -181,8 +291,10 @@ def _fault(problem, result, unit, status, best, size):
         if value > best + 1e-8 * abs(best) + 1e-10:
             return f"the value {value!r} is above {best!r}"
     if result.status == "no_minimizer":
-        x = problem.variables()[0]
-        x.value = x.value + (1 + np.abs(x.value).max()) * result.direction
+        far, start = result.x + (1 + np.abs(result.x).max()) * result.direction, 0
+        for name, (length,) in result.variables:
+            problem.var_dict[name].save_value(far[start : start + length])
+            start += length
         further = unit * problem.objective.value
         if further > own + 1e-8 * (1 + abs(own)) or _violation(problem) > 1e-8:
             return "the direction is no ray"

@@ -1,5 +1,5 @@
 import pytest
-from random_models import judge
+from random_models import TALL, judge
 
 # Each of these once stalled or gave a false answer: entropies pressed against their edge, optima
 # of exactly zero, rays through a general psi, and solver noise taken for a slope.
@@ -24,7 +24,7 @@ ONCE_WRONG = [
 ]
 
 
-@pytest.mark.parametrize("seed", [*range(100, 160), *ONCE_WRONG])
+@pytest.mark.parametrize("seed", [*range(100, 160), *ONCE_WRONG, *range(TALL, TALL + 30)])
 def test_random_model_is_solved_and_nothing_false_is_said(seed):
     status, fault = judge(seed)
     assert fault is None
