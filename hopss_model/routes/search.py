@@ -85,8 +85,11 @@ class Search:
         judge, x = self.judge, found.attempt.x
         if judge.escape or not judge.accepts(x, stalled=True):
             return bool(judge.escape)
+        allowance = judge.allowance(judge.value(x))
+        if judge.level(x) <= allowance:  # extended precision costs many passes
+            return True
         level = judge.level(x, precise=True)
-        return level <= judge.allowance(judge.value(x)) or level <= _FAR * judge.level(0 * x, True)
+        return level <= allowance or level <= _FAR * judge.level(0 * x, True)
 
     def _better(self, earlier: Outcome | None, later: Outcome) -> Outcome:
         """The better point, with the method's history, and with every route named."""
