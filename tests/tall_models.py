@@ -159,6 +159,11 @@ def outliers(d):
     return cp.sum_squares(d.r - 2 * o) + 3 * cp.norm1(o), []
 
 
+def outliers_in_an_envelope(d):
+    o, e = d.long(), d.long()
+    return cp.sum_squares(d.r + 2 * o) + 3 * cp.sum(e), [e >= o, e >= -o]
+
+
 def scaled_outliers(d):
     o, scale = d.long(), cp.Variable()
     return cp.quad_over_lin(d.r - o, 2 * scale) + d.m * scale + 2.1 * cp.sum(cp.abs(o)), []
@@ -213,7 +218,7 @@ KINDS = {
         *(scores, residuals, chained, slacks, squared_slacks, two_sided, from_above, split_parts),
         *(epigraph, kinked_epigraph, one_cone, two_cones, written_out_cvar, tube, frontier),
         *(slack_budget, worst_group, concomitant, outliers, scaled_outliers, entropic_risk),
-        relative_risks,
+        *(relative_risks, outliers_in_an_envelope),
     )
 }
 

@@ -193,3 +193,25 @@ def test_a_cones_multiplier_where_its_exponential_underflows():
     cone = cp.ExpCone(data.t - far, np.ones(data.m), top)
     hm.solve(cp.Problem(cp.Minimize(cp.sum(top) - cp.sum(data.t)), [cone]))
     assert cone.dual_value[2] == pytest.approx(1) and not cone.dual_value[1][:5].any()
+
+
+@pytest.mark.parametrize("rows", [50, 420])
+def test_a_scale_far_larger_than_its_rows(rows):
+    """Its tiny optimum once passed for zero, beside the large terms of CVXPY's rotated cone."""
+    rng, w, s = np.random.default_rng(0), cp.Variable(4), cp.Variable()
+    X, y = rng.normal(size=(rows, 4)), 1e-9 * rng.normal(size=rows)
+    optimum = 2e-8 * np.linalg.norm(X @ np.linalg.lstsq(X, y, rcond=None)[0] - y)
+    result = hm.solve(cp.Problem(cp.Minimize(cp.quad_over_lin(X @ w - y, s) + 1e-16 * s)))
+    assert result.bound <= optimum * (1 + 1e-12)
+    if result.status == "optimal" or rows > 400:
+        assert result.value == pytest.approx(optimum, rel=1e-8, abs=0)
+
+
+def test_a_scale_at_either_end_of_its_range():
+    X, w, s = np.random.default_rng(0).normal(size=(420, 4)), cp.Variable(4), cp.Variable()
+    e, squares = cp.Variable(420), cp.quad_over_lin(X @ w - 1, s)
+    held = [cp.ExpCone(X @ w - 9, s * np.ones(420), e), s == 0]
+    result = hm.solve(cp.Problem(cp.Minimize(cp.sum(e) + cp.sum_squares(w - 1) + 1), held))
+    assert result.status == "optimal" and result.value == pytest.approx(1, rel=1e-8)
+    assert hm.solve(cp.Problem(cp.Minimize(squares), [s <= -1])).status == "infeasible"
+    assert hm.solve(cp.Problem(cp.Minimize(squares - s))).status == "unbounded"

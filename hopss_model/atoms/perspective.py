@@ -133,3 +133,7 @@ class Perspective(Loss):
 
     def room(self, t: Array) -> Array:
         return np.append(np.full(self.size - 1, math.inf), t[-1])
+
+    def without_edge_rows(self, rows: Array) -> tuple[Loss, float]:
+        """No smooth loss is left at σ = 0, and no pole is there: the closure vanishes at t = 0."""
+        return Separable(Square(), np.zeros(self.size)), 0.0

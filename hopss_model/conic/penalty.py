@@ -15,6 +15,8 @@ from ..oracle import Factored, Folding, Ridge
 from ..penalties import Box, Description, Minorant, Multipliers, Penalty, QuadraticModel, Simple
 from ..penalties.penalty import spread_metric
 from ..proof.implied import with_implied_box
+from .calling import spend
+from .estimates import ITERATIONS
 from .form import ConicForm
 from .polish import Solution
 from .program import Program
@@ -197,6 +199,8 @@ class ConicPenalty(Penalty):
         program, RT = program.in_basis(T), R @ T
         P = sp.csr_array(RT.T @ RT)
         P.resize(program.P.shape)
+        # The basis fills the program in, so each of its iterations counts as many.
+        spend(ITERATIONS * (program.A.nnz + P.nnz) // (self.program.A.nnz + P.shape[0]))
         solution = replace(program, P=program.P + P).solve(np.ones(moving.size))
         y = np.r_[T @ solution.y[: moving.size], rest + solution.y[moving.size :]]
         return self.minorant(x, solution._replace(y=y), sizes)

@@ -170,6 +170,8 @@ class Program:
         columns[columns == 0] = 1.0
         size = row_sizes()
         cost = max(largest(columns * self.q), largest(columns**2 * self.P.diagonal()))
+        if not cost < np.inf:
+            raise SubproblemError("the subproblem's terms overflow")
         return Scales(columns, 1 / np.where(size > 0, size, 1.0), 1 / (cost or 1.0))
 
     def _by_clarabel(self, polish: bool) -> Solution:

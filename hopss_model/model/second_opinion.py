@@ -90,6 +90,8 @@ def _reliable(node: cp.Expression) -> bool:
     if name_of(node) in NORMS:
         # The value is that of a nearby fraction, while a power of the norm is read as typed.
         return float(node.p) == float(getattr(node, "original_p", node.p))
+    if name_of(node) == "log" and name_of(node.args[0]) == "AddExpression":
+        return node.args[0].is_affine()  # 1 − exp(t) rounds a small exponential away
     if name_of(node) == "huber":
         return isinstance(node.M, Leaf) and _reliable(node.M)
     if (entries := fixed_selection(node)) is not None:

@@ -11,6 +11,7 @@ from ..base import EPS, Array, largest
 from .bound import Bound
 from .budgets import excess
 from .feasibility import worth_of_misses
+from .lagrangian import Lagrangian
 from .rows import noise_of_data
 from .statement import Statement
 from .value import Value, described, value_at
@@ -89,5 +90,15 @@ def resolution(statement: Statement, x: Array, bound: Bound, share: float) -> fl
     changes = np.abs(np.array([F(x + move) for move in (*moves, *-moves)]) - F(x))
     change = float(np.max(changes, where=np.isfinite(changes), initial=0.0))
     if lagrangian := bound.lagrangian:
-        change += share * float(np.abs(lagrangian.z) @ lagrangian.psi.row_terms(lagrangian.y))
+        change += share * _worth_of_rows(lagrangian)
     return min(change, _LARGEST_AT_ZERO)
+
+
+def _worth_of_rows(lagrangian: Lagrangian) -> float:
+    """A curved cone's rows are CVXPY's combinations, such as t ± s, which only move together."""
+    psi, z, y = lagrangian.psi, lagrangian.z, lagrangian.y
+    curved = z.copy()
+    curved[psi.cones.linear] = 0.0
+    constants = np.abs(np.bincount(psi.cones.label, curved * psi.b)).sum()
+    together = constants + np.abs(psi.transposed @ curved) @ np.abs(y)
+    return float(together + np.abs(z - curved) @ psi.row_terms(y))

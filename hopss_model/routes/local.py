@@ -33,6 +33,7 @@ from .working import Working
 _TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
 _SAMPLED, _LEAST_SAMPLE, _SAMPLE_DAMPING = 20, 2000, 1e-5  # rows for each unknown; of the diagonal
 _WORTH_SAMPLING = 1e8  # multiplications in the Hessian
+_POLISH_STEPS = 8
 _SLACK = 1e-3  # of what a step changes in a budget: with more to spare, its price is noise
 _OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
 
@@ -135,7 +136,19 @@ class Local:
 
     def inside(self, step: Step, working: Mapping[Hashable, Working], spare: float) -> Step | None:
         """With multipliers that are strictly inside their cones."""
-        if (moved := step.program.inside(step.solution, step.units, spare)) is None:
+        return self._with(step, working, step.program.inside(step.solution, step.units, spare))
+
+    def polished(self, step: Step, working: Mapping[Hashable, Working]) -> Step | None:
+        """On curved cones, Clarabel's multipliers have only half of its digits."""
+        program = step.program
+        if program.cones.polyhedral or not program.cones.projectable:
+            return None
+        return self._with(step, working, program.polished(step.solution, step.units, _POLISH_STEPS))
+
+    def _with(
+        self, step: Step, working: Mapping[Hashable, Working], moved: Solution | None
+    ) -> Step | None:
+        if moved is None:
             return None
         read = self._read(step.centre, working, step.caps, step.sizes, step.program, moved)
         return Step(*step[:7], moved, *read)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
 from ..atoms import Perspective, PNorm, Separable, Square
 from ..base import EPS, Array, largest
 from ..oracle import Block, Dense, Oracle
+
+_DECADES = 14
 
 
 def is_euclidean(block: Block) -> bool:
@@ -34,19 +37,27 @@ def compressed(block: Block, x: Array) -> tuple[Array, Array]:
     return np.vstack([R, np.zeros(x.size)]), np.r_[c, math.sqrt(max(t @ t - c @ c, 0.0))]
 
 
-def majorised(x: Array, block: Block) -> list[Block]:
-    if isinstance(block.loss, Perspective):
-        weights = block.loss.cautious_curvature(block.at(x).t) / 2
-        return [block.with_loss(Separable(Square(), weights))]
-    if not isinstance(block.loss, PNorm):
+def in_own_units(x: Array, block: Block) -> list[Block]:
+    """A perspective as squares, in which its scale has other units than its rows."""
+    if not isinstance(block.loss, Perspective):
         return [block]
+    return [block.with_loss(Separable(Square(), block.loss.cautious_curvature(block.at(x).t) / 2))]
+
+
+def majorised(x: Array, block: Block) -> list[Block]:
+    if not isinstance(block.loss, PNorm):
+        return in_own_units(x, block)
     return [block.with_loss(Separable(Square(), block.curvature(x).majorant() / 2))]
 
 
 def at_own_scale(oracle: Oracle, x: Array) -> Array:
-    """x, moved so that each perspective's scale is as large as its other rows."""
+    """x, with each perspective's scale near its best, or else as large as its other rows."""
     for block in oracle.rows.blocks:
         if isinstance(block.loss, Perspective):
             t, row = block.at(x).t, block.A.explicit(np.array([block.loss.size - 1])).toarray()[0]
-            x = x + row * ((largest(t[:-1]) or 1.0) - t[-1]) / (row @ row or 1.0)
+            size, row = largest(t[:-1]) or 1.0, row / (row @ row or 1.0)
+            # Newton's steps on 1/σ would take six for each decade.
+            trials = [x + row * (size * 10.0**k - t[-1]) for k in range(_DECADES)]
+            pairs = pairwise((oracle.value(trial), trial) for trial in trials)
+            x = next((one[1] for one, after in pairs if not after[0] < one[0]), trials[0])
     return x

@@ -86,7 +86,7 @@ class Search:
         if judge.escape or not judge.accepts(x, stalled=True):
             return bool(judge.escape)
         allowance = judge.allowance(judge.value(x))
-        if judge.level(x) <= allowance:  # extended precision costs many passes
+        if 0 < judge.level(x) <= allowance:  # extended precision costs many passes
             return True
         level = judge.level(x, precise=True)
         return level <= allowance or level <= _FAR * judge.level(0 * x, True)

@@ -178,6 +178,10 @@ class Settling:
             return True
         if isinstance(self.local.psi, Spelled) and not (again and working):
             return proved
+        if again and working and (polished := self.local.polished(step, working)):
+            step, proved = polished, self._offered(point, polished) or proved
+            if proved and self.judge.closes_rigorously(point):
+                return True
         spare = _SPARE * self.judge.allowance(self.stepping.size(self.local))
         inside = self.local.inside(step, working, spare)
         return (inside is not None and self._offered(point, inside)) or proved

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..penalties import Penalty
 from ..proof import Budget
 from ..proof.budgets import priced
 from .local import Care, Local, Step
+from .norms import in_own_units
 from .working import Working
 
 _FIRST_CAP, _CAP_RISE, _HIGHEST_CAP = 10, 10, 1e8  # times a budget's likely price
@@ -77,7 +79,8 @@ class Stepping:
 
     def metric(self, oracle: Oracle, budgets: Sequence[Budget]) -> Array:
         prices = np.maximum(self.prices, _FAINT_PRICE * self.caps)[: len(budgets)]
-        scales = priced(oracle, budgets, prices).column_scales(self.x)
+        whole = priced(oracle, budgets, prices).transformed(partial(in_own_units, self.x))
+        scales = whole.column_scales(self.x)
         return self.psi.complete_metric(scales + prices @ self._levels[: len(budgets)])
 
     def size(self, local: Local) -> float:

@@ -81,3 +81,9 @@ def test_no_opinion(name):
 def test_no_opinion_on_chunks():
     model = hm.Model.from_chunks(lambda X, y: cp.sum_squares(X @ w - y), da.from_array(X, 2), T)
     assert cvxpy_value(source_of(model).read(), POINT) is None
+
+
+def test_cvxpys_rounding_of_one_minus_a_small_exponential_is_no_misreading():
+    x = cp.Variable()
+    result = hm.solve(cp.Problem(cp.Minimize(-cp.log(1 - cp.exp(x - 30)) - np.exp(-30) * (x - 1))))
+    assert result.status == "optimal" and result.value == pytest.approx(2 * np.exp(-30), abs=1e-20)

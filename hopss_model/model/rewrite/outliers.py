@@ -9,27 +9,37 @@ import numpy as np
 
 from ...atoms import Hinge, Huber, Scaled, Square
 from ...base import Array, Matrix
-from ..read.affine import Affine
+from ..read.rules import Match
 from .draft import Answer, Draft, Rows, split
 
 
 @dataclass(frozen=True)
 class Outliers:
-    """coefficients·x[span] takes what the rows have beyond M, or beyond M times their last."""
+    """coefficients·x[span] takes what the rows have beyond M, or beyond M times their last.
+
+    `huber` stands for the squares, and `price` was the hinge on x[span].
+    """
 
     note: str
     span: slice
-    rows: Affine
+    huber: Rows
+    match: Match  # of `huber`, before any later rewriting
+    price: Rows
     coefficients: Array
     M: float
+    turn: Array  # 1 where the hinge's argument rises with the rows, and −1 where it falls
 
     def fill_value(self, x: Array) -> None:
-        t, size = self.rows.value(x), self.coefficients.size
+        t, size = self.match.argument.value(x), self.coefficients.size
         reach = self.M * (t[-1] if t.size > size else 1.0)
         x[self.span] = (np.clip(t[:size], -reach, reach) - t[:size]) / self.coefficients
 
     def fill_duals(self, answer: Answer) -> None:
-        """No constraint holds it."""
+        """An earlier rewriting may ask for the hinge's dual values, which balance Huber's."""
+        slope = answer.slope(self.huber, self.match)[: self.turn.size]
+        share = self.turn * slope / (2 * self.M * self.match.weights)
+        answer.hinges[self.price] = own = np.clip((1 - share) / 2, 0.0, 1.0)
+        answer.slopes[self.price] = self.price.match.weights * own
 
 
 def absorb(draft: Draft, variable: cp.Variable) -> bool:
@@ -63,7 +73,10 @@ def absorb(draft: Draft, variable: cp.Variable) -> bool:
     uses[0].match = replace(square, kind=Scaled(huber) if scaled else huber, argument=rest)
     total.terms.remove(uses[1])
     note = f"{variable.name()} takes the outlying part of each row, which leaves Huber's function"
-    draft.eliminations.append(Outliers(note, span, rest, V.diagonal(), huber.M))
+    turn = np.sign(V.diagonal() * W.diagonal())
+    draft.eliminations.append(
+        Outliers(note, span, uses[0], uses[0].match, uses[1], V.diagonal(), huber.M, turn)
+    )
     return True
 
 
