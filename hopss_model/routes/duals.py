@@ -42,6 +42,8 @@ class DualSearch:
         self.latest: tuple[Minorant, Array] | None = None  # with the slope that it balances
         self._tangents: Tangents | None = None
         self._last = Bound()
+        # Shrinking u costs its share of ψ, or of all F where rows are at the limit of their slope.
+        self._by_margin, self._saturated = False, False
         self.may_escape = not absorbing.all()
 
     @property
@@ -63,6 +65,8 @@ class DualSearch:
         sampled = loose and self.oracle.costs().rows > 2 * sample
         if sampled and self._care_would_help(dual.x, value, bound):
             bound = self.present(dual)
+        if self._by_margin and value - bound.hope > (allowed := self.judge.allowance(value)):
+            self._saturated |= bool(bound.lagrangian and bound.lagrangian.fenchel_gap > allowed / 2)
         self._last = bound
         return bound
 
@@ -200,7 +204,9 @@ class DualSearch:
             )
             theta = self.psi.shrinkage(pull * self._penalised)
             spare = _MARGIN * self.judge.allowance(value)
-            theta *= 1 - spare / max(abs(self.psi.value(x)), spare / _WIDEST_MARGIN, math.ulp(0))
+            worth = max(abs(self.psi.value(x)), abs(value) * self._saturated)
+            margin = spare / max(worth, spare / _WIDEST_MARGIN, math.ulp(0))
+            theta, self._by_margin = theta * (1 - margin), margin > 1 - theta
             self._tangents = tangents = replace(tangents, theta=theta)
             multipliers = multipliers._replace(z=theta * multipliers.z)
             slope = np.where(self._penalised, theta * slope, slope)

@@ -176,12 +176,13 @@ class Settling:
         proved = self._offered(point, step)
         if proved and (self.thrifty or self.judge.closes_rigorously(point)):
             return True
+        if working and step.exact and (polished := self.local.polished(step, working)):
+            step, point = polished, self.tightened(polished.minorant.z)
+            if self._offered(point, step) and self.judge.closes_rigorously(point):
+                return True
+            proved = proved or self.judge.accepts(point)
         if isinstance(self.local.psi, Spelled) and not (again and working):
             return proved
-        if again and working and (polished := self.local.polished(step, working)):
-            step, proved = polished, self._offered(point, polished) or proved
-            if proved and self.judge.closes_rigorously(point):
-                return True
         spare = _SPARE * self.judge.allowance(self.stepping.size(self.local))
         inside = self.local.inside(step, working, spare)
         return (inside is not None and self._offered(point, inside)) or proved

@@ -137,3 +137,11 @@ def test_a_beta_below_rounding_with_a_given_H():
     counts, x = np.array([1.0, 5, 40]), cp.Variable(3)
     result = hm.solve(hm.Model(cp.sum(cp.exp(x)) - counts @ x), H=1.0, beta=1e-18, max_iter=10)
     assert result.bound <= np.sum(counts - counts * np.log(counts)) <= result.value + 1e-12
+
+
+def test_rows_at_the_limit_of_their_slope_do_not_hold_the_bound_back():
+    """They make the margin inside the l1 ball dearer than the penalty's own size suggests."""
+    X, w = np.random.default_rng(0).normal(size=(5000, 10)), cp.Variable(10)
+    loss = cp.sum(cp.logistic(X @ w + 2 * X[:, 0] ** 3))
+    result = hm.solve(cp.Problem(cp.Minimize(loss + cp.norm1(w))), max_iter=7)
+    assert result.status == "optimal" and result.rigorous
