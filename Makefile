@@ -2,8 +2,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 OLDEST_CVXPY := 1.6.7
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+SANITIZE := -O1 -g -fsanitize=address,undefined -fno-sanitize-recover=all
+SANITIZED = PYTHONPATH=$(CURDIR)/.venv/sanitized ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+	$(BIN)/python -P
 
-.PHONY: demo test test-oldest lint verify bench
+# Installs into .venv/$(1) from a copy, so that no other build finds its objects.
+define built
+	rm -rf .venv/$(1) .venv/source && mkdir .venv/source
+	tar c --exclude='*.so' hopss_model pyproject.toml setup.py README.md | tar x -C .venv/source
+	$(2) $(BIN)/pip install -q --no-deps --target .venv/$(1) .venv/source
+endef
+
+.PHONY: demo test test-oldest test-builds lint verify bench
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
@@ -11,10 +22,18 @@ demo: .venv/.examples
 test: .venv/.dev .venv/.skfolio
 	$(PYTEST)
 
-# The same tests, with the oldest supported CVXPY ahead of the installed one.
+# The same tests, with the oldest supported CVXPY ahead of the installed one, on the NumPy kernels.
 test-oldest: .venv/.dev
 	$(BIN)/pip install -q --no-deps --upgrade --target .venv/oldest cvxpy==$(OLDEST_CVXPY)
-	PYTHONPATH=$(CURDIR)/.venv/oldest $(PYTEST)
+	HOPSS_KERNELS=numpy PYTHONPATH=$(CURDIR)/.venv/oldest $(PYTEST)
+
+# An install without a compiler, and the kernels' tests under GCC's sanitizers.
+test-builds: .venv/.dev
+	$(call built,plain,CC=false)
+	PYTHONPATH=.venv/plain $(BIN)/python -P -c 'import hopss_model as hm; assert hm.kernels() == "numpy"'
+	$(call built,sanitized,CC=gcc CFLAGS="$(SANITIZE)" LDFLAGS="$(SANITIZE)")
+	$(SANITIZED) -c 'from hopss_model.kernels import native; assert "sanitized" in native.__file__'
+	$(SANITIZED) -m pytest -q tests/kernels tests/oracle/test_enclosed.py
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -37,6 +56,6 @@ $(BIN)/python:
 	$(BIN)/pip install -q --no-deps skfolio
 	touch $@
 
-.venv/.%: pyproject.toml | $(BIN)/python
+.venv/.%: pyproject.toml setup.py $(wildcard hopss_model/kernels/c/*) | $(BIN)/python
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

@@ -8,6 +8,7 @@ from .api.solve import path, solve
 from .api.sprox import sprox
 from .api.verify import acceptable, verify
 from .base import ModelError
+from .kernels import kernels  # the function takes the place of its package as an attribute
 from .model import Model
 from .theory import Check, Report
 
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "acceptable",
     "certify",
+    "kernels",
     "path",
     "reference",
     "solve",

@@ -89,7 +89,7 @@ def test_no_loose_files_at_the_top():
 
 
 def test_the_proofs_import_no_solver():
-    allowed = {"hopss_model", "numpy", "scipy", "qdldl", *sys.stdlib_module_names}
+    allowed = {"hopss_model", "numpy", "scipy", "qdldl", "threadpoolctl", *sys.stdlib_module_names}
     for path in FILES:
         if rank(layer(path)) <= rank("proof"):
             for parts in imports(path):

@@ -14,6 +14,7 @@ import numpy as np
 from ..base import EPS, Array, ModelError, dense
 from ..base.record import Record, number, rigour_rows
 from ..conic.reference import Reference
+from ..kernels import using_threads
 from ..model import Model, Reading, Source, source_of
 from ..model.domains import outside_domain
 from ..model.read.affine import Affine
@@ -72,13 +73,23 @@ def certify(
     *,
     tol: float = 1e-8,
     reference: bool = False,
+    threads: int | None = None,
 ) -> Certificate:
     """Judge the variables' present values, or `values`. The variables are left as they are.
 
     The point is "optimal" if it violates no constraint by more than `tol`, relatively, and its gap
     is at most tol·|value|. With `reference`, Clarabel solves the problem too, for comparison.
     """
-    Options(tol=tol)
+    with using_threads(Options(tol=tol, threads=threads).threads):
+        return _certificate(problem, values, tol, reference)
+
+
+def _certificate(
+    problem: cp.Problem | Model,
+    values: Mapping[cp.Variable, Any] | None,
+    tol: float,
+    reference: bool,
+) -> Certificate:
     source = source_of(problem)
     with source.lock:
         x = _given_point(source, values)

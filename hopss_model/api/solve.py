@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from ..base import ModelError
+from ..kernels import using_threads
 from ..model import Model, Reading, Source, problem_of, source_of
 from ..model.printout import printout
 from ..proof import Ending, Status
@@ -35,6 +36,11 @@ def solve(problem: cp.Problem | Model, **options: Any) -> Result:
     `solver_stats`. The options are those of the manual's page on options.
     """
     began, settings = time.perf_counter(), Options.from_keywords(options)
+    with using_threads(settings.threads):
+        return _solve(problem, settings, began)
+
+
+def _solve(problem: cp.Problem | Model, settings: Options, began: float) -> Result:
     source = source_of(problem, settings.gp)
     if settings.trace or settings.callback or not isinstance(settings.norm, str):
         source = source.flat

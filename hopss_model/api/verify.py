@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..base import ModelError
 from ..conic.reference import Reference, solve_tightly
+from ..kernels import using_threads
 from ..model import Model, source_of
 from ..proof import Ending
 from ..routes.algorithm import Watched
@@ -43,7 +44,8 @@ def record(problem: cp.Problem | Model, **options: Any) -> Replay:
     if settings.gp:
         raise ModelError("verify does not take gp=True; write the problem in logarithms")
     reading = source_of(problem).flat.read()
-    done = run(reading, settings, starting_guess(reading, settings), time.perf_counter())
+    with using_threads(settings.threads):
+        done = run(reading, settings, starting_guess(reading, settings), time.perf_counter())
     if done.attempt and done.attempt.ending is Ending.INTERRUPTED:
         raise KeyboardInterrupt
     if done.start is None or done.problem is None:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import EPS, Array
+from ..kernels import Formula
 
 _KEPT_ROOM = 0.01  # a stiffened row keeps about this share of its distance from the edge
 
@@ -48,6 +49,10 @@ class Atom(ABC):
     def bound(self, k: int) -> float:
         """M_k(φ): a Lipschitz constant of the (k−1)-th derivative."""
         return math.inf
+
+    def formula(self) -> tuple[Formula, float] | None:
+        """Its name among the compiled kernels, if they have it, with its parameter."""
+        return None
 
     def value_at_edge(self) -> float:
         """The limit of φ at the edge of its domain."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import lambertw
 
 from ..base import EPS, TINY, Array
+from ..kernels import Formula
 from .atom import Atom, DualRoom
 
 
@@ -19,6 +20,9 @@ class Exp(Atom):
 
     def derivative(self, t: Array, k: int) -> Array:
         return np.exp(t)
+
+    def formula(self) -> tuple[Formula, float] | None:
+        return Formula.EXP, 0.0
 
     def value_and_slope(self, t: Array) -> tuple[Array, Array]:
         value = np.exp(t)

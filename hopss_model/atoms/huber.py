@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import Array
+from ..kernels import Formula
 from .atom import Atom, DualRoom
 
 
@@ -26,6 +27,9 @@ class Huber(Atom):
         if k < 2:
             return 2 * clipped if k else clipped * (2 * t - clipped)
         return 2.0 * (clipped == t) if k == 2 else np.zeros_like(t)
+
+    def formula(self) -> tuple[Formula, float] | None:
+        return Formula.HUBER, float(self.M)
 
     def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
         # The chord from 0, for a row that the step carries from a tail across the middle.

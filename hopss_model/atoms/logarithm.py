@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ..base import EPS, TINY, Array
+from ..kernels import Formula
 from .atom import Atom, DualRoom, Rounded
 
 
@@ -23,6 +24,9 @@ class NegLog(Atom):
         if k == 0:
             return -np.log(t)
         return (-1) ** k * math.factorial(k - 1) / (t - self.edge) ** k
+
+    def formula(self) -> tuple[Formula, float] | None:
+        return None if self.edge else (Formula.NEG_LOG, 0.0)
 
     def conjugate(self, u: Array) -> Array:
         return self.edge * u - 1 - np.log(-u)

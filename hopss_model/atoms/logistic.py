@@ -8,10 +8,9 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from ..base import TINY, Array
+from ..base import Array
+from ..kernels import Formula, logistic_rows
 from .atom import Atom, DualRoom
-
-_STRAIGHT = 700.0  # beyond this, φ(t) = t to every digit
 
 
 @cache
@@ -33,25 +32,21 @@ def _largest_derivative(k: int) -> float:
 class Logistic(Atom):
     slopes = (0.0, 1.0)
 
+    def formula(self) -> tuple[Formula, float] | None:
+        return Formula.LOGISTIC, 0.0
+
     def value_and_slope(self, t: Array) -> tuple[Array, Array]:
-        overflows = t.max(initial=0.0) > _STRAIGHT
-        e = np.exp(np.minimum(t, _STRAIGHT) if overflows else t)
-        value = np.log1p(e)
-        e /= 1 + e
-        return np.maximum(value, t) if overflows else value, e
+        return logistic_rows.value_and_slope(t)
 
     def derivative(self, t: Array, k: int) -> Array:
-        if k < 2:
-            return self.value_and_slope(t)[k]
+        if k < 3:
+            return logistic_rows.curvature(t) if k == 2 else self.value_and_slope(t)[k]
         # φ'' is even. At −|t| the sigmoid is small, so the polynomial does not cancel.
-        e = np.exp(-np.abs(t))
-        if k == 2:
-            return e / (1 + e) ** 2
-        mirrored = _in_sigmoid(k)(e / (1 + e))
+        mirrored = _in_sigmoid(k)(self.value_and_slope(-np.abs(t))[1])
         return np.where(t > 0, -mirrored, mirrored) if k % 2 else mirrored
 
     def conjugate(self, u: Array) -> Array:
-        return u * np.log(np.maximum(u, TINY)) + (1 - u) * np.log1p(-np.minimum(u, 1 - 2.0**-53))
+        return logistic_rows.conjugate(u)
 
     def dual_room(self, u: Array) -> DualRoom:
         half = u * (1 - u) / 2

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix
-from ..kernels import Ball, Wide
+from ..kernels import Ball, RowLoss, Wide
 
 ESCAPING = 0.9  # a dual value that keeps less of its distance from a limit is heading for it
 
@@ -82,6 +82,7 @@ class Loss(ABC):
     peaked: bool = False  # as for an atom
     coupling: float = 1.0  # entries of the Hessian in each row
     edge: float = -math.inf  # the loss is smooth where every row is above this
+    compiled: RowLoss | None = None  # the same loss, as the compiled kernels know it
 
     @abstractmethod
     def times(self, factor: float) -> Loss:

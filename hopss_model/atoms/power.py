@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import EPS, TINY, Array, largest
+from ..kernels import Formula
 from .atom import Atom, DualRoom
 
 _POLE = 1e-12  # within this share of the largest row, φ'' is cut off
@@ -83,6 +84,9 @@ class Square(AbsPower):
     q: float = 2.0
     ulps = 0.5
 
+    def formula(self) -> tuple[Formula, float] | None:
+        return Formula.SQUARE, 0.0
+
     def value_and_slope(self, t: Array) -> tuple[Array, Array]:
         return t * t, 2 * t
 
@@ -108,6 +112,9 @@ class PosPower(AbsPower):
 
     slopes = (0.0, math.inf)
     reaches_slopes = True
+
+    def formula(self) -> tuple[Formula, float] | None:
+        return (Formula.SQUARED_HINGE, 0.0) if self.q == 2 else None
 
     def derivative(self, t: Array, k: int) -> Array:
         return np.where(t > 0, super().derivative(t, k), 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import TINY, Array, Matrix
-from ..kernels import UP, Ball, Wide, enclosed_sum, summing_error, two_product
+from ..kernels import UP, Ball, RowLoss, Wide, enclosed_sum, summing_error, two_product
 from .atom import Atom
 from .loss import ESCAPING, Leeway, Loss, RowForm, Spread, Tail
 from .power import Square
@@ -28,6 +28,8 @@ class Separable(Loss):
         self.peaked = atom.peaked
         self._common = float(weights[0]) if weights.min() == weights.max() else 0.0
         self._idle = None if weights.all() else weights == 0
+        if formula := atom.formula():
+            self.compiled = RowLoss(*formula, self._common or weights)
 
     def times(self, factor: float) -> Separable:
         return Separable(self.atom, factor * self.weights)

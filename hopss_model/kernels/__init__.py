@@ -1,17 +1,36 @@
-"""The loops over data: sums and products with a stated error, and without any."""
+"""The loops over data, compiled and in NumPy: products, atoms, and sums with a stated error."""
 
 from .ball import UP, Ball, enclosed_sum, summing_error
+from .choice import Formula, kernels, native
 from .exact import Wide, exact_dot, exact_product, exact_sums, triplets, two_product
+from .fused import Fused, RowLoss, fused
+from .logistic import logistic_rows
+from .products import Products, products_of, row_chunks
+from .threads import counting, using_threads
+
+COMPILED = native is not None
 
 __all__ = [
+    "COMPILED",
     "UP",
     "Ball",
+    "Formula",
+    "Fused",
+    "Products",
+    "RowLoss",
     "Wide",
+    "counting",
     "enclosed_sum",
     "exact_dot",
     "exact_product",
     "exact_sums",
+    "fused",
+    "kernels",
+    "logistic_rows",
+    "products_of",
+    "row_chunks",
     "summing_error",
     "triplets",
     "two_product",
+    "using_threads",
 ]

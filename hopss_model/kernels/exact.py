@@ -17,6 +17,7 @@ import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix
 from .ball import UP, Ball, summing_error
+from .choice import native
 
 _SPLITTER = 2.0**27 + 1
 _MOST_SLICES = 50  # enough for the whole range of float64
@@ -78,6 +79,19 @@ class Wide:
 
 def exact_sums(index: Array, terms: Array, size: int) -> Wide:
     """For each k < size, the sum of the terms whose index is k."""
+    total, rest, left, counts = (_compiled_slices if native else _slices)(index, terms, size)
+    # k terms take k − 1 additions, so a lone term comes back exact.
+    return Wide(total, rest, summing_error(np.maximum(counts - 1, 0)) * left)
+
+
+def _compiled_slices(index: Array, terms: Array, size: int) -> tuple[Array, ...]:
+    out = np.zeros((5, size))
+    native.sum_exactly(np.ascontiguousarray(index, np.int64), np.array(terms, float), out)
+    return tuple(out[:4])
+
+
+def _slices(index: Array, terms: Array, size: int) -> tuple[Array, ...]:
+    """The exact totals of the slices, the sums and the sizes of what is left, and the counts."""
     total, grid = np.zeros(size), np.full(size, np.inf)
     counts, left = np.bincount(index, minlength=size), _sums(index, np.abs(terms), size)
     for _ in range(_MOST_SLICES):
@@ -90,8 +104,7 @@ def exact_sums(index: Array, terms: Array, size: int) -> Wide:
         left = _sums(index, np.abs(terms), size)
         if not np.any(counts * left > np.abs(total)):
             break
-    # k terms take k − 1 additions, so a lone term comes back exact.
-    return Wide(total, _sums(index, terms, size), summing_error(np.maximum(counts - 1, 0)) * left)
+    return total, _sums(index, terms, size), left, counts
 
 
 def _sums(index: Array, terms: Array, size: int) -> Array:

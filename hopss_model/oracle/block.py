@@ -14,6 +14,7 @@ import numpy as np
 
 from ..atoms import Loss, RowForm, Separable, Square
 from ..base import Array
+from ..kernels import COMPILED
 from .linear_map import LinearMap
 
 _STATES_KEPT = 3  # a line search comes back to its two ends
@@ -28,6 +29,7 @@ class RowState(NamedTuple):
     value: float
     u: Array  # the gradient in t
     interpolated: bool  # t came from two other states, so its rounding is not that of Ax + b
+    gradient: Array | None = None  # Aᵀu, if the pass that found t gave it too
 
 
 class Evaluation(NamedTuple):
@@ -47,6 +49,7 @@ class Block:
         self, loss: Loss, A: LinearMap, b: Array | float, name: Hashable, tilt: Array | None = None
     ) -> None:
         self.loss, self.A, self.b, self.name, self.tilt = loss, A, b, name, tilt
+        self._compiled = (own := loss.compiled) and own._replace(tilt=tilt)
         self._kept: dict[str, tuple[Hashable, Any]] = {}
         self._states: list[RowState] = []
         self._restriction: tuple[Array | None, LinearMap] = (None, A)
@@ -75,12 +78,20 @@ class Block:
         states = self._states
         state = next((state for state in states if same(state.x, x)), None)
         if state is None:
-            values = self.row_values(x) if t is None else t
-            state = RowState(x.copy(), values, *self._tilted(values), interpolated=t is not None)
+            state = self._new_state(x.copy(), t)
         self._states = [state, *(other for other in states if other is not state)][:_STATES_KEPT]
         return state
 
+    def _new_state(self, x: Array, t: Array | None) -> RowState:
+        if t is None and self._compiled and COMPILED:
+            t, value, u, gradient = self.A.evaluate(x, self.b, self._compiled)
+            return RowState(x, t, value, u, False, gradient)
+        values = self.row_values(x) if t is None else t
+        return RowState(x, values, *self._tilted(values), interpolated=t is not None)
+
     def _tilted(self, t: Array) -> tuple[float, Array]:
+        if self._compiled and COMPILED:
+            return self._compiled.evaluate(t)
         value, u = self.loss.evaluate(t)
         if self.tilt is None or not math.isfinite(value):
             return value, u
@@ -112,7 +123,8 @@ class Block:
         state = self.at(x)
         if not math.isfinite(state.value):
             return Evaluation(math.inf, np.zeros_like(x))
-        return Evaluation(state.value, self.A.tdot(state.u))
+        known = state.gradient
+        return Evaluation(state.value, self.A.tdot(state.u) if known is None else known.copy())
 
     def along(self, x: Array, end: Array, length: float) -> OnLine:
         """The value and the slope at x + length·(end − x), from the row values at the two ends."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from ..atoms import RowForm
 from ..base import Array, Matrix, ModelError, import_extra
+from ..kernels import counting
 from . import hessian
 from .block import Block
 from .domain import EdgeRows, edge_rows
@@ -99,7 +100,8 @@ def _task(function: Callable[[Any], Any]) -> Any:
 
 
 def _answer(function: Any, arguments: tuple[Any, ...], keywords: Any, chunk: Chunk) -> Any:
-    return chunk.rows.sum(function, *arguments, **keywords)
+    with counting(1):  # the threads are Dask's
+        return chunk.rows.sum(function, *arguments, **keywords)
 
 
 def _transformed(function: Callable[[Block], list[Block]], chunk: Chunk) -> Chunk:

@@ -9,8 +9,17 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from ..base import Array
-from ..kernels import UP, Ball, Wide, exact_sums, summing_error, triplets, two_product
-from .data import row_chunks
+from ..kernels import (
+    UP,
+    Ball,
+    RowLoss,
+    Wide,
+    exact_sums,
+    row_chunks,
+    summing_error,
+    triplets,
+    two_product,
+)
 from .linear_map import Band, LinearMap
 
 _ENTRIES_AT_A_TIME = 2**15  # extended precision makes many temporaries, which should stay in cache
@@ -43,7 +52,7 @@ def transposed(A: LinearMap, u: Ball) -> Ball:
     for band, panel in panels:
         own = u[band.rows]
         scaled = panel.scaled(own.mid)
-        product, roundings = panel.data.short_sums(scaled)
+        product, roundings = panel.data.products.short_sums(scaled)
         error = summing_error(roundings + len(panels) + 1) * length(scaled)
         error += length(panel.scaled(own.radius))
         mid[panel.span] += product
@@ -124,6 +133,15 @@ class AccurateMap(LinearMap):
 
     def __init__(self, A: LinearMap) -> None:
         super().__init__(A.shape, A.bands)
+
+    def evaluate(
+        self, x: Array, b: Array | float, loss: RowLoss
+    ) -> tuple[Array, float, Array, None]:
+        t = self.affine(x, b)
+        return t, *loss.evaluate(t), None
+
+    def curved(self, weights: Array, v: Array) -> Array:
+        return self.tdot(weights * self.dot(v))
 
     def dot(self, x: Array) -> Array:
         return self.affine(x, 0.0)

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..atoms import RowForm
 from ..base import Array, Matrix, dense
+from ..kernels import COMPILED, row_chunks
 from .block import Block
-from .data import row_chunks
 from .linear_map import LinearMap
 
-_ROW_COST = 400  # of an atom's value and slope, in BLAS multiplications
+_ROW_COST = 150 if COMPILED else 400  # of an atom's value and slope, in BLAS multiplications
 WIDE_CHUNK = 2**22  # entries of a temporary that is as wide as x
 
 
@@ -76,6 +76,8 @@ def diagonal(block: Block, where: Where) -> Array:
 
 def product(block: Block, where: Where, v: Array) -> Array:
     A, W = _parts(block, where)
+    if W.diagonal is not None and W.left is None:
+        return A.curved(W.diagonal, v)
     return A.tdot(W.dot(A.dot(v)))
 
 

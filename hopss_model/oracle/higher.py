@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from ..base import Array
+from ..kernels import row_chunks
 from .block import Block
-from .data import row_chunks
 from .hessian import WIDE_CHUNK, gram
 
 

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix, dense
-from .data import Data, row_chunks
+from ..kernels import COMPILED, Fused, RowLoss, fused, row_chunks
+from .data import Data
 
 WORTH_SAMPLING = 1.5  # rows are sampled only if they outnumber the sample by this factor
 _WORTH_SELECTING = 0.7  # if a smaller share of the rows has weight, they are picked out
@@ -19,9 +20,10 @@ _GRAM_CHUNK = 2**19
 _CHUNK_ROWS_PER_COLUMN = 4  # at least, or adding up the chunks' products takes the time
 
 # Costs, in BLAS multiplications.
-_SPARSE_COST = 150  # of one sparse multiplication
-_COPY_COST = 60.0  # of scaling one entry into a dense chunk
-_SPARSE_PASS_COST, _DENSE_PASS_COST = 120, 30  # of one entry, in A·x and Aᵀu together
+_SPARSE_COST = 15 if COMPILED else 150  # of one sparse multiplication
+_COPY_COST = 30.0 if COMPILED else 60.0  # of scaling one entry into a dense chunk
+# Of one entry, in A·x and Aᵀu together.
+_SPARSE_PASS_COST, _DENSE_PASS_COST = (50, 15) if COMPILED else (120, 30)
 
 
 @dataclass(frozen=True)
@@ -63,8 +65,28 @@ class Band:
         self.height = panels[0].data.shape[0]
         self.columns = np.concatenate([panel.columns for panel in panels])
         self.span = as_slice(self.columns)
+        self.is_sparse = any(panel.data.sparse for panel in panels)
+
+    @cached_property
+    def by_rows(self) -> Fused | None:
+        """It may take a copy of sparse data."""
+        return fused([(p.data.by_row, p.scale) for p in self.panels]) if COMPILED else None
+
+    @cached_property
+    def streamed(self) -> Fused | None:
+        """The same, unless the data are wide and held by columns, of which few may be used."""
+        shapes = (p.data.shape for p in self.panels if p.data.products.by_columns)
+        return None if any(width > height for height, width in shapes) else self.by_rows
+
+    def spread(self, own: Array, n: int) -> Array:
+        """From the panels' columns, one after the other, to all n."""
+        if isinstance(self.span, slice) and own.size == n:
+            return own
+        return np.bincount(self.columns, own, n)
 
     def dot(self, x: Array) -> Array:
+        if self.panels[1:] and self.streamed:
+            return self.streamed.dot(x[self.span])
         first, *others = (panel.scaled(panel.data.dot(x[panel.span])) for panel in self.panels)
         for other in others:
             first += other
@@ -79,7 +101,8 @@ class Band:
     def gram_cost(self) -> float:
         """In BLAS multiplications."""
         width = self.columns.size
-        return min(_SPARSE_COST * self.pairs, self.height * width * (width + _COPY_COST))
+        by_blas = self.height * width * (width + _COPY_COST)
+        return min(_SPARSE_COST * self.pairs, by_blas) if self.is_sparse else by_blas
 
     def sparse_rows(self, index: slice | Array, root: Array) -> Matrix:
         """diag(root)·A[index] on the band's own columns."""
@@ -112,8 +135,12 @@ class Band:
         if weights.min(initial=0.0) < 0:
             positive, negative = np.maximum(weights, 0), np.maximum(-weights, 0)
             return self.gram(positive, index) - self.gram(negative, index)
-        root, width = np.sqrt(weights), self.columns.size
-        if self.gram_cost == _SPARSE_COST * self.pairs:
+        width = self.columns.size
+        by_pairs = self.gram_cost == _SPARSE_COST * self.pairs
+        if self.by_rows:
+            return self.by_rows.gram(weights, index, by_pairs, dtype is not float)
+        root = np.sqrt(weights)
+        if by_pairs:
             Z = self.sparse_rows(slice(None) if index is None else index, root)
             return (Z.T @ Z).toarray()
         G = np.zeros((width, width))
@@ -180,9 +207,31 @@ class LinearMap:
     def panels(self) -> Iterator[tuple[Band, Panel]]:
         return ((band, panel) for band in self.bands for panel in band.panels)
 
+    @cached_property
+    def _only_band(self) -> Band | None:
+        """If it has all the rows, in their order."""
+        whole = len(self.bands) == 1 and self.bands[0].height == self.shape[0]
+        return self.bands[0] if whole else None
+
+    def evaluate(
+        self, x: Array, b: Array | float, loss: RowLoss
+    ) -> tuple[Array, float, Array, Array | None]:
+        """t = Ax + b, and the loss's value and gradient u there. Also Aᵀu, if it comes free."""
+        if (band := self._only_band) and band.streamed and x.any():
+            t, value, u, sums = band.streamed.evaluate(x[band.span], b, loss)
+            return t, value, u, band.spread(sums, x.size)
+        t = self.affine(x, b)
+        return t, *loss.evaluate(t), None
+
+    def curved(self, weights: Array, v: Array) -> Array:
+        """Aᵀ diag(weights) Av."""
+        if (band := self._only_band) and band.by_rows:
+            return band.spread(band.by_rows.curved(weights, v[band.span]), v.size)
+        return self.tdot(weights * self.dot(v))
+
     def dot(self, x: Array) -> Array:
-        if len(self.bands) == 1 and self.bands[0].height == self.shape[0]:
-            return self.bands[0].dot(x)
+        if self._only_band:
+            return self._only_band.dot(x)
         t = np.zeros(self.shape[0])
         for band in self.bands:
             t[band.rows] = band.dot(x)
@@ -199,17 +248,19 @@ class LinearMap:
         if len(self.bands) == 1 and len(panels := self.bands[0].panels) == 1:
             [panel] = panels
             if isinstance(panel.span, slice) and panel.columns.size == self.shape[1]:
-                return panel.data.tdot(panel.scaled(u[self.bands[0].rows]))
+                return panel.data.products.tdot(panel.scaled(u[self.bands[0].rows]))
         s = np.zeros(self.shape[1])
         for band, panel in self.panels():
-            s[panel.span] += panel.data.tdot(panel.scaled(u[band.rows]))
+            s[panel.span] += panel.data.products.tdot(panel.scaled(u[band.rows]))
         return s
 
     def absolute(self, x: Array, u: Array) -> tuple[Array, Array]:
         """|A||x| and |A|ᵀ|u|."""
         forward, backward = np.zeros(self.shape[0]), np.zeros(self.shape[1])
         for band, panel in self.panels():
-            sizes = panel.data.absolute(np.abs(x[panel.span]), np.abs(panel.scaled(u[band.rows])))
+            sizes = panel.data.products.absolute(
+                np.abs(x[panel.span]), np.abs(panel.scaled(u[band.rows]))
+            )
             forward[band.rows] += np.abs(panel.scaled(sizes[0]))
             backward[panel.span] += sizes[1]
         return forward, backward
@@ -248,10 +299,12 @@ class LinearMap:
             own, index = weights[band.rows], None
             if sample is not None and band.height > WORTH_SAMPLING * sample:
                 index, own = band.sample(own, sample)
-            elif np.count_nonzero(own) < _WORTH_SELECTING * own.size:
+            elif not COMPILED and np.count_nonzero(own) < _WORTH_SELECTING * own.size:
                 index = np.flatnonzero(own)
                 own = own[index]
             part, span = band.gram(own, index, float if index is None else dtype), band.span
+            if isinstance(span, slice) and part.shape == G.shape and not self.bands[1:]:
+                return part
             if isinstance(span, slice):
                 G[span, span] += part
             else:

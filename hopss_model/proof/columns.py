@@ -17,9 +17,8 @@ import scipy.sparse as sp
 
 from ..atoms import Leeway
 from ..base import EPS, Array, Matrix, dense
-from ..kernels import UP, Wide, exact_dot, exact_product
+from ..kernels import UP, Wide, exact_dot, exact_product, row_chunks
 from ..oracle import Block, LinearMap, Rows
-from ..oracle.data import row_chunks
 from ..oracle.enclosed import column_norms, exact_rows, length
 from ..oracle.hessian import WIDE_CHUNK
 from ..oracle.rows import total

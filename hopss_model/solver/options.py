@@ -36,6 +36,7 @@ class Options:
     warm_start: bool | None = None  # by default, only after a Parameter has changed
     max_iter: int | None = None  # outer steps
     time_limit: float | None = None  # seconds
+    threads: int | None = None  # by default, the cores that the process may use
     verbose: bool = False
     callback: Callable[[Any], Any] | None = None
     trace: bool = False
@@ -76,6 +77,8 @@ class Options:
         self._require("max_iter", counted, "a non-negative integer")
         timed = self.time_limit is None or (_is_number(self.time_limit) and self.time_limit >= 0)
         self._require("time_limit", timed, "a non-negative number of seconds")
+        allowed = self.threads is None or _is_integer(self.threads, 1)
+        self._require("threads", allowed, "an integer of at least 1")
         self._require("callback", self.callback is None or callable(self.callback), "a function")
         for name in ("warm_start", "verbose", "trace", "gp"):
             value = getattr(self, name)

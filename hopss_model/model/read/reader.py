@@ -251,7 +251,7 @@ class Reader:
             operand, data, flipped = self.product(node)
             order: Any = "C" if flipped else "F"
             W = w if w.size == data.shape[0] else w.reshape((data.shape[0], -1), order=order)
-            yield operand, None, data.tdot(W).ravel(order=order)
+            yield operand, None, data.products.tdot(W).ravel(order=order)
         else:
             matrices, offset = self._jacobians[id(node)]  # type: ignore[misc]
             operands = (arg for arg in node.args if not arg.is_constant())

@@ -6,11 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array
-from ...kernels import Ball, exact_product, exact_sums, summing_error, two_product
+from ...kernels import Ball, exact_product, exact_sums, row_chunks, summing_error, two_product
 from ...kernels.ball import UP
 from ...kernels.exact import two_sum
 from ...oracle import Data
-from ...oracle.data import row_chunks
 
 _EXACT_ENTRIES = 1e6  # a fold through more data than this is done in floating point
 _LONG, _RECENT = 1000, 8  # a share of this length is first held against the last few, to cancel
@@ -91,11 +90,11 @@ def folded(data: Data, weights: Array, radius: Array | float = 0.0) -> Ball:
     """dataᵀ·(weights ± radius), for a vector or a matrix of weights."""
     height, total = data.shape[0], Ball(np.nan)
     if height == 1:  # nothing is added up
-        total = Ball(data.tdot(weights))
+        total = Ball(data.products.tdot(weights))
     elif np.count_nonzero(weights) * data.entries <= _EXACT_ENTRIES * height:
         total = _exactly_folded(data, weights)
     if height > 1 and not _is_known(total):
-        total = Ball(data.tdot(weights))
+        total = Ball(data.products.tdot(weights))
         radius = radius + summing_error(height) * np.abs(weights)
     if not np.any(radius):
         return total

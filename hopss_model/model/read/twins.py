@@ -7,8 +7,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from ...base import Array
+from ...kernels import row_chunks
 from ...oracle import Data
-from ...oracle.data import row_chunks
 
 _WHOLE = 2000  # so few entries are their own fingerprint
 _SAMPLE_SIDE = 16  # of more, about this many rows and columns are
