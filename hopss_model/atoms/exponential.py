@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import lambertw
 
 from ..base import EPS, TINY, Array
-from ..kernels import Formula
+from ..kernels import Formula, pointwise
 from .atom import Atom, DualRoom
 
 
@@ -19,20 +19,25 @@ class Exp(Atom):
     ulps = 2.0
 
     def derivative(self, t: Array, k: int) -> Array:
-        return np.exp(t)
+        return pointwise.exp(t)
 
     def formula(self) -> tuple[Formula, float] | None:
         return Formula.EXP, 0.0
 
     def value_and_slope(self, t: Array) -> tuple[Array, Array]:
-        value = np.exp(t)
+        value = pointwise.exp(t)
         return value, value
 
     def conjugate(self, u: Array) -> Array:
-        return u * (np.log(np.maximum(u, TINY)) - 1)
+        return u * (-1 - pointwise.minus_log(np.maximum(u, TINY)))
 
     def conjugate_error(self, u: Array, conjugate: Array) -> Array:
         return EPS * (3 * np.abs(conjugate) + 2 * u)
+
+    def steepest(self, t: Array, slope: Array, radius: Array | float) -> Array:
+        if isinstance(radius, float) and radius < 1:
+            return math.exp(radius) * slope
+        return super().steepest(t, slope, radius)
 
     def dual_room(self, u: Array) -> DualRoom:
         return DualRoom(u / 2, u / 2)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ..base import Array
-from ..kernels import Formula, logistic_rows
+from ..kernels import Formula, pointwise
 from .atom import Atom, DualRoom
 
 
@@ -36,17 +36,17 @@ class Logistic(Atom):
         return Formula.LOGISTIC, 0.0
 
     def value_and_slope(self, t: Array) -> tuple[Array, Array]:
-        return logistic_rows.value_and_slope(t)
+        return pointwise.logistic(t)
 
     def derivative(self, t: Array, k: int) -> Array:
         if k < 3:
-            return logistic_rows.curvature(t) if k == 2 else self.value_and_slope(t)[k]
+            return pointwise.logistic_curvature(t) if k == 2 else self.value_and_slope(t)[k]
         # φ'' is even. At −|t| the sigmoid is small, so the polynomial does not cancel.
         mirrored = _in_sigmoid(k)(self.value_and_slope(-np.abs(t))[1])
         return np.where(t > 0, -mirrored, mirrored) if k % 2 else mirrored
 
     def conjugate(self, u: Array) -> Array:
-        return logistic_rows.conjugate(u)
+        return pointwise.logistic_conjugate(u)
 
     def dual_room(self, u: Array) -> DualRoom:
         half = u * (1 - u) / 2

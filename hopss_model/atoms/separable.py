@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import TINY, Array, Matrix
-from ..kernels import UP, Ball, RowLoss, Wide, enclosed_sum, summing_error, two_product
+from ..kernels import UP, Ball, RowLoss, Wide, enclosed_sum, row_chunks, summing_error, two_product
 from .atom import Atom
 from .loss import ESCAPING, Leeway, Loss, RowForm, Spread, Tail
 from .power import Square
 
-_CHUNK = 2**16  # rows whose temporaries stay in cache
+_CHUNK = 2**15  # rows whose temporaries stay in cache
 _CANCELLED = 1e-11  # a Newton step that leaves this share of a slope was meant to leave none
 
 
@@ -42,8 +42,7 @@ class Separable(Loss):
         if self.atom.edge > -math.inf and not t.min() > self.atom.edge:
             return math.inf, t
         total, gradient = 0.0, np.empty(self.size)
-        for start in range(0, self.size, _CHUNK):
-            rows = slice(start, start + _CHUNK)
+        for rows in row_chunks(self.size, 1, _CHUNK):
             (value, slope), weights = self.atom.value_and_slope(t[rows]), self.weights[rows]
             # NumPy's sum is pairwise; a dot product would lose digits on long data.
             total += self._common * value.sum() if self._common else (weights * value).sum()
@@ -97,9 +96,12 @@ class Separable(Loss):
         return Wide(*two_product(self.weights, v), np.zeros(self.size))
 
     def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
-        heights, errors = self.atom.tangent(self._clean(t), v)
-        total = enclosed_sum(self.weights * heights, 1, precise)
-        return total.widened(UP * float(self.weights @ errors))
+        t, terms, error = self._clean(t), np.empty(self.size), 0.0
+        for rows in row_chunks(self.size, 1, _CHUNK):
+            heights, errors = self.atom.tangent(t[rows], v[rows])
+            np.multiply(self.weights[rows], heights, out=terms[rows])
+            error += float(self.weights[rows] @ errors)
+        return enclosed_sum(terms, 1, precise).widened(UP * error)
 
     def leeway(self, v: Array, rho: float) -> Leeway:
         # A row's correction is at most ρ√K, which must stay within its weight times its radius.

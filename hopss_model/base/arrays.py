@@ -16,7 +16,7 @@ TINY = float(np.finfo(float).tiny)
 FAINT = 1e-140  # products of smaller numbers come near underflow
 
 
-def largest(values: Array) -> float:
+def largest(values: Array | float) -> float:
     """The largest magnitude; 0 for an empty array."""
     return float(np.abs(values).max(initial=0.0))
 

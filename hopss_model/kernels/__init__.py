@@ -2,9 +2,10 @@
 
 from .ball import UP, Ball, enclosed_sum, summing_error
 from .choice import Formula, kernels, native
+from .descent import Coordinates, Descent
 from .exact import Wide, exact_dot, exact_product, exact_sums, triplets, two_product
 from .fused import Fused, RowLoss, fused
-from .logistic import logistic_rows
+from .pointwise import pointwise
 from .products import Products, products_of, row_chunks
 from .threads import counting, using_threads
 
@@ -14,6 +15,8 @@ __all__ = [
     "COMPILED",
     "UP",
     "Ball",
+    "Coordinates",
+    "Descent",
     "Formula",
     "Fused",
     "Products",
@@ -26,7 +29,7 @@ __all__ = [
     "exact_sums",
     "fused",
     "kernels",
-    "logistic_rows",
+    "pointwise",
     "products_of",
     "row_chunks",
     "summing_error",

@@ -7,6 +7,7 @@ import os
 from enum import IntEnum
 from typing import Any
 
+import numpy as np
 from scipy.linalg import cython_blas
 
 
@@ -39,6 +40,14 @@ def _loaded() -> Any:
 
 
 native = _loaded()
+
+
+def readable(v: Any, dtype: Any = float) -> Any:
+    """As compiled code takes it: a float, or an aligned array without gaps."""
+    if isinstance(v, float):
+        return v
+    v = np.ascontiguousarray(v, dtype)
+    return v if v.flags.aligned else v.copy()  # as Dask may deliver it
 
 
 def kernels() -> str:

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix
 from .ball import UP, Ball, summing_error
-from .choice import native
+from .choice import native, readable
 
 _SPLITTER = 2.0**27 + 1
 _MOST_SLICES = 50  # enough for the whole range of float64
@@ -86,7 +86,7 @@ def exact_sums(index: Array, terms: Array, size: int) -> Wide:
 
 def _compiled_slices(index: Array, terms: Array, size: int) -> tuple[Array, ...]:
     out = np.zeros((5, size))
-    native.sum_exactly(np.ascontiguousarray(index, np.int64), np.array(terms, float), out)
+    native.sum_exactly(readable(index, np.int64), np.array(terms, float), out)
     return tuple(out[:4])
 
 

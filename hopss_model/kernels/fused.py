@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base import Array
-from .choice import Entries, Formula, native
-from .products import CompiledProducts, Products, floats
+from .choice import Entries, Formula, native, readable
+from .products import CompiledProducts, Products
 from .threads import thread_count
 
 Scaled = tuple[Products, Array | float]  # a matrix, and the factors of its rows
@@ -46,10 +46,10 @@ def _sweep(
     sums: Array | None,
 ) -> float:
     formula, parameter, weights, tilt = loss
-    x, tilt = None if x is None else floats(x), None if tilt is None else floats(tilt)
+    x, tilt = None if x is None else readable(x), None if tilt is None else readable(tilt)
     return native.sweep(
         panels, height, Entries.PLAIN, formula, parameter,
-        x, floats(b), floats(weights), tilt, t, u, sums, 0, thread_count(),
+        x, readable(b), readable(weights), tilt, t, u, sums, 0, thread_count(),
     )  # fmt: skip
 
 
@@ -62,7 +62,7 @@ def fused(parts: Sequence[Scaled]) -> Fused | None:
 class Fused:
     def __init__(self, parts: Sequence[Any]) -> None:
         self._parts = parts
-        self._panels = tuple((M.handle, floats(scale)) for M, scale in parts)
+        self._panels = tuple((M.handle, readable(scale)) for M, scale in parts)
         self.height, self.width = parts[0][0].shape[0], sum(M.shape[1] for M, _ in parts)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -91,6 +91,13 @@ class Fused:
         _sweep(self._panels, self.height, scaling, v, 0.0, None, None, sums)
         return sums
 
+    def columns(self, root: Array, norms: Array) -> tuple[Array, Array]:
+        """The columns of diag(root)·A, of dense matrices, given their norms: each one's unit, and
+        its entries in 16 bits. That is enough for a model's curvature, and a quarter to read."""
+        units, Z = readable(norms / (2**15 - 2)), np.empty((self.width, self.height), np.int16)
+        native.columns(self._panels, self.height, readable(root), units, Z, thread_count())
+        return units, Z
+
     def gram(self, weights: Array, index: Array | None, by_pairs: bool, single: bool) -> Array:
         """Σ wₖ aaᵀ over the rows `index`, for weights that are not negative.
 
@@ -98,8 +105,8 @@ class Fused:
         A term meets at most six roundings before it is added.
         """
         G = np.empty((self.width, self.width))
-        index = None if index is None else np.ascontiguousarray(index, np.int64)
+        index = None if index is None else readable(index, np.int64)
         native.gram(
-            self._panels, self.height, index, floats(weights), by_pairs, single, G, thread_count()
+            self._panels, self.height, index, readable(weights), by_pairs, single, G, thread_count()
         )
         return G

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix, ModelError
-from .choice import Entries, Formula, native
+from .choice import Entries, Formula, native, readable
 from .threads import thread_count
 
 CHUNK = 2**17  # entries in a slice of rows that stays in cache
@@ -175,11 +175,6 @@ class Products:
         return forward, backward
 
 
-def floats(v: Any) -> Any:
-    """As compiled code takes it: a float, or an array of them without gaps."""
-    return v if isinstance(v, float) else np.ascontiguousarray(v, float)
-
-
 class CompiledProducts(Products):
     """A CSC array is the CSR array of its transpose, so its two products change places."""
 
@@ -187,7 +182,7 @@ class CompiledProducts(Products):
         M, self._unit = self.matrix, False
         self._own_shape = self.shape[::-1] if self.by_columns else self.shape
         if not self.sparse:
-            keep = None if self.keep is None else np.ascontiguousarray(self.keep, np.int64)
+            keep = None if self.keep is None else readable(self.keep, np.int64)
             self.handle = native.dense_matrix(M, keep)
             return
         try:
@@ -207,7 +202,7 @@ class CompiledProducts(Products):
         return (sp.csr_array if self.by_columns else sp.csc_array)(parts, shape=M.shape)
 
     def _product(self, v: Any, transposed: bool, entries: Entries, run: int = 0) -> Array:
-        out, v = np.empty(self.shape[transposed]), floats(v)
+        out, v = np.empty(self.shape[transposed]), readable(v)
         if transposed != self.by_columns:
             x, u, t, sums = None, v, None, out
         else:

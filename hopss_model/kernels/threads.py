@@ -47,10 +47,11 @@ class _Blas:
         self._lock, self._users = threading.Lock(), 0
         self._before: list[tuple[Any, int]] = []
 
-    def hold(self, limit: int) -> None:
+    def hold(self, threads: int) -> None:
         with self._lock:
             self._users += 1
             for library in _libraries() if self._users == 1 else ():
+                limit = threads if not native and "scipy.libs" not in library.filepath else 1
                 if (count := library.num_threads or 0) > limit:
                     self._before.append((library, count))
                     library.set_num_threads(limit)
@@ -90,10 +91,11 @@ def counting(threads: int) -> Iterator[None]:
 
 @contextmanager
 def using_threads(threads: int | None) -> Iterator[None]:
-    """The compiled kernels call BLAS from their own threads. The twins leave the threads to it."""
+    """The compiled kernels call BLAS from their own threads. The twins leave the threads to
+    NumPy's."""
     threads = int(threads or allowed_threads())
     try:
-        _BLAS.hold(1 if native else threads)
+        _BLAS.hold(threads)
         with counting(threads):
             yield
     finally:

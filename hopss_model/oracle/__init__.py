@@ -1,7 +1,7 @@
 """f over blocks of rows: value, gradient, curvature and higher derivatives."""
 
 from .block import Block
-from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
+from .curvature import Columns, Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .data import Data
 from .linear_map import Band, LinearMap, Panel
 from .oracle import EXACT, Folding, Oracle, Point, Ridge
@@ -11,6 +11,7 @@ __all__ = [
     "EXACT",
     "Band",
     "Block",
+    "Columns",
     "Curvature",
     "Data",
     "Dense",

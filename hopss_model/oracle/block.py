@@ -24,7 +24,7 @@ Kept = TypeVar("Kept")
 class RowState(NamedTuple):
     """A block at x."""
 
-    x: Array
+    key: bytes  # of x
     t: Array
     value: float
     u: Array  # the gradient in t
@@ -75,19 +75,21 @@ class Block:
 
     def at(self, x: Array, t: Array | None = None) -> RowState:
         """The state at x, where the row values may be known already."""
-        states = self._states
-        state = next((state for state in states if same(state.x, x)), None)
-        if state is None:
-            state = self._new_state(x.copy(), t)
-        self._states = [state, *(other for other in states if other is not state)][:_STATES_KEPT]
-        return state
+        states, key = self._states, x.tobytes()
+        for k, state in enumerate(states):
+            if state.key == key:
+                states.insert(0, states.pop(k))
+                return state
+        del states[_STATES_KEPT - 1 :]
+        states.insert(0, self._new_state(key, x, t))
+        return states[0]
 
-    def _new_state(self, x: Array, t: Array | None) -> RowState:
+    def _new_state(self, key: bytes, x: Array, t: Array | None) -> RowState:
         if t is None and self._compiled and COMPILED:
             t, value, u, gradient = self.A.evaluate(x, self.b, self._compiled)
-            return RowState(x, t, value, u, False, gradient)
+            return RowState(key, t, value, u, False, gradient)
         values = self.row_values(x) if t is None else t
-        return RowState(x, values, *self._tilted(values), interpolated=t is not None)
+        return RowState(key, values, *self._tilted(values), interpolated=t is not None)
 
     def _tilted(self, t: Array) -> tuple[float, Array]:
         if self._compiled and COMPILED:
@@ -102,7 +104,7 @@ class Block:
         if columns is None:
             return self.A
         known, A = self._restriction
-        if known is None or not np.array_equal(known, columns):
+        if known is not columns and (known is None or not np.array_equal(known, columns)):
             A = self.A.restricted(columns)
             self._restriction = (columns, A)
         return A
@@ -143,7 +145,3 @@ def weighted_sum(weights: Array, values: Array) -> float:
     """Junk in a row of weight zero may have overflowed, and must not count."""
     total = float(weights @ values)
     return float(np.nansum(weights * values)) if math.isnan(total) else total
-
-
-def same(a: Array, b: Array) -> bool:
-    return bool((a == b).all())

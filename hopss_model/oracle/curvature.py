@@ -10,12 +10,25 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix
-from .factor import Solver, cholesky_solver, conjugate_gradients, sparse_solver, triangular_solver
+from ..kernels import COMPILED, Descent
+from .factor import (
+    Solver,
+    cholesky_solver,
+    conjugate_gradients,
+    jacobi,
+    most_steps,
+    preconditioned,
+    sparse_solver,
+    triangular_solver,
+)
+from .preconditioner import across_factors
 
 Lifter = Callable[[], tuple[Matrix, Matrix, Matrix]]
 
 # Wide data leave a cluster of eigenvalues at the ridge, which a full Jacobi scaling smears.
-_JACOBI_SHARE = 0.1  # of the data's diagonal, in the preconditioner
+_JACOBI_SHARE = 0.3  # of the data's diagonal, in the preconditioner
+_COLUMNS_PER_STEP = 64  # a factorisation costs as much as one step of CG for every so many
+_PIVOT, _PIVOT_OVERHEAD = 0.3, 1e6  # what coordinate descent may spend in place of pivoting
 
 
 class Curvature(ABC):
@@ -34,6 +47,14 @@ class Curvature(ABC):
     @abstractmethod
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
         """Solves with the rows and columns `free` of Q, plus diag(shift)."""
+
+    def descent(self) -> Descent | None:
+        """Compiled coordinate descent, if this form suits it."""
+        return None
+
+    def step(self, shift: Array, rhs: Array, accuracy: float) -> Array:
+        """The solution of (Q + diag shift)d = rhs."""
+        return self.solver(np.arange(rhs.size), shift, accuracy)(rhs)
 
     def part(self, free: Array) -> Matrix:
         return self.matrix()[free][:, free]
@@ -81,6 +102,23 @@ class _Stored(Curvature):
 class Dense(_Stored):
     def __init__(self, array: Array, lifted: Lifter | None = None) -> None:
         self.array, self._lifted = array, lifted
+        self.factor: Solver | None = None  # of a matrix near this one
+
+    def descent(self) -> Descent | None:
+        budget = _PIVOT_OVERHEAD + _PIVOT * len(self.array) ** 3
+        return Descent.on_gram(self.array, budget) if COMPILED else None
+
+    def step(self, shift: Array, rhs: Array, accuracy: float) -> Array:
+        """A few conjugate gradients on the last factor are cheaper than a new one."""
+        if accuracy and (steps := rhs.size // _COLUMNS_PER_STEP) > 1:
+            inverse = self.factor or jacobi(self.diagonal() + shift)
+            product = restricted_product(self, np.arange(rhs.size), shift)
+            d, reached = preconditioned(product, inverse, rhs, accuracy, steps)
+            if reached:
+                return d
+        self.factor = None
+        self.factor = self.solver(np.arange(rhs.size), shift, accuracy)
+        return self.factor(rhs)
 
     def lifted(self) -> tuple[Matrix, Matrix, Matrix]:
         return self._lifted() if self._lifted else super().lifted()
@@ -105,6 +143,12 @@ class Factored(Dense):
         super().__init__(R.T @ R)
         self.R = R
 
+    def descent(self) -> None:
+        return None
+
+    def step(self, shift: Array, rhs: Array, accuracy: float) -> Array:
+        return super().step(shift, rhs, 0.0)
+
     def dot(self, v: Array) -> Array:
         return self.R.T @ (self.R @ v)
 
@@ -125,6 +169,10 @@ class Operator(Curvature):
     """Q known through its products; systems are solved by conjugate gradients."""
 
     direct = False
+    jacobi_share = _JACOBI_SHARE
+    patience: int | None = None  # the most products for one step
+    runs = np.zeros(0, int)  # the starts of those that may be one-hot factors
+    _exhausted = False
 
     def __init__(
         self,
@@ -140,6 +188,9 @@ class Operator(Curvature):
     @cached_property
     def _diagonal(self) -> Array:
         return self._find_diagonal()
+
+    def assume_diagonal(self, diagonal: Array) -> None:
+        self._diagonal = diagonal
 
     def dot(self, v: Array) -> Array:
         return self._product(v) if v.any() else np.zeros_like(v)
@@ -159,9 +210,40 @@ class Operator(Curvature):
 
     def solver(self, free: Array, shift: Array, accuracy: float) -> Solver:
         of_data = (self.diagonal() - self._ridge)[free]
-        diagonal = self._ridge[free] + shift + _JACOBI_SHARE * of_data
-        product = restricted_product(self, free, shift)
-        return conjugate_gradients(product, diagonal, accuracy)
+        diagonal = self._ridge[free] + shift + self.jacobi_share * of_data
+        return conjugate_gradients(restricted_product(self, free, shift), diagonal, accuracy)
+
+    def step(self, shift: Array, rhs: Array, accuracy: float) -> Array:
+        of_data, ridge = self.diagonal() - self._ridge, self._ridge + shift
+        inverse = across_factors(ridge + self.jacobi_share * of_data, of_data, ridge, self.runs)
+        steps = self.patience or most_steps(rhs.size)
+        d, reached = preconditioned(
+            lambda v: self._product(v) + shift * v, inverse, rhs, accuracy, steps
+        )
+        self._exhausted |= not reached
+        return d
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether a solve has run out of patience, so that a factorisation would do better."""
+        return self._exhausted
+
+
+class Columns(Operator):
+    """An operator with a copy of its columns, for coordinate descent."""
+
+    def __init__(self, Q: Operator, descent: Descent) -> None:
+        diagonal = descent.diagonal + Q._ridge
+        descent.ridge = Q._ridge
+        super().__init__(Q._product, lambda: diagonal, Q._lifted, Q._part, Q._ridge)
+        self._descent = descent
+
+    def descent(self) -> Descent:
+        return self._descent
+
+    @property
+    def exhausted(self) -> bool:
+        return self._descent.exhausted
 
 
 def restricted_product(Q: Curvature, free: Array, shift: Array) -> Solver:

@@ -47,6 +47,13 @@ class Data:
         """Not in CSC. That may take a copy, which is kept."""
         return self._reoriented if self.products.by_columns else self.products
 
+    @property
+    def by_column(self) -> Matrix:
+        """In CSC."""
+        if not self.sparse:
+            return sp.csc_array(self.rows(slice(None)))
+        return (self.products if self.products.by_columns else self._reoriented).matrix
+
     def dot(self, v: Array) -> Array:
         return self.products.dot(v) if v.any() else np.zeros(self.shape[0])
 
@@ -72,8 +79,7 @@ class Data:
     def columns(self, keep: Array) -> Data:
         chosen = keep if self.keep is None else self.keep[keep]
         if self.sparse:
-            by_column = self.products if self.products.by_columns else self._reoriented
-            return Data(by_column.matrix[:, chosen])
+            return Data(self.by_column[:, chosen])
         if self.shape[0] * keep.size > _COPY_LIMIT:
             return Data(self.matrix, chosen)
         M = self.matrix

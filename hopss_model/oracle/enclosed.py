@@ -40,7 +40,7 @@ def row_error(A: LinearMap, x: Array, t: Array) -> float:
     for band, panel in A.panels():
         own = np.abs(x[panel.span])
         roundings = np.count_nonzero(own) + len(band.panels) + 1
-        size = float(np.abs(panel.scale).max() * (panel.data.column_norms @ own))
+        size = panel.largest_scale * float(panel.data.column_norms @ own)
         error += summing_error(roundings) * size
     return UP * error
 
@@ -65,7 +65,7 @@ def column_norms(A: LinearMap) -> Array:
     """At least the Euclidean norm of each column."""
     norms = np.zeros(A.shape[1])
     for _, panel in A.panels():
-        norms[panel.span] += np.abs(panel.scale).max() * panel.data.column_norms
+        norms[panel.span] += panel.largest_scale * panel.data.column_norms
     return UP * norms
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import qdldl
 import scipy.sparse as sp
-from scipy.linalg.blas import dtrsv
+from scipy.linalg.blas import daxpy, dtrsv
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf
 from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -16,9 +16,7 @@ from ..base import EPS, Array, Matrix, SubproblemError
 
 Solver = Callable[[Array], Array]
 
-# NumPy and SciPy each ship a BLAS with its own busy-waiting threads, and the two pools fight for
-# the cores. So any matrix that is large enough to be threaded goes to NumPy's.
-_SINGLE_THREADED = 100
+_LARGE = 100
 _JITTERS = 100.0 ** np.arange(-7, 2)  # shares of the diagonal, from the level of rounding upwards
 _DEFINITE = 1e-8  # the root of ε, below which a saddle system's factors lose all their digits
 _GMRES_CUT, _GMRES_STEPS = 1e-9, 20
@@ -48,18 +46,13 @@ def triangular_solver(U: Array) -> Solver:
 
 def upper_factor(M: Array) -> Array | None:
     """Cholesky's factor in the upper triangle; what is below it is not cleared."""
-    if len(M) < _SINGLE_THREADED:
-        U, failed = dpotrf(M.T, clean=0)
-        return None if failed else U
-    try:
-        return np.linalg.cholesky(M.T).T
-    except np.linalg.LinAlgError:
-        return None
+    U, failed = dpotrf(M.T, clean=0)
+    return None if failed else U
 
 
 def lu_solver(M: Array) -> Solver:
     factors, pivots, singular = dgetrf(M)
-    if singular and len(M) >= _SINGLE_THREADED:
+    if singular and len(M) >= _LARGE:
         raise SubproblemError("a linear system is singular")
     return lambda rhs: dgetrs(factors, pivots, rhs)[0]
 
@@ -123,25 +116,35 @@ def saddle_solver(K: Matrix, positive: int) -> Solver:
 
 def conjugate_gradients(product: Solver, diagonal: Array, accuracy: float) -> Solver:
     """Jacobi-preconditioned CG. SciPy's stops on the plain residual, which sees column scales."""
+    inverse, steps = jacobi(diagonal), most_steps(diagonal.size)
+    return lambda rhs: preconditioned(product, inverse, rhs, accuracy, steps)[0]
+
+
+def jacobi(diagonal: Array) -> Solver:
     inverse = 1 / diagonal
+    return lambda rhs: inverse * rhs
 
-    def solve(rhs: Array) -> Array:
-        x, residual, direction = np.zeros_like(rhs), rhs.copy(), rhs * inverse
-        size = float(residual @ direction)
-        target = max(accuracy, _FINEST_CG) ** 2 * size
-        steps = _CG_STEPS_PER_UNKNOWN * rhs.size + _SPARE_CG_STEPS
-        for _ in range(min(steps, _MOST_CG_STEPS)):
-            if size <= target:
-                break
-            image = product(direction)
-            if not (curvature := float(direction @ image)) > 0:
-                break
-            x += size / curvature * direction
-            residual -= size / curvature * image
-            scaled = residual * inverse
-            size, previous = float(residual @ scaled), size
-            direction *= size / previous
-            direction += scaled
-        return x
 
-    return solve
+def most_steps(unknowns: int) -> int:
+    return min(_CG_STEPS_PER_UNKNOWN * unknowns + _SPARE_CG_STEPS, _MOST_CG_STEPS)
+
+
+def preconditioned(
+    product: Solver, inverse: Solver, rhs: Array, accuracy: float, steps: int
+) -> tuple[Array, bool]:
+    """At most so many steps of CG, and whether they cut the residual by the factor `accuracy`."""
+    x, residual, direction = np.zeros_like(rhs), rhs.copy(), inverse(rhs)
+    size = float(residual @ direction)
+    target = max(accuracy, _FINEST_CG) ** 2 * size
+    for _ in range(steps):
+        if size <= target:
+            break
+        image = product(direction)
+        if not (curvature := float(direction @ image)) > 0:
+            break
+        x = daxpy(direction, x, a=size / curvature)
+        residual = daxpy(image, residual, a=-size / curvature)
+        scaled = inverse(residual)
+        size, previous = float(residual @ scaled), size
+        direction = daxpy(direction, scaled, a=size / previous)
+    return x, size <= target

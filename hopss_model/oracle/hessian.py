@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..atoms import RowForm
+from ..atoms import RowForm, Separable
 from ..base import Array, Matrix, dense
-from ..kernels import COMPILED, row_chunks
+from ..kernels import COMPILED, Descent, row_chunks
 from .block import Block
 from .linear_map import LinearMap
 
@@ -79,6 +79,15 @@ def product(block: Block, where: Where, v: Array) -> Array:
     if W.diagonal is not None and W.left is None:
         return A.curved(W.diagonal, v)
     return A.tdot(W.dot(A.dot(v)))
+
+
+def has_columns(block: Block, columns: Array | None) -> bool:
+    return isinstance(block.loss, Separable) and block.columns(columns).is_one_band
+
+
+def descent(block: Block, where: Where, budget: float) -> list[Descent]:
+    A, W = _parts(block, where)
+    return [A.bands[0].descent(W.majorant(), diagonal(block, where), budget)]
 
 
 def factors(block: Block, where: Where) -> list[tuple[Matrix, RowForm]]:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import Array, Matrix, dense
-from ..kernels import COMPILED, Fused, RowLoss, fused, row_chunks
+from ..base import Array, Matrix, dense, largest
+from ..kernels import COMPILED, Descent, Fused, RowLoss, fused, pointwise, row_chunks
 from .data import Data
 
 WORTH_SAMPLING = 1.5  # rows are sampled only if they outnumber the sample by this factor
@@ -21,7 +21,7 @@ _CHUNK_ROWS_PER_COLUMN = 4  # at least, or adding up the chunks' products takes 
 
 # Costs, in BLAS multiplications.
 _SPARSE_COST = 15 if COMPILED else 150  # of one sparse multiplication
-_COPY_COST = 30.0 if COMPILED else 60.0  # of scaling one entry into a dense chunk
+_COPY_COST = 40.0 if COMPILED else 60.0  # of scaling one entry into a dense chunk
 # Of one entry, in A·x and Aᵀu together.
 _SPARSE_PASS_COST, _DENSE_PASS_COST = (50, 15) if COMPILED else (120, 30)
 
@@ -37,6 +37,10 @@ class Panel:
     @cached_property
     def span(self) -> slice | Array:
         return as_slice(self.columns)
+
+    @cached_property
+    def largest_scale(self) -> float:
+        return largest(self.scale)
 
     @property
     def pass_cost(self) -> int:
@@ -152,20 +156,35 @@ class Band:
 
     def sample(self, weights: Array, count: int) -> tuple[Array, Array]:
         """About `count` rows, drawn in proportion to their part in the Gram matrix."""
-        importance = weights * self._prominence
-        chance = np.minimum(importance * (count / (importance.sum() or 1.0)), 1.0)
-        index = np.flatnonzero(self._draws < chance)
-        return index, weights[index] / chance[index]
+        importance = weights if self._prominence is None else weights * self._prominence
+        factor = count / (float(importance.sum()) or 1.0)
+        index = pointwise.drawn(importance, factor)
+        return index, weights[index] / np.minimum(factor * importance[index], 1.0)
 
     @cached_property
-    def _prominence(self) -> Array | float:
+    def _prominence(self) -> Array | None:
         panel = max(self.panels, key=lambda panel: panel.data.entries)
         leverage = panel.data.leverage
-        return panel.scale**2 * (1.0 if leverage is None else leverage + leverage.mean())
+        own = None if leverage is None else leverage + leverage.mean()
+        if isinstance(panel.scale, float) or panel.largest_scale == np.abs(panel.scale).min():
+            return own
+        return panel.scale**2 * (1.0 if own is None else own)
 
-    @cached_property
-    def _draws(self) -> Array:
-        return np.random.default_rng(0).random(self.height, np.float32)
+    def descent(self, weights: Array, diagonal: Array, budget: float) -> Descent:
+        """On Aᵀ diag(weights) A by the columns of A, where the panels have them in their order."""
+        root = np.sqrt(weights)
+        if not self.is_sparse and self.by_rows:
+            return Descent.on_factor(
+                self.by_rows.columns(root, np.sqrt(diagonal)), diagonal, budget
+            )
+        parts = []
+        for panel in self.panels:
+            M = panel.data.by_column
+            entries = M.data * panel.scaled(root)[M.indices]
+            parts.append(sp.csr_array((entries, M.indices, M.indptr), shape=M.shape[::-1]))
+        return Descent.on_factor(
+            sp.vstack(parts, "csr") if parts[1:] else parts[0], diagonal, budget
+        )
 
 
 class LinearMap:
@@ -225,9 +244,15 @@ class LinearMap:
 
     def curved(self, weights: Array, v: Array) -> Array:
         """Aᵀ diag(weights) Av."""
-        if (band := self._only_band) and band.by_rows:
-            return band.spread(band.by_rows.curved(weights, v[band.span]), v.size)
+        if (band := self._only_band) and band.streamed:
+            return band.spread(band.streamed.curved(weights, v[band.span]), v.size)
         return self.tdot(weights * self.dot(v))
+
+    @property
+    def is_one_band(self) -> bool:
+        """With all the rows, and with each column once and in its order."""
+        band = self._only_band
+        return bool(band and isinstance(band.span, slice) and band.columns.size == self.shape[1])
 
     def dot(self, x: Array) -> Array:
         if self._only_band:

@@ -13,12 +13,14 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ..base import Array, Matrix, ModelError
+from ..kernels import COMPILED
 from ..kernels.exact import two_sum
 from . import domain, hessian, higher
-from .block import Block, same
-from .curvature import Curvature, Dense, Diagonal, Factored, Operator, Sparse
+from .block import Block
+from .curvature import Columns, Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .data import SPARSE_PAIRS
 from .hessian import Costs, Where
+from .preconditioner import runs_of_columns
 from .rows import Rows
 
 DENSE_LIMIT = 4000  # the most columns for which the default path forms a dense Hessian
@@ -27,6 +29,8 @@ _PIVOTING_LIMIT = 1500  # the same under pivoting, and the most columns for a QR
 _HESSIAN_BUDGET = 6000  # BLAS multiplications for each entry of the data: a few hundred products
 _NEVER_SPARSE = 200  # with so few columns, a sparse factorisation is mostly overhead
 _SPARSE_HESSIAN = 10  # it counts as sparse if under one entry in this many is filled
+_FEW_COORDINATES, _TALL = 700, 12  # columns, and rows for each column
+_EPOCHS = 100  # gradients that coordinate descent may spend on one model
 _FLOAT32_ROUNDING = 1e-7
 _ENTRY_LIMIT = 2e8  # the most entries in any matrix of curvature
 
@@ -99,7 +103,7 @@ class Oracle:
             bool(linear.any()),
             bool(ridge.mu.any()),
         )
-        self._last: Point | None = None
+        self._last: tuple[bytes, float, Array] | None = None
         self._last_costs: tuple[Array, Costs] | None = None
 
     @staticmethod
@@ -125,13 +129,14 @@ class Oracle:
         return value, gradient
 
     def at(self, x: Array) -> Point:
-        if (last := self._last) is not None and same(last.x, x):
-            return last._replace(x=x)
+        key = x.tobytes()
+        if (last := self._last) is not None and last[0] == key:
+            return Point(x, *last[1:])
         value, gradient = self.rows.sum(Block.evaluate, x)
         value, simple = self._with_simple(x, value)
         gradient = gradient if simple is None else gradient + simple
         point = Point(x, value if math.isfinite(value + gradient.sum()) else math.inf, gradient)
-        self._last = point._replace(x=x.copy())
+        self._last = (key, point.value, gradient)
         return point
 
     def along(self, x: Array, end: Array, length: float) -> tuple[float, float]:
@@ -206,6 +211,11 @@ class Oracle:
     def _all_costs(self) -> Costs:
         return self.rows.sum(hessian.costs, None)
 
+    @cached_property
+    def _runs(self) -> Array:
+        alone = self.rows.in_memory and len(self.rows.blocks) == 1
+        return runs_of_columns(self.rows.blocks[0].A) if alone else np.zeros(0, int)
+
     def costs(self, columns: Array | None = None) -> Costs:
         if columns is None:
             return self._all_costs
@@ -236,6 +246,16 @@ class Oracle:
         small = n <= (_PIVOTING_LIMIT if pivoting else _ALWAYS_DENSE)
         affordable = costs.dense + n**3 < _HESSIAN_BUDGET * costs.entries
         return Dense if n <= DENSE_LIMIT and (small or affordable) else Operator
+
+    def descends(self, columns: Array | None) -> bool:
+        """Whether coordinate descent had better read these columns than their Gram matrix."""
+        costs, n = self.costs(columns), self.n if columns is None else columns.size
+        if not (COMPILED and self.rows.in_memory and n > _FEW_COORDINATES):
+            return False
+        # A sample serves a tall matrix better.
+        tall = costs.entries == costs.rows * n and costs.rows > _TALL * n
+        [block, *others] = self.rows.blocks
+        return not (tall or others) and hessian.has_columns(block, columns)
 
     def curvature(
         self,
@@ -282,7 +302,14 @@ class Oracle:
             chosen = free if columns is None else columns[free]
             return self.curvature(x, chosen, overshoots, route=Dense).matrix()
 
-        return Operator(product, diagonal, lifted, part, mu)
+        operator, costs = Operator(product, diagonal, lifted, part, mu), self.costs(columns)
+        if costs.rows >= mu.size:
+            operator.jacobi_share = 1.0
+        if columns is None:
+            operator.runs = self._runs
+        if route is not Columns:
+            return operator
+        return Columns(operator, *self.rows.sum(hessian.descent, where, _EPOCHS * costs.gradient))
 
     def transformed(self, function: Callable[[Block], list[Block]], added: float = 0.0) -> Oracle:
         """With each block replaced by those that the function makes of it, plus a constant."""

@@ -70,10 +70,6 @@ class ActiveSet:
     def solve(self, start: Array, nu: Array) -> tuple[Array, Array, Array]:
         """z, d and ν, from a point in the box and a guess at the multipliers."""
         model, simple = self.model, self.simple
-        if simple.vanishes and self.E is None:
-            everything = np.arange(model.centre.size)
-            d = model.Q.solver(everything, model.shift, model.accuracy)(-model.gradient)
-            return model.centre + d, d, nu
         now = self._iterate(start, start - model.centre, nu)
         feasible = self.E is None
         settled = stuck = False

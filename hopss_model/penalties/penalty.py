@@ -106,6 +106,16 @@ class Penalty(ABC):
         """Whether `minimize` solves many linear systems with the same curvature."""
         return False
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no kinks or constraints, so that one linear solve minimises a model."""
+        return False
+
+    @property
+    def by_coordinates(self) -> bool:
+        """Whether it has kinks, and all of them are in single coordinates."""
+        return False
+
     def distrust_pivoting(self, distrust: bool) -> None:  # noqa: B027
         """Prefer a slower and surer way to minimise, if there is one; or go back."""
 

@@ -150,7 +150,22 @@ class Simple:
             kinks[self.groups.members] |= (self.groups.norms(z) == 0)[self.groups.label]
         return kinks
 
+    def restless(self, z: Array, slope: Array) -> tuple[Array, Array, Array]:
+        """The coordinates off the kinks, those that the slope drives off them, and how hard."""
+        if self.boxed or self.groups:
+            kinks, urge = self.kinks(z), slope + self.subgradient(z, -slope)
+            driven = np.flatnonzero(kinks & (urge != 0))
+            return np.flatnonzero(~kinks), driven, urge[driven]
+        some = ((np.abs(slope) >= self.l1) | (z != 0)).nonzero()[0]
+        l1 = self.l1[some]
+        free, urge = (z[some] != 0) | (l1 == 0), np.abs(slope[some]) - l1
+        driven = ~free & (urge > 0)
+        return some[free], some[driven], urge[driven]
+
     def shrinkage(self, slope: Array) -> float:
+        if not (self.boxed or self.groups):  # only what is beyond the balls counts
+            beyond = ((np.abs(slope) > self.l1) & self._penalised).nonzero()[0]
+            return 1 / float((np.abs(slope[beyond]) / self.l1[beyond]).max(initial=1.0))
         penalised = self.l1 > 0
         if self.boxed:
             penalised = penalised & np.where(slope > 0, np.isinf(self.lower), np.isinf(self.upper))

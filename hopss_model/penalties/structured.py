@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix, SubproblemError, dense
+from ..kernels import Coordinates
 from ..oracle import EXACT, Diagonal, Folding, Ridge
 from .active_set import ActiveSet
 from .cones import Cone, ConeLayout
@@ -145,6 +147,14 @@ class Structured(Penalty):
     def pivots(self) -> bool:
         return not self.simple.vanishes and self._defeats < _MOST_DEFEATS
 
+    @property
+    def is_smooth(self) -> bool:
+        return self.simple.vanishes and not self.equalities
+
+    @property
+    def by_coordinates(self) -> bool:
+        return self.pivots and not (self.simple.groups or self.equalities)
+
     def distrust_pivoting(self, distrust: bool) -> None:
         self._defeats = _MOST_DEFEATS if distrust and not self.simple.vanishes else 0
 
@@ -212,29 +222,27 @@ class Structured(Penalty):
     ) -> Array | None:
         if self.n <= _SMALL or self.simple.vanishes or self._defeats:
             return None
-        chosen = ~self.simple.kinks(x)
-        room = max(int(np.count_nonzero(chosen)), _NEWCOMERS)
-        if room > _CROWDED * self.n:
-            return None
         if self.smooth:
             gradient = gradient + self.smooth.gradient(x)
         if self.equalities:
             # The multipliers that best balance the coordinates that are already free.
-            E, root = self.equalities.E, np.sqrt(metric[chosen])
-            if E.shape[0] > _FEW_EQUALITIES or np.count_nonzero(chosen) < E.shape[0]:
+            free = ~self.simple.kinks(x)
+            E, root = self.equalities.E, np.sqrt(metric[free])
+            if E.shape[0] > _FEW_EQUALITIES or np.count_nonzero(free) < E.shape[0]:
                 return None
-            force = (gradient + np.sign(x) * self.simple.l1)[chosen] / root
-            gradient = gradient - E.T @ np.linalg.lstsq((dense(E[:, chosen]) / root).T, force)[0]
-        urge = gradient + self.simple.subgradient(x, -gradient)
-        violators = np.flatnonzero((urge != 0) & ~chosen)
+            force = (gradient + np.sign(x) * self.simple.l1)[free] / root
+            gradient = gradient - E.T @ np.linalg.lstsq((dense(E[:, free]) / root).T, force)[0]
+        free, violators, urge = self.simple.restless(x, gradient)
+        if (room := max(free.size, _NEWCOMERS)) > _CROWDED * self.n:
+            return None
         if violators.size > room:
-            strength = urge[violators] ** 2 / metric[violators]
-            violators = violators[np.argpartition(-strength, room)[:room]]
-        chosen[violators] = True
+            violators = violators[np.argpartition(urge**2 / -metric[violators], room)[:room]]
+        chosen = np.zeros(self.n, bool)
+        chosen[free] = chosen[violators] = True
         if groups := self.simple.groups:
             chosen[groups.members] = (groups.sums(chosen[groups.members]) > 0)[groups.label]
-        chosen[0] |= not chosen.any()
-        columns = np.flatnonzero(chosen)
+        chosen[0] |= not (free.size or violators.size)
+        columns = chosen.nonzero()[0]
         if last is not None and np.count_nonzero(chosen[last]) == columns.size > last.size / 2:
             return last
         return columns
@@ -268,13 +276,35 @@ def _by_faces(
     simple: Simple, model: QuadraticModel, E: Matrix, residual: Array, nu: Array
 ) -> tuple[Array, Array, Array]:
     """Pivot. With a diagonal model, turn to the multipliers unless pivoting ends at once."""
+    if E is None and simple.vanishes:
+        d = model.Q.step(model.shift, -model.gradient, model.accuracy)
+        return model.centre + d, d, nu
     start = simple.clip(model.centre)
+    if E is None and (found := _by_coordinates(simple, model, start)):
+        start, cut = found
+        if cut <= model.accuracy:
+            return start, start - model.centre, nu
+        model = replace(model, accuracy=model.accuracy / min(cut, 1.0))
     solves = _allowed_solves(simple, model, E)
     if isinstance(model.Q, Diagonal) and nu.size <= _MOST_MULTIPLIERS:
         with suppress(SubproblemError):
             return ActiveSet(simple, model, E, residual, _TRIAL_SOLVES).solve(start, nu)
         start, nu = dual_newton(simple, model, E, residual, nu)
     return ActiveSet(simple, model, E, residual, solves).solve(start, nu)
+
+
+def _by_coordinates(
+    simple: Simple, model: QuadraticModel, start: Array
+) -> tuple[Array, float] | None:
+    """A rough minimiser, with its accuracy. Where that is too poor, it still tells the face."""
+    inside = start is model.centre or np.array_equal(start, model.centre)
+    if simple.groups or not (model.accuracy and inside and (descent := model.Q.descent())):
+        return None
+    box = simple.l1, simple.lower, simple.upper
+    terms = Coordinates(start, model.gradient, model.shift, *box, model.metric)
+    # On a formed matrix, more digits cost less than the step that they save.
+    z, cut = descent.run(terms, model.accuracy ** (2 if model.Q.direct else 1))
+    return None if math.isnan(cut) else (z, cut)
 
 
 def _allowed_solves(simple: Simple, model: QuadraticModel, E: Matrix) -> int:

@@ -77,6 +77,7 @@ class Driver:
         self.problem, self.start, self.options = problem, start, options
         self.judge, self.display = judge, display or Display(judge)
         self.scout, self.history = Scout(problem, start, judge), list[Step]()
+        self.scout.may_put_off = not options.of_method
         self._mean = Mean(uuid.uuid4().hex, ())
 
     def run(self) -> Attempt:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -44,7 +45,13 @@ class DualSearch:
         self._last = Bound()
         # Shrinking u costs its share of ψ, or of all F where rows are at the limit of their slope.
         self._by_margin, self._saturated = False, False
-        self.may_escape = not absorbing.all()
+        self._absorbs = bool(absorbing.all())
+
+    @cached_property
+    def may_escape(self) -> bool:
+        """A norm holds its coordinates too, if nothing else falls without bound."""
+        held = self._shrinks and not self._loose.any()
+        return not (self._absorbs or (held and not self.oracle.rows.sum(unbounded_below)))
 
     @property
     def escaping(self) -> bool:

@@ -10,6 +10,7 @@ from ..base import Array
 from ..conic.calling import OutOfTime
 from ..conic.estimates import ITERATIONS, Estimate, Route, estimate, first_route
 from ..model.read.psi import Psi
+from ..penalties import Structured
 from ..proof import Ending, Judge
 from ..solver.options import Options
 from .corner import at_corner
@@ -23,6 +24,7 @@ _LAST_RESORT = 10  # or else that try may cost this many times as much
 _OVERRUN = 2  # times both estimates, that the method may spend before Clarabel gets its turn
 _AFTERMATH, _BRIEF = 10, 2.0  # times that solve's cost that may follow it, and at least
 _PATIENCE = 0.05  # and never less than this
+_USUAL = 20  # subproblems in closed form, that a fit may well take
 _FEW_ITERATIONS = 50  # may not be enough for Clarabel, whose early iterates are not feasible
 
 
@@ -62,6 +64,8 @@ class Plan:
         self._subproblems += subproblems
         if self._tried or self.options.of_method or self._few_steps:
             return self.has_won
+        if self._subproblems <= _USUAL and isinstance(self.psi.penalty, Structured):
+            return False
         costs = self._costs
         allowed = _OVERRUN * max(costs.whole, min(costs.method, _AFFORDABLE), _PATIENCE)
         if self._subproblems * costs.subproblem > allowed and (found := self._one_solve()):

@@ -37,6 +37,7 @@ class Scout:
         self._vanished, self._level = _VANISHING * abs(self.value), 0.0
         self._error, self._optimism = math.inf, 1.0  # an estimate of F − F*, and how low it runs
         self._length = math.inf  # of the last step
+        self._size, self.may_put_off = 0.0, False  # ‖G‖* of the last step
         self._linear_gap: float | None = None
         self._hint: Minorant | None = None
         self._examined: Point | None = None
@@ -68,12 +69,14 @@ class Scout:
         self._recent.append(state.x.x)
         if self._adopt(state.x, value) and self.gap <= self.target:
             self.ask()
+        if state.stall:
+            self.may_put_off, self.problem.wish.size = False, 0.0
         if segment := state.segment:
             found = segment.found[0]
             length = self.problem.norm(found.pair.T - found.pair.y)
             self.racing, self._length = length > _RACING * self._length, length
             # On a parabola, a proximal step that gains `drop` leaves this much.
-            work = found.size * length
+            work, self._size = found.size * length, found.size
             self._error = work * work / (4 * max(drop - work, _LEAST_GAIN * work)) if work else 0.0
             self._hint, self._linear_gap = found.minorant, self.duals.linear_gap(self.best)
             self._wish(self._error * self._optimism)
@@ -94,7 +97,8 @@ class Scout:
         """Tell the lower level how much further ‖G‖* has to fall."""
         cuts = [math.sqrt(self.target / gap)] if gap else []
         cuts += [self.target / self._linear_gap] if self._linear_gap else []
-        self.problem.wish.cut = _SAFETY * min(cuts, default=0.0)
+        wish, cut = self.problem.wish, min(cuts, default=0.0)
+        wish.cut, wish.size = _SAFETY * cut, cut * self._size * self.may_put_off
 
     def tighten(self, thorough: bool) -> None:
         """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise."""

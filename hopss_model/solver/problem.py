@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ..base import Array
 from ..oracle import Oracle, Point
@@ -58,6 +58,14 @@ class Step:
     taus: tuple[float, ...] = field(default=(), repr=False)  # each pair's y is x_k + τu_k
 
 
+class Move(NamedTuple):
+    """d = T − y, with Bd and r = ‖d‖."""
+
+    d: Array
+    Bd: Array
+    r: float
+
+
 class Stalled(Exception):
     """The lower level found no acceptable pair. `point` is the best that it saw."""
 
@@ -82,6 +90,9 @@ class Wish:
     """What the driver tells any lower level: cutting ‖G‖* by this factor should end the run."""
 
     cut: float = 0.0
+    size: float = (
+        0.0  # the same as a value of ‖G‖*, at which a search on the segment may be put off
+    )
 
 
 @dataclass
@@ -116,11 +127,14 @@ class Composite:
         G = point.gradient + pair.g
         return Found(pair, point, G, self.norm.dual(G), minorant)
 
-    def residual(self, found: Found) -> float:
+    def residual(self, found: Found, move: Move | None = None) -> float:
         """‖∇f(T) + g + H∇d_{p+1}(T − y)‖*, which (eq:A) holds against β‖∇f(T) + g‖*."""
-        d = found.pair.T - found.pair.y
-        pull = found.pair.H * self.norm(d) ** (self.p - 1)
-        return self.norm.dual(found.G + pull * self.norm.apply(d))
+        _, Bd, r = move or self.move(found.pair.y, found.pair.T)
+        return self.norm.dual(found.G + found.pair.H * r ** (self.p - 1) * Bd)
+
+    def move(self, y: Array, T: Array) -> Move:
+        Bd = self.norm.apply(d := T - y)
+        return Move(d, Bd, math.sqrt(max(float(d @ Bd), 0.0)))
 
     def accepts(self, found: Found, residual: float | None = None) -> bool:
         residual = self.residual(found) if residual is None else residual

@@ -10,6 +10,7 @@ from ..oracle import Point
 from .problem import Composite, Found, Lower, Stalled
 
 _MOST_BISECTIONS = 60  # beyond this, τ no longer changes y
+PUT_OFF = "the search on the segment was put off"
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,9 @@ def inexact_search(problem: Composite, lower: Lower, x: Point, v: Array) -> Segm
     if left.slope >= 0:
         return Segment.of_one(left.found, 0.0, inner)
     H, near, p = left.found.pair.H, left.found.point, problem.p
+    if left.found.size <= problem.wish.size:
+        # A bisection from so near the optimum takes dozens of pairs, and none may be needed.
+        raise Stalled(near, PUT_OFF)
     try:
         right = probe(1.0, near, H)
         if right.slope <= 0:

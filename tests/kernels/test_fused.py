@@ -7,8 +7,8 @@ from kernels.layouts import LAYOUTS, SHAPES, stored
 
 from hopss_model import atoms
 from hopss_model.base import EPS
-from hopss_model.kernels import Formula, exact, fused, products_of
-from hopss_model.kernels.logistic import CompiledLogisticRows, LogisticRows
+from hopss_model.kernels import exact, fused, products_of
+from hopss_model.kernels.pointwise import CompiledPointwise, Pointwise
 
 ATOMS = [
     *(atoms.Logistic(), atoms.Exp(), atoms.Square()),
@@ -57,7 +57,7 @@ def test_a_pass_is_its_products_one_by_one(layout, alone, compiled):
 @pytest.mark.parametrize("alone", [True, False])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_gram_matrices(layout, alone, compiled):
-    for shape in [shape for shape in SHAPES if shape[1] < 100] + [(3000, 10), (40, 150)]:
+    for shape in [*SHAPES[:4], (9001, 37), (3000, 10), (99, 60), (40, 150), (3000, 70)]:
         rng, (F, A) = np.random.default_rng(4), band(layout, shape, alone)
         for index in (None, rng.integers(len(A), size=len(A) // 2)):
             rows = A if index is None else A[index]
@@ -98,11 +98,9 @@ def spread(rng, least, most):
 def test_exp_and_log_are_within_one_ulp(compiled):
     rng = np.random.default_rng(6)
     t = np.r_[rng.uniform(-746, 709.7, 500), 2 * rng.normal(size=900), 0, 709.78, -745.1, -800]
-    compiled.pointwise(Formula.EXP, t, value := np.empty(t.size), None, 1)
-    assert errors(value, t, mp.exp) <= 1
+    assert errors(CompiledPointwise().exp(t), t, mp.exp) <= 1
     t = np.r_[spread(rng, -744, 709), 1 + rng.normal(size=300) * 1e-9, 1, 2**0.5, 5e-324]
-    compiled.pointwise(Formula.NEG_LOG, t, value := np.empty(t.size), None, 1)
-    assert errors(-value, t, mp.log) <= 1
+    assert errors(-CompiledPointwise().minus_log(t), t, mp.log) <= 1
 
 
 def test_the_logistic_functions_keep_to_the_atoms_error(compiled):
@@ -113,15 +111,22 @@ def test_the_logistic_functions_keep_to_the_atoms_error(compiled):
     def negative_entropy(u):
         return (u * mp.log(u) if u else 0) + ((1 - u) * mp.log1p(-u) if u < 1 else 0)
 
-    for own in (CompiledLogisticRows(), LogisticRows()):
-        value, slope = own.value_and_slope(t)
+    for own in (CompiledPointwise(), Pointwise()):
+        value, slope = own.logistic(t)
         found = [
             errors(value, t, lambda t: max(t, 0) + mp.log1p(mp.exp(-abs(t)))),
             errors(slope, t, lambda t: 1 / (1 + mp.exp(-t))),
-            errors(own.curvature(t), t, lambda t: 1 / (2 + 2 * mp.cosh(t))),
-            errors(own.conjugate(u), u, negative_entropy),
+            errors(own.logistic_curvature(t), t, lambda t: 1 / (2 + 2 * mp.cosh(t))),
+            errors(own.logistic_conjugate(u), u, negative_entropy),
         ]
         assert max(found) <= atoms.Logistic.ulps * 3 / 4
+
+
+def test_rows_are_drawn_by_their_importance(compiled):
+    importance = np.tile([0.0, 1.0, 3.0, 40.0], 10_000)
+    index = CompiledPointwise().drawn(importance, 0.05)
+    assert np.array_equal(index, Pointwise().drawn(importance, 0.05))
+    assert np.bincount(index % 4) == pytest.approx([0, 500, 1500, 10_000], rel=0.02)
 
 
 def test_exact_sums_have_their_twins_bits(compiled):

@@ -132,3 +132,9 @@ def test_the_bindings_refuse_arrays_of_the_wrong_size(compiled):
     ):
         with pytest.raises(ValueError, match=r"wrong size|beyond its array"):
             call()
+
+
+def test_an_unaligned_vector():
+    v = np.zeros(8 * 3 + 1, np.uint8)[1:].view(float)
+    v[:] = 1, 2, 3
+    assert products_of(np.ones((2, 3))).dot(v).tolist() == [6, 6]

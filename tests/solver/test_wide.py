@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import hopss_model as hm
+from hopss_model.oracle import hessian
 
 
 def test_ridge_on_sixty_thousand_columns_matches_the_kernel_formula():
@@ -64,3 +65,33 @@ def test_a_lasso_that_nearly_interpolates(loss, weight):
     result = hm.solve(problem)
     assert result.status == "optimal" and np.count_nonzero(w.value) <= 40
     assert result.value == pytest.approx(problem.solve(solver="CLARABEL"), rel=1e-5)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csc_array])
+def test_a_large_support_meets_the_optimality_conditions(form):
+    rng, w, b = np.random.default_rng(1), cp.Variable(2000), cp.Variable()
+    X = rng.normal(size=(1000, 2000)) * (rng.random((1000, 2000)) < 0.1)
+    y = 3 + X @ rng.normal(size=2000)
+    result = hm.solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(form(X) @ w + b - y) + 30 * cp.norm1(w)))
+    )
+    assert result.status == "optimal" and result.rigorous and np.count_nonzero(w.value) > 750
+    slope = 2 * (y - X @ w.value - b.value) @ X / 30
+    assert np.abs(slope).max() <= 1 + 1e-6
+    assert slope[w.value != 0] == pytest.approx(np.sign(w.value[w.value != 0]), abs=1e-4)
+
+
+def test_crossed_factors_with_an_intercept_take_few_products(monkeypatch):
+    """Their sparse Hessian's factor fills in, and its diagonal misses the directions of no row."""
+    rng, levels, rows = np.random.default_rng(0), np.array([3, 40, 500, 3000]), 20_000
+    codes = (levels * rng.random((rows, 4)) ** 2).astype(int) + np.cumsum(levels) - levels
+    X = sp.csr_array((np.ones(codes.size), codes.ravel(), 4 * np.arange(rows + 1)))
+    y = np.sign(X @ rng.normal(size=X.shape[1]) - 2 + rng.logistic(size=rows))
+    w, b, products, real = cp.Variable(X.shape[1]), cp.Variable(), [], hessian.product
+    monkeypatch.setattr(hessian, "product", lambda *a: products.append(1) or real(*a))
+    monkeypatch.setattr(hessian, "as_sparse", None)
+    loss = cp.sum(cp.logistic(-cp.multiply(y, X @ w + b)))
+    result = hm.solve(cp.Problem(cp.Minimize(loss + cp.sum_squares(w) / 2)))
+    assert result.status == "optimal" and result.rigorous and len(products) < 60
+    pull = y / (1 + np.exp(y * (X @ w.value + b.value)))
+    assert pull @ X == pytest.approx(w.value, abs=2e-2) and abs(pull.sum()) < 0.1

@@ -1,28 +1,24 @@
 /* AᵀDA. Each part leaves S with S + Sᵀ as its share, or for dense rows one triangle of it. */
 
-#define SCALED_ROW(name, Real)                                                                     \
-    INLINE void name(const Band *A, Size i, double root, Real *restrict row) {                     \
-        for (Size p = 0; p < A->count; p++) {                                                      \
-            const Matrix *M = A->panels[p].matrix;                                                 \
-            const double factor = root * number(A->panels[p].scale, i);                            \
-            Real *restrict out = row + A->panels[p].offset;                                        \
-            if (M->layout == SPARSE) {                                                             \
-                memset(out, 0, sizeof(Real) * (size_t)M->width);                                   \
-                for (Size k = row_start(M, i); k < row_start(M, i + 1); k++)                       \
-                    out[index_at(M->indices, M->wide, k)] += (Real)(factor * M->values[k]);        \
-                continue;                                                                          \
-            }                                                                                      \
-            const double *from = M->values + i * M->row_step;                                      \
-            if (M->layout == BY_ROW)                                                               \
-                for (Size j = 0; j < M->width; j++)                                                \
-                    out[j] = (Real)(factor * from[j]);                                             \
-            else                                                                                   \
-                for (Size j = 0; j < M->width; j++)                                                \
-                    out[j] = (Real)(factor * from[M->offsets[j]]);                                 \
-        }                                                                                          \
+#define SCALED_ROW(entries, name, Real)                                                            \
+    INLINE void entries(const Matrix *M, Size i, double factor, Real *restrict out) {              \
+        if (M->layout == SPARSE) {                                                                 \
+            memset(out, 0, sizeof(Real) * (size_t)M->width);                                       \
+            for (Size k = row_start(M, i); k < row_start(M, i + 1); k++)                           \
+                out[index_at(M->indices, M->wide, k)] += (Real)(factor * M->values[k]);            \
+        } else if (M->layout == BY_ROW)                                                            \
+            for (Size j = 0; j < M->width; j++)                                                    \
+                out[j] = (Real)(factor * M->values[i * M->row_step + j]);                          \
+        else                                                                                       \
+            for (Size j = 0; j < M->width; j++)                                                    \
+                out[j] = (Real)(factor * M->values[i * M->row_step + M->offsets[j]]);              \
+    }                                                                                              \
+    INLINE void name(const Band *A, Size i, double root, Real *row) {                              \
+        for (const Panel *panel = A->panels; panel < A->panels + A->count; panel++)                \
+            entries(panel->matrix, i, root * number(panel->scale, i), row + panel->offset);        \
     }
-SCALED_ROW(single_row, float)
-SCALED_ROW(double_row, double)
+SCALED_ROW(single_entries, single_row, float)
+SCALED_ROW(double_entries, double_row, double)
 
 /* The rows of a sample lie far apart, and the processor cannot guess them. */
 INLINE void fetch_row(const Band *A, Size i) {
@@ -53,6 +49,60 @@ static void dense_gram(void *given, int part, int parts) {
         if (filled == job->chunk || (filled && k + 1 == stop))
             job->syrk("L", "N", &n, &filled, one, rows, &n, one, sum, &n), filled = 0;
     }
+}
+
+/* Adds to four rows of a Gram matrix, in `count` vectors from the column `left`. */
+INLINE void add_tile(const double *Z, Size rows, Size pitch, Size top, Size left, int count,
+                     double *S) {
+    Vec sums[4][3] = {{{0}}};
+    for (const double *row = Z; row < Z + rows * pitch; row += pitch)
+        for (int i = 0; i < 4; i++)
+            for (int j = 0; j < count; j++)
+                sums[i][j] = FUSED(splat(row[top + i]), load(row + left + j * LANES), sums[i][j]);
+    for (int i = 0; i < 4; i++)
+        for (int j = 0; j < count; j++) {
+            double *to = S + (top + i) * pitch + left + j * LANES;
+            store(to, load(to) + sums[i][j]);
+        }
+}
+
+static void narrow_gram(void *given, int part, int parts) {
+    enum { ROWS = 48 };
+    const Gram *job = given;
+    const Size n = job->A.width, pitch = (n + 3) / 4 * 4, stop = job->count * (part + 1) / parts;
+    double Z[ROWS * NARROW] __attribute__((aligned(64))), S[NARROW * NARROW], roots[ROWS];
+    memset(Z, 0, sizeof(double) * (size_t)(ROWS * pitch));
+    memset(S, 0, sizeof(double) * (size_t)(pitch * pitch));
+    for (Size k = job->count * part / parts, rows, index[ROWS]; k < stop;) {
+        for (rows = 0; rows < ROWS && k < stop; rows += job->weights[k++] != 0) {
+            index[rows] = job->index ? job->index[k] : k, roots[rows] = job->weights[k];
+            if (job->index)
+                fetch_row(&job->A, index[rows]);
+        }
+        for (Size r = 0; r < rows; r++)
+            roots[r] = sqrt(roots[r]);
+        for (const Panel *panel = job->A.panels; panel < job->A.panels + job->A.count; panel++) {
+            const Matrix *M = panel->matrix;
+            double factors[ROWS], *out = Z + panel->offset;
+            for (Size r = 0; r < rows; r++)
+                factors[r] = roots[r] * number(panel->scale, index[r]);
+            for (Size j = 0; M->layout == BY_COLUMN && j < M->width; j++)
+                for (Size r = 0; r < rows; r++)
+                    out[r * pitch + j] = factors[r] * M->values[M->offsets[j] + index[r]];
+            for (Size r = 0; M->layout != BY_COLUMN && r < rows; r++)
+                double_entries(M, index[r], factors[r], out + r * pitch);
+        }
+        for (Size top = 0; top < n; top += 4)
+            for (Size left = top; left < pitch; left += 3 * LANES)
+                if (pitch - left >= 3 * LANES)
+                    add_tile(Z, rows, pitch, top, left, 3, S);
+                else if (pitch - left == 2 * LANES)
+                    add_tile(Z, rows, pitch, top, left, 2, S);
+                else
+                    add_tile(Z, rows, pitch, top, left, 1, S);
+    }
+    for (Size i = 0; i < n; i++)
+        memcpy((double *)(job->work + part * job->room) + i * n, S + i * pitch, sizeof(double) * (size_t)n);
 }
 
 /* One-hot rows: each pair of entries adds the weight itself. */

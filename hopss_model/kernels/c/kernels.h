@@ -17,6 +17,7 @@
 
 typedef ptrdiff_t Size;
 
+enum { NARROW = 64 }; /* columns, up to which BLAS is slow at a Gram matrix */
 enum { RUN = 1024 }; /* terms that a long sum adds before it starts a new partial sum */
 
 INLINE Size least(Size a, Size b) { return a < b ? a : b; }
@@ -104,12 +105,24 @@ typedef struct {
     char *work;
 } Gram;
 
-/* min ⟨g, d⟩ + ½⟨(Q + diag shift)d, d⟩ + Σ l1|z| over lower ≤ z ≤ upper, where z = x + d holds the
-   start. `slope` is the quadratic's gradient at z, and is kept so. */
+/* The columns of diag(root)·A, one after the other, each in multiples of its unit. */
 typedef struct {
-    Size n;
-    const double *Q, *shift, *l1, *lower, *upper, *metric;
-    double *z, *slope, target, budget;
+    Band A;
+    const double *root, *units;
+    int16_t *Z;
+} Columns;
+
+/* min ⟨g, d⟩ + ½⟨(Q + diag shift)d, d⟩ + Σ l1|z| over lower ≤ z ≤ upper, where z = centre + d.
+   Q is given, or it is ZZᵀ for a dense or a sparse Z with rows of this `length`. */
+typedef struct {
+    Size n, length;
+    const double *Q, *centre, *gradient, *diagonal, *shift, *l1, *lower, *upper, *metric;
+    const int16_t *dense;
+    const double *units;
+    const Matrix *sparse;
+    double *z, *work; /* room for 6n numbers, and for 3 + threads images */
+    double accuracy, budget;
+    int threads;
 } Descent;
 
 typedef void Task(void *job, int part, int parts);
@@ -117,8 +130,8 @@ typedef void Task(void *job, int part, int parts);
 /* The loops, as compiled for one set of vector instructions. */
 typedef struct {
     const char *name;
-    Task *sweep, *pointwise, *dense_gram, *sparse_gram;
-    void (*descend)(Descent *);
+    Task *sweep, *pointwise, *narrow_gram, *dense_gram, *sparse_gram, *columns;
+    double (*descend)(Descent *);
 } Loops;
 
 extern const Loops plain_loops;

@@ -6,8 +6,9 @@
 #include "formulas.h"
 #include "products.h"
 
+#include "columns.h"
 #include "descent.h"
 #include "gram.h"
 #include "sweep.h"
 
-#define LOOPS sweep, pointwise, dense_gram, sparse_gram, descend
+#define LOOPS sweep, pointwise, narrow_gram, dense_gram, sparse_gram, columns, descend

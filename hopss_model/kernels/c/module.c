@@ -211,10 +211,10 @@ static PyObject *gram(PyObject *self, PyObject *arguments) {
     double *out = doubles(&held, result, least(n, 1 << 20) * least(n, 1 << 20), WRITTEN);
     if (PyErr_Occurred())
         return finished(held, NULL);
-    job.single &= !sparse, job.syrk = job.single ? ssyrk : dsyrk;
+    job.single &= !sparse && n > NARROW, job.syrk = job.single ? ssyrk : dsyrk;
     for (Size p = 0; p < job.A.count; p++)
         job.chunk += job.A.panels[p].matrix->longest;
-    job.chunk = sparse ? job.chunk + 1 : 256;
+    job.chunk = sparse ? job.chunk + 1 : n > NARROW ? 256 : 0;
     const double square = (double)n * (double)n, size = job.single ? 4 : 8;
     const double length = (double)job.A.entries / (double)most(height, 1);
     const double work = (double)job.count * (sparse ? (length + 4) * (length + 4) / 2
@@ -224,36 +224,94 @@ static PyObject *gram(PyObject *self, PyObject *arguments) {
     job.room = 64 * (Size)(1 + (size * square + (double)job.chunk * (sparse ? 16 : size * (double)n)) / 64);
     if ((job.work = allocated(&held, (double)parts * (double)job.room))) {
         Py_BEGIN_ALLOW_THREADS
-        in_parts(sparse ? loops->sparse_gram : loops->dense_gram, &job, parts);
+        Task *by_rows = n > NARROW ? loops->dense_gram : loops->narrow_gram;
+        in_parts(sparse ? loops->sparse_gram : by_rows, &job, parts);
         in_parts(fold, &(Folding){&job, parts, sparse, out}, parts_for(square, threads));
         Py_END_ALLOW_THREADS
     }
     return finished(held, NULL);
 }
 
-/* The rest */
-
-static PyObject *descend(PyObject *self, PyObject *arguments) {
-    PyObject *Q, *shift, *l1, *lower, *upper, *metric, *z, *slope;
-    Descent job = {0};
+/* Row i is drawn if the fraction of i times the golden ratio is below its chance. */
+static PyObject *sample(PyObject *self, PyObject *arguments) {
+    PyObject *given, *result;
     Held *held = NULL;
-    if (!PyArg_ParseTuple(arguments, "OOOOOOOOdd", &Q, &shift, &l1, &lower, &upper, &metric, &z,
-                          &slope, &job.target, &job.budget))
+    double factor;
+    if (!PyArg_ParseTuple(arguments, "OdO", &given, &factor, &result))
         return NULL;
-    job.z = doubles(&held, z, ANY_SIZE, WRITTEN);
-    const Size n = job.n = last_size(held);
-    require(n < (1 << 20) && isfinite(job.budget), "the problem or its budget is too large");
-    job.slope = doubles(&held, slope, n, WRITTEN), job.shift = doubles(&held, shift, n, 0);
-    job.Q = doubles(&held, Q, least(n, 1 << 20) * least(n, 1 << 20), 0);
-    job.l1 = doubles(&held, l1, n, 0), job.metric = doubles(&held, metric, n, 0);
-    job.lower = doubles(&held, lower, n, 0), job.upper = doubles(&held, upper, n, 0);
+    const double *importance = doubles(&held, given, ANY_SIZE, 0);
+    const Size size = last_size(held);
+    int64_t *index = typed(&held, result, size, WRITTEN, "lq", 8);
+    Size count = 0;
+    Py_BEGIN_ALLOW_THREADS
+    for (Size i = 0; index && i < size; i++) {
+        index[count] = i;
+        count += (uint32_t)((uint32_t)i * 2654435769u + 0x80000000u) * 0x1p-32 < factor * importance[i];
+    }
+    Py_END_ALLOW_THREADS
+    return finished(held, PyLong_FromSsize_t(count));
+}
+
+/* Coordinate descent */
+
+static PyObject *columns(PyObject *self, PyObject *arguments) {
+    PyObject *panels, *root, *units, *Z;
+    Held *held = NULL;
+    Size height;
+    int threads;
+    if (!PyArg_ParseTuple(arguments, "O!nOOOi", &PyTuple_Type, &panels, &height, &root, &units, &Z, &threads))
+        return NULL;
+    Columns job = {.A = band_of(&held, panels, height)};
+    for (Size p = 0; p < job.A.count && !PyErr_Occurred(); p++)
+        require(job.A.panels[p].matrix->layout != SPARSE, "a matrix is not dense");
+    job.root = doubles(&held, root, height, 0), job.units = doubles(&held, units, job.A.width, 0);
+    job.Z = typed(&held, Z, job.A.entries, WRITTEN, "h", 2);
     if (!PyErr_Occurred()) {
         Py_BEGIN_ALLOW_THREADS
-        loops->descend(&job);
+        in_parts(loops->columns, &job, parts_for((double)job.A.entries, threads));
         Py_END_ALLOW_THREADS
     }
     return finished(held, NULL);
 }
+
+/* `form` is Q if `length` is 0, and otherwise Z: the pair that `columns` takes, or a sparse matrix. */
+static PyObject *descend(PyObject *self, PyObject *arguments) {
+    PyObject *form, *z, *given[8];
+    Descent job = {0};
+    Held *held = NULL;
+    double cut = 0;
+    if (!PyArg_ParseTuple(arguments, "OnOOOOOOOOOddi", &form, &job.length, given, given + 1, given + 2,
+                          given + 3, given + 4, given + 5, given + 6, given + 7, &z, &job.accuracy,
+                          &job.budget, &job.threads))
+        return NULL;
+    job.z = doubles(&held, z, ANY_SIZE, WRITTEN);
+    const Size n = job.n = last_size(held);
+    const double **vectors[] = {&job.centre, &job.gradient, &job.diagonal, &job.shift,
+                                &job.l1,     &job.lower,    &job.upper,    &job.metric};
+    for (int k = 0; k < 8; k++)
+        *vectors[k] = doubles(&held, given[k], n, 0);
+    if (!require(job.length >= 0 && most(n, job.length) <= INT32_MAX && isfinite(job.budget),
+                 "the problem or its budget is too large"))
+        return finished(held, NULL);
+    if (!job.length)
+        job.Q = doubles(&held, form, n * n, 0);
+    else if (PyTuple_Check(form) && PyTuple_Size(form) == 2) {
+        job.units = doubles(&held, PyTuple_GetItem(form, 0), n, 0);
+        job.dense = typed(&held, PyTuple_GetItem(form, 1), n * job.length, 0, "h", 2);
+    } else if ((job.sparse = PyCapsule_GetPointer(form, MATRIX)))
+        require(job.sparse->layout == SPARSE && job.sparse->height == n && job.sparse->width == job.length,
+                "a matrix has the wrong size");
+    const double images = (3.0 + job.threads) * (double)(job.Q ? n : job.length);
+    if (require(job.threads > 0, "there is no thread") &&
+        (job.work = allocated(&held, 8 * (6.0 * (double)n + images)))) {
+        Py_BEGIN_ALLOW_THREADS
+        cut = loops->descend(&job);
+        Py_END_ALLOW_THREADS
+    }
+    return finished(held, PyFloat_FromDouble(cut));
+}
+
+/* The rest */
 
 static PyObject *sum_exactly(PyObject *self, PyObject *arguments) {
     PyObject *index, *terms, *result;
@@ -307,6 +365,8 @@ static PyMethodDef functions[] = {
     {"sweep", sweep, METH_VARARGS, NULL},
     {"pointwise", pointwise, METH_VARARGS, NULL},
     {"gram", gram, METH_VARARGS, NULL},
+    {"columns", columns, METH_VARARGS, NULL},
+    {"sample", sample, METH_VARARGS, NULL},
     {"descend", descend, METH_VARARGS, NULL},
     {"sum_exactly", sum_exactly, METH_VARARGS, NULL},
     {"choose_instructions", choose_instructions, METH_O, NULL},

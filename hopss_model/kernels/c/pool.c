@@ -39,14 +39,29 @@ static void take_parts(void) {
         }
 }
 
+/* A few microseconds, in which a thread on the same core keeps its full speed. */
+static void relax(void) {
+    for (int k = 0; k < 64; k++) {
+#if defined(__x86_64__)
+        __builtin_ia32_pause();
+#elif defined(__aarch64__)
+        __asm__ volatile("isb");
+#endif
+    }
+}
+
+/* Now and then the core is offered to others, in case there are more threads than cores. */
+static void wait_a_little(int round) { round % 32 == 31 ? (void)sched_yield() : relax(); }
+
 static int is_needed(int rank) {
     return atomic_load(&pool.unclaimed) > 0 && rank < atomic_load(&pool.wanted);
 }
 
 static void *work(void *argument) {
     for (int rank = (int)(intptr_t)argument;;) {
-        for (double until = now() + WATCH_SECONDS; !is_needed(rank) && now() < until;)
-            sched_yield();
+        const double until = now() + WATCH_SECONDS;
+        for (int round = 0; !is_needed(rank) && now() < until; round++)
+            wait_a_little(round);
         if (!is_needed(rank)) {
             pthread_mutex_lock(&pool.lock);
             while (!is_needed(rank))
@@ -100,7 +115,7 @@ void in_parts(Task *task, void *job, int parts) {
     pthread_cond_broadcast(&pool.posted);
     pthread_mutex_unlock(&pool.lock);
     take_parts();
-    while (atomic_load(&pool.unfinished))
-        sched_yield();
+    for (int round = 0; atomic_load(&pool.unfinished); round = (round + 1) % 32)
+        wait_a_little(round);
     pthread_mutex_unlock(&pool.owner);
 }

@@ -102,6 +102,8 @@ def _lean(reading: Reading) -> Lean | None:
     tied |= _in_residuals(reading)
     long = [v for v in reading.layout.variables if v.size >= LEAST_ROWS and v.id in tied]
     long = [v for v in long if not has_pattern(v) and _is_plain(v)]
+    if not long and reading.layout.n > _MOST_UNKNOWNS:
+        return None
     while True:
         attempt = _Attempt(reading, long, held)
         with suppress(NotAffine, ModelError):  # the reading as written tells what is wrong

@@ -15,7 +15,7 @@ import numpy as np
 from ...base import EPS, Array, SubproblemError
 from ...oracle import Point
 from ...penalties import Minorant, QuadraticModel
-from ..problem import Composite, Found, Pair, Stalled
+from ..problem import Composite, Found, Move, Pair, Stalled
 from .line_search import Line
 from .secant import SecantCurvature
 
@@ -98,10 +98,10 @@ class Auto:
 
     def _descend(self, y: Array, z: Point, H: float | None) -> tuple[Found, float]:
         problem, weight = self.problem, self.weight
-        least, misses = math.inf, 0
+        least, misses, move = math.inf, 0, problem.move(y, z.x)
         for inner in range(1, _MOST_STEPS + 1):
             try:
-                step, line, weight = self._direction(y, z, weight, H)
+                step, line, weight, end = self._direction(y, z, move.Bd, weight, H)
             except SubproblemError as error:
                 raise Stalled(z, str(error)) from error
             if abs(line.slope) <= _LOST_SLOPE * abs(z.value) and not self._stalls:
@@ -111,8 +111,8 @@ class Auto:
             if after.value == math.inf:
                 after, length = z, 0.0
             if length == 1:
-                found = self._candidate(y, step, after, weight, H, inner)
-                if problem.accepts(found, residual := problem.residual(found)):
+                found = self._candidate(y, step, after, end, weight, H, inner)
+                if problem.accepts(found, residual := problem.residual(found, end)):
                     self.curvature.learn(z, after)
                     return found, weight
             gained = -length * line.slope > _LEAST_GAIN * abs(z.value)
@@ -126,11 +126,11 @@ class Auto:
                 misses = 1
             else:
                 self.curvature.learn(z, after)
-            z = after
-            if H is None and (r := problem.norm(z.x - y)):
+            z, move = after, end if length == 1 else problem.move(y, after.x)
+            if H is None and move.r:
                 if length < _SHORT_LENGTH:
                     weight *= _RISE_AFTER_SHORT
-                weight = max(weight, self._aim() / r)
+                weight = max(weight, self._aim() / move.r)
         raise Stalled(z, "the lower level found no acceptable pair")
 
     def _aim(self) -> float:
@@ -142,25 +142,24 @@ class Auto:
         return self._size * min(self.problem.wish.cut, _SMALLEST_CUT)
 
     def _direction(
-        self, y: Array, z: Point, weight: float, H: float | None
-    ) -> tuple[Minorant, Line, float]:
+        self, y: Array, z: Point, pull: Array, weight: float, H: float | None
+    ) -> tuple[Minorant, Line, float, Move]:
         """The model's minimiser, with the rows stiffened that it would carry too far."""
-        problem, pull = self.problem, self.problem.norm.apply(z.x - y)
-        columns = None
+        problem, columns = self.problem, None
         if problem.norm.is_diagonal and self.curvature.wants_working_set:
             gradient = z.gradient + weight * pull
             columns = problem.psi.working_set(z.x, gradient, problem.norm.diagonal, self._columns)
         self._columns = columns
         overshoots: list[Array] = []
         while True:
-            step, weight = self._model_step(y, z, pull, weight, H, overshoots)
-            line = Line(problem, y, weight, z, step.z)
+            step, weight, end = self._model_step(y, z, pull, weight, H, overshoots)
+            line = Line(problem, pull, weight, z, step.z, columns)
             if line.leaves_domain:
                 stiffen = problem.oracle.has_edge and len(overshoots) < _MOST_STIFFENINGS
             else:
                 stiffen = problem.oracle.peaked and line.too_long and not overshoots
             if not stiffen:
-                return step, line, weight
+                return step, line, weight, end
             overshoots = [*overshoots, step.d]
 
     def _model_step(
@@ -171,8 +170,8 @@ class Auto:
         weight: float,
         H: float | None,
         overshoots: list[Array],
-    ) -> tuple[Minorant, float]:
-        """The minimiser, and the λ that goes with it. `pull` is B(z − y)."""
+    ) -> tuple[Minorant, float, Move]:
+        """The minimiser, the λ that goes with it, and its move from y. `pull` is B(z − y)."""
         problem, norm, columns = self.problem, self.problem.norm, self._columns
         Q = self.curvature.at(z.x, columns, overshoots)
         span = slice(None) if columns is None else columns
@@ -186,7 +185,7 @@ class Auto:
             gradient = z.gradient + weight * pull
             model = QuadraticModel(z.x, gradient, total, shift, norm.diagonal, columns, accuracy)
             step = self._hint = problem.psi.minimize(model, self._hint)
-            r = norm(step.z - y)
+            r = (end := problem.move(y, step.z)).r
             if may_raise and 0 < weight * r < _NEEDLESS * self._enough():
                 # A needlessly small G would be lost in the rounding of the gradient.
                 weight, may_raise = self._enough() / r, False
@@ -200,20 +199,26 @@ class Auto:
                 break
             weight *= math.exp(_secant_move(here, last, problem.p))
             last = here
-        return step, weight
+        return step, weight, end
 
     def _candidate(
-        self, y: Array, step: Minorant, trial: Point, weight: float, H: float | None, inner: int
+        self,
+        y: Array,
+        step: Minorant,
+        trial: Point,
+        move: Move,
+        weight: float,
+        H: float | None,
+        inner: int,
     ) -> Found:
-        problem, d = self.problem, trial.x - y
-        Bd = problem.norm.apply(d)
-        r = math.sqrt(max(float(d @ Bd), 0.0))
-        g = step.subgradient(-trial.gradient - weight * Bd)
+        problem, (d, Bd, r) = self.problem, move
+        g = step.subgradient(-weight * Bd - trial.gradient)
+        G = trial.gradient + g
         if self.H is None and r > 0:
             # The H that fits this pair best. After the step's first pair, H may only rise.
-            fit = -float((trial.gradient + g) @ d) / np.float64(r) ** (problem.p + 1)
+            fit = -float(G @ d) / np.float64(r) ** (problem.p + 1)
             H = max(float(fit), H or 0.0) if 0 < fit < math.inf else H
-        return problem.found(Pair(y, trial.x, g, H or weight, inner), trial, step)
+        return Found(Pair(y, trial.x, g, H or weight, inner), trial, G, problem.norm.dual(G), step)
 
 
 def _fall(inner: int) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from ...base import EPS, Array
@@ -45,15 +46,29 @@ class _Probe(NamedTuple):
 class Line:
     """From z towards the minimiser of a model. Along the line, ψ is replaced by its chord."""
 
-    def __init__(self, problem: Composite, y: Array, weight: float, z: Point, end: Array) -> None:
+    def __init__(
+        self,
+        problem: Composite,
+        pull: Array,
+        weight: float,
+        z: Point,
+        end: Array,
+        columns: Array | None = None,
+    ) -> None:
+        """`pull` is B(z − y). If only some columns move, B is diagonal."""
         self.problem, self.z, self.end = problem, z, end
-        self.d = d = end - z.x
-        Bd, self._psi = problem.norm.apply(d), problem.psi.value(z.x)
+        self._psi, span = problem.psi.value(z.x), slice(None) if columns is None else columns
         self._chord = problem.psi.value(end) - self._psi
-        self._pull, self._stiffness = weight * float(Bd @ (z.x - y)), weight * float(Bd @ d)
-        self._first = float(z.gradient @ d)
+        d = end[span] - z.x[span]
+        Bd = problem.norm.apply(d) if columns is None else problem.norm.diagonal[span] * d
+        self._pull, self._stiffness = weight * float(pull[span] @ d), weight * float(Bd @ d)
+        self._first = float(z.gradient[span] @ d)
         self.slope = self._first + self._pull + self._chord
         self._full = self._at(1.0)
+
+    @cached_property
+    def d(self) -> Array:
+        return self.end - self.z.x
 
     @property
     def leaves_domain(self) -> bool:

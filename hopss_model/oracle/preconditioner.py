@@ -1,0 +1,44 @@
+"""The preconditioner of conjugate gradients: a diagonal, mended for one-hot factors."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..base import Array
+from .factor import Solver, jacobi
+from .linear_map import LinearMap
+
+_MOST_FACTORS = 100
+_ALIKE = 1e-8  # of the curvature of a factor's columns together
+_LEAST_RIDGE = 1e-10  # of the same
+
+
+def runs_of_columns(A: LinearMap) -> Array:
+    """The starts of runs of columns that have as many entries as rows, as a one-hot factor has."""
+    if not A.is_one_band:
+        return np.zeros(0, int)
+    [band], starts = A.bands, []
+    for panel in band.panels:
+        data = panel.data
+        if data.shape[0] * (_MOST_FACTORS + 1) <= data.entries:
+            return np.zeros(0, int)
+        before = data.by_column.indptr[:-1] if data.sparse else np.zeros(data.shape[1], int)
+        starts.append(panel.columns[before % data.shape[0] == 0])
+    return np.concatenate(starts)
+
+
+def across_factors(diagonal: Array, of_data: Array, ridge: Array, starts: Array) -> Solver:
+    """The levels of each factor add up to the intercept's column. So raising all levels of one and
+    lowering those of another changes no row, and only the ridge curves that direction. The diagonal
+    sees none of this: these few directions are solved for exactly."""
+    inverse = jacobi(diagonal)
+    totals = np.add.reduceat(of_data, starts) if starts.size else np.zeros(1)
+    alike = np.abs(totals[:, None] - totals) <= _ALIKE * totals
+    whole = alike[alike.sum(axis=1).argmax()] & (totals > 0)
+    if np.count_nonzero(whole) < 2:
+        return inverse
+    total, lengths = totals[whole][0], np.diff(starts, append=diagonal.size)
+    own = np.add.reduceat(ridge, starts)[whole] + _LEAST_RIDGE * total
+    coarse = np.zeros((starts.size, starts.size))
+    coarse[np.ix_(whole, whole)] = np.linalg.inv(total + np.diag(own))
+    return lambda r: inverse(r) + np.repeat(coarse @ np.add.reduceat(r, starts), lengths)
