@@ -47,6 +47,7 @@ verify: .venv/.examples
 bench: .venv/.bench
 	$(BIN)/python benchmarks/race.py $(if $(DATA),--libsvm $(DATA))
 	$(BIN)/python benchmarks/kinks.py
+	$(BIN)/python benchmarks/path.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -79,6 +79,17 @@ def generated(rows, columns, loss="logistic", per_row=None, **terms):
     return Fit(X, y.astype(float), loss, **terms)
 
 
+def one_hot(rows, levels, **terms):
+    """Crossed factors whose levels are very uneven, with rare events."""
+    rng, levels = np.random.default_rng(0), np.array(levels)
+    codes = (levels * rng.random((rows, levels.size)) ** 3).astype(int) + np.cumsum(levels) - levels
+    starts = np.arange(0, codes.size + 1, levels.size, dtype=np.int32)
+    parts = np.ones(codes.size), codes.ravel().astype(np.int32), starts
+    X = sp.csr_array(parts, shape=(rows, levels.sum()))
+    t = X @ rng.normal(0, 0.4, X.shape[1]) - 2
+    return Fit(X, np.sign(t + rng.logistic(size=rows)), **terms)
+
+
 def randhie(**terms):
     """Visits to a doctor in the RAND Health Insurance Experiment, from statsmodels."""
     from statsmodels.datasets import randhie
@@ -106,6 +117,8 @@ PROBLEMS = {
     "digit pixel pairs, logistic l1": lambda: digits(degree=2).with_l1(0.05),
     "generated, lasso": lambda: generated(300, 5000, "squared").with_l1(0.05),
     "generated sparse, logistic l1": lambda: generated(10_000, 60_000, per_row=50).with_l1(0.05),
+    "generated sparse, logistic ridge": lambda: generated(50_000, 100_000, per_row=50, l2=2e-5),
+    "generated one-hot, logistic ridge": lambda: one_hot(200_000, (10, 100, 2000, 20_000), l2=5e-6),
     "digits, logistic total variation": lambda: digits(l2=1e-4, tv=1e-3),
     "generated, logistic in a ball": lambda: generated(10_000, 50, radius=1.0),
 }

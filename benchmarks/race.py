@@ -3,7 +3,8 @@
 Our time runs from a newly built CVXPY problem to a certified answer. A specialist is timed at the
 loosest tolerance that happens to reach the error, which favours it. Clarabel runs once through
 CVXPY, and its time counts even if it misses. Every answer is evaluated by NumPy, and none may beat
-our bound. A ratio above 1 means that hopss_model is faster.
+our bound. A ratio above 1 means that hopss_model is faster. "In readings" is our time over that
+of reading the data once.
 """
 
 import argparse
@@ -14,6 +15,7 @@ import warnings
 from dataclasses import dataclass
 from functools import partial
 
+import scipy.sparse as sp
 from problems import PROBLEMS, libsvm_fits
 from rivals import clarabel, specialists
 from timing import cold_solve, fastest, require_optimal, timed
@@ -62,9 +64,16 @@ def race(name, fit, limit):
 
     ratios = {"Clarabel": conic / ours} | ({"the best specialist": best / ours} if winner else {})
     cells = [name, fit.group, "{:,} × {:,}".format(*fit.X.shape), f"{ours:.3f}"]
+    cells.append(f"{ours / fastest(partial(timed, read_once, fit.X), 9)[0]:.0f}")
     cells += [winner, f"{best / ours:.2f}×"] if winner else ["none reaches 1e-8" * bool(rivals), ""]
     cells += [f"{'> ' * (conic >= limit)}{conic / ours:.0f}×{note}"]
     return Race(name, fit.group, ratios, curves, f"| {' | '.join(cells)} |")
+
+
+def read_once(X):
+    """Nothing can be solved in less time than this takes."""
+    entries = X.data if sp.issparse(X) else X.ravel(order="K")
+    return entries @ entries, sp.issparse(X) and X.indices.max()
 
 
 def time_to_error(answer, error, patience):
@@ -129,10 +138,9 @@ def main(arguments=None):
 
     fits = list(libsvm_fits(options.libsvm)) if options.libsvm else []
     built_in = ((name, make()) for name, make in PROBLEMS.items() if wanted(name))
-    print(
-        "| Problem | Kind | Size | Our seconds | Best specialist | Its ratio | Clarabel's ratio |"
-    )
-    print("|---|---|--:|--:|---|--:|--:|")
+    ours = "Our seconds | In readings"
+    print(f"| Problem | Kind | Size | {ours} | Best specialist | Its ratio | Clarabel's ratio |")
+    print("|---|---|--:|--:|--:|---|--:|--:|")
     races = []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

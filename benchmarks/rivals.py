@@ -37,6 +37,10 @@ def _estimators(fit):
 
         kind = skglm.SparseLogisticRegression if fit.loss == "logistic" else skglm.Lasso
         yield "skglm", partial(kind, alpha=fit.l1), fit.y
+    if fit.l1 and fit.loss == "squared" and find_spec("celer"):
+        import celer
+
+        yield "celer", partial(celer.Lasso, alpha=fit.l1), fit.y
     if fit.group == "tall" and find_spec("glum"):
         from glum import GeneralizedLinearRegressor
 

@@ -14,7 +14,7 @@ matplotlib.use("Agg")
 @pytest.fixture
 def script(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
-    for name in ("skglm", "glum", "pinball", "rehline"):
+    for name in ("skglm", "celer", "glum", "pinball", "rehline"):
         monkeypatch.setitem(sys.modules, name, None)
     return importlib.import_module
 
@@ -48,9 +48,8 @@ def test_growth_forms_no_square_matrix_for_sparse_data(script):
     assert script("growth").main(["--rows", "1000"]) < 8 * 60_000**2 / 100
 
 
-def test_a_path_ends_at_the_cold_answer(script):
-    for warm, cold in script("path").main(["--rows", "1000"]):
-        assert warm == pytest.approx(cold, rel=1e-8)
+def test_scikit_learns_paths_solve_the_same_models(script):
+    assert script("path").main(["--rows", "1000"]) == ["liblinear", "lasso_path"] * 2
 
 
 def test_dask_overhead(script):

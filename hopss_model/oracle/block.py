@@ -53,7 +53,7 @@ class Block:
         self._kept: dict[str, tuple[Hashable, Any]] = {}
         self._states: list[RowState] = []
         self._restriction: tuple[Array | None, LinearMap] = (None, A)
-        self._curvature: tuple[RowState | None, int, RowForm] = (None, 0, RowForm())
+        self._curvature: tuple[bytes | None, int, RowForm] = (None, 0, RowForm())
 
     @staticmethod
     def empty(n: int) -> Block:
@@ -113,9 +113,9 @@ class Block:
         """The loss's Hessian, stiffened in the rows that the steps `overshoots` carry too far."""
         state = self.at(x)
         known, count, W = self._curvature
-        if known is not state or count != len(overshoots):
+        if known != state.key or count != len(overshoots):
             W = self.loss.curvature(state.t, [self.A.dot(d) for d in overshoots])
-            self._curvature = (state, len(overshoots), W)
+            self._curvature = (state.key, len(overshoots), W)
         return W
 
     def value(self, x: Array) -> float:

@@ -136,7 +136,7 @@ class Affine:
             replace(t, scale=t.scale * (factor if t.at.size == self.size else factor[t.at]))
             for t in self.terms
         ]
-        return Affine(terms, self.offset * factor)
+        return Affine(terms, self.offset * factor if self.offset.any() else self.offset)
 
     def times(self, factor: float) -> Affine:
         return self if factor == 1 else self.scaled(np.full(self.size, factor))
@@ -204,7 +204,13 @@ class Affine:
             return self.premultiplied(L)
         rows = np.arange(height)
         terms = [
-            Term(rows + j * height, rows, np.full(height, scale[0]), data, columns)
+            Term(
+                rows + j * height if j else rows,
+                rows,
+                np.broadcast_to(scale[0], height),
+                data,
+                columns,
+            )
             for j, columns, scale in pieces
         ]
         offset = np.zeros(height * count)
