@@ -19,12 +19,16 @@ def runs_of_columns(A: LinearMap) -> Array:
         return np.zeros(0, int)
     [band], starts = A.bands, []
     for panel in band.panels:
-        data = panel.data
-        if data.shape[0] * (_MOST_FACTORS + 1) <= data.entries:
+        (height, width), data = panel.data.shape, panel.data
+        if height * (_MOST_FACTORS + 1) <= data.entries:
             return np.zeros(0, int)
-        before = data.by_column.indptr[:-1] if data.sparse else np.zeros(data.shape[1], int)
-        starts.append(panel.columns[before % data.shape[0] == 0])
-    return np.concatenate(starts)
+        before = data.by_column.indptr[:-1] if data.sparse else height * np.arange(width)
+        # Empty columns start no run of their own.
+        first = np.diff(before, prepend=-1) > 0
+        starts.append(panel.columns[first & (before % height == 0)])
+    return (
+        np.concatenate(starts) if sum(map(len, starts)) <= 2 * _MOST_FACTORS else np.zeros(0, int)
+    )
 
 
 def across_factors(diagonal: Array, of_data: Array, ridge: Array, starts: Array) -> Solver:

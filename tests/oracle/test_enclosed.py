@@ -8,7 +8,7 @@ from oracle.maps import SHORT, TALL, WIDTH, linear_map
 
 from hopss_model.base import EPS
 from hopss_model.kernels import Ball, Wide
-from hopss_model.oracle import LinearMap, enclosed
+from hopss_model.oracle import Band, Data, LinearMap, Panel, enclosed
 
 CASES = [(kind, decades) for kind in SHORT for decades in (0, 6, 40)] + [(k, 2) for k in TALL]
 
@@ -90,3 +90,15 @@ def test_columns_in_extreme_units(form, unit):
 def test_junk_in_a_row_without_a_dual_value_does_not_count():
     A, u = LinearMap.of_matrix(np.array([[0.1], [1e308], [0.7]])), np.array([3.0, 0.0, -1.0])
     assert encloses(enclosed.exact_transposed(A, Wide.of(u)), 3 * exact(0.1) - exact(0.7))
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_a_large_panel_is_not_rounded_again_by_the_columns_of_a_later_one(order):
+    small = np.full((20, 400), 0.49 * np.spacing(1e6), order=order)
+    panels = [
+        Panel(Data(np.full((20, 1), 1e6)), np.arange(1)),
+        Panel(Data(small), np.arange(1, 401)),
+    ]
+    A, x = LinearMap((20, 401), [Band(slice(0, 20), panels)]), np.ones(401)
+    t = A.affine(x, -1e6)
+    assert np.linalg.norm(t - small.sum(axis=1)) <= enclosed.row_error(A, x, t)

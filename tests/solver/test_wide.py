@@ -86,6 +86,7 @@ def test_crossed_factors_with_an_intercept_take_few_products(monkeypatch):
     rng, levels, rows = np.random.default_rng(0), np.array([3, 40, 500, 3000]), 20_000
     codes = (levels * rng.random((rows, 4)) ** 2).astype(int) + np.cumsum(levels) - levels
     X = sp.csr_array((np.ones(codes.size), codes.ravel(), 4 * np.arange(rows + 1)))
+    X.resize(rows, X.shape[1] + 300)  # levels that never occur
     y = np.sign(X @ rng.normal(size=X.shape[1]) - 2 + rng.logistic(size=rows))
     w, b, products, real = cp.Variable(X.shape[1]), cp.Variable(), [], hessian.product
     monkeypatch.setattr(hessian, "product", lambda *a: products.append(1) or real(*a))

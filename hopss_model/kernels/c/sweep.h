@@ -14,16 +14,18 @@ static Size chunk_rows(const Band *A) {
 
 INLINE int is_scaled(const Panel *panel) { return panel->scale.each || panel->scale.all != 1; }
 
-/* The offset is added last, so that it costs one rounding of t itself. */
+/* Each panel's sum is rounded on its own, and so no panel adds to another's error. The offset is
+   added last, so that it costs one rounding of t itself. */
 INLINE void row_values(Entries kind, const Sweep *job, Size start, Size rows, double *t) {
     double part[MOST_ROWS];
     memset(t, 0, sizeof(double) * (size_t)rows);
     for (Size p = 0; job->x && p < job->A.count; p++) {
         const Panel panel = job->A.panels[p];
-        if (is_scaled(&panel))
+        const int apart = p > 0 || is_scaled(&panel);
+        if (apart)
             memset(part, 0, sizeof(double) * (size_t)rows);
-        forward(kind, panel.matrix, start, rows, job->x + panel.offset, is_scaled(&panel) ? part : t);
-        for (Size i = 0; is_scaled(&panel) && i < rows; i += LANES) {
+        forward(kind, panel.matrix, start, rows, job->x + panel.offset, apart ? part : t);
+        for (Size i = 0; apart && i < rows; i += LANES) {
             Vec scale = numbers(panel.scale, start + i, rows - i);
             store_some(t + i, FUSED(scale, load_some(part + i, rows - i), load_some(t + i, rows - i)),
                        rows - i);
