@@ -48,6 +48,7 @@ bench: .venv/.bench
 	$(BIN)/python benchmarks/race.py $(if $(DATA),--libsvm $(DATA))
 	$(BIN)/python benchmarks/kinks.py
 	$(BIN)/python benchmarks/path.py
+	$(BIN)/python benchmarks/probit.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

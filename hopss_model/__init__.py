@@ -1,5 +1,6 @@
 """Solve CVXPY models by the high-order proximal-point method, with a certified gap."""
 
+from .api.atoms import Atom, log_cosh, log_normcdf, loggamma
 from .api.certify import Certificate, certify
 from .api.reference import reference
 from .api.registration import register as _register
@@ -14,6 +15,7 @@ from .theory import Check, Report
 
 __version__ = "0.1.0"
 __all__ = [
+    "Atom",
     "Certificate",
     "Check",
     "Model",
@@ -23,6 +25,9 @@ __all__ = [
     "acceptable",
     "certify",
     "kernels",
+    "log_cosh",
+    "log_normcdf",
+    "loggamma",
     "path",
     "reference",
     "solve",

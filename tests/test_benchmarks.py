@@ -52,6 +52,11 @@ def test_scikit_learns_paths_solve_the_same_models(script):
     assert script("path").main(["--rows", "1000"]) == ["liblinear", "lasso_path"] * 2
 
 
+def test_probit_reaches_the_likelihood_of_statsmodels(script):
+    ours, theirs = script("probit").main(["--rows", "2000"])
+    assert ours == pytest.approx(theirs, rel=1e-8)
+
+
 def test_dask_overhead(script):
     [(spread, local)] = script("dask_overhead").main(["--chunks", "2", "--passes", "2"])
     assert spread == pytest.approx(local, rel=1e-8)

@@ -20,7 +20,7 @@ from ..model.domains import outside_domain
 from ..model.read.affine import Affine
 from ..model.read.psi import Psi
 from ..model.read.smooth import Domain
-from ..model.statement import statement_of
+from ..model.statement import statement_at, with_cones_only
 from ..proof import Claim, Ending, Judge, Statement, Status, Verdict, judge_point
 from ..proof.completed import about_every_filling
 from ..proof.verdict import Finding
@@ -100,13 +100,15 @@ def _certificate(
         answer = conic_reference(problem) if reference else None
         with np.errstate(all="ignore"):
             extra = reading.layout.beyond(reading.shown)
-            outside = None if extra.any() else outside_domain(reading, x)
+            outside = None if extra.any() else outside_domain(with_cones_only(reading, x), x)
             done = _solved(reading, None if outside else x, tol)
             if extra.any():
                 x, found, claim = _with_extra_variables(reading, done, x, extra, tol)
             else:
                 claim = done.claim
-                found = judge_point(_as_written(reading, done), x, claim, tol, outside is not None)
+                found = judge_point(
+                    _as_written(reading, done, x), x, claim, tol, outside is not None
+                )
             misses = [found.violation, *_residuals(reading.psi, x)]
     if outside and found.value == math.inf:
         found = found._replace(culprit=f"the domain of {outside.term}")
@@ -128,8 +130,8 @@ def _certificate(
     )
 
 
-def _as_written(reading: Reading, done: Run) -> Statement:
-    return done.judge.statement if done.solved is reading else statement_of(reading)
+def _as_written(reading: Reading, done: Run, x: Array) -> Statement:
+    return done.judge.statement if done.solved is reading else statement_at(reading, x)
 
 
 def _given_point(source: Source, values: Mapping[cp.Variable, Any] | None) -> Array:
@@ -188,7 +190,7 @@ def _with_extra_variables(
 
     def filled(claim: Claim) -> tuple[Array, Finding]:
         point = x if claim.x is None else np.where(extra, claim.x, x)
-        return point, judge_point(_as_written(reading, done), point, done.claim, tol, False)
+        return point, judge_point(_as_written(reading, done, point), point, done.claim, tol, False)
 
     point, found = filled(done.claim)
     if found.verdict == Verdict.OPTIMAL:

@@ -21,9 +21,18 @@ def reference(problem: cp.Problem | Model) -> Reference:
     source = source_of(problem)
     with source.lock:
         reading = source.read()
+        if reading.coneless:
+            return no_reference(reading)
         answer = solve_tightly(*conic_problem(reading)).times(reading.sense)
     x = None if answer.x is None else reading.layout.moved(answer.x, reading.shown)
     return replace(answer, x=x)
+
+
+def no_reference(reading: Reading) -> Reference:
+    """For a model that is not `in_cones`."""
+    term = reading.coneless[0].title if reading.coneless else "f"
+    lacks = "conic" if reading.coneless else "CVXPY"
+    return Reference("failed", message=f"{term} has no {lacks} form")
 
 
 def conic_problem(reading: Reading) -> tuple[cp.Variable, cp.Expression, list[Any]]:

@@ -46,7 +46,7 @@ def sprox(
         oracle, psi = reading.f.oracle, reading.psi
         B = checked_constants(p, H, norm, oracle.n)
         y, u = flat_point(xbar, oracle.n, "xbar"), flat_point(ubar, oracle.n, "ubar")
-        conic = conic_problem(reading) if reading.terms else None
+        conic = conic_problem(reading) if reading.in_cones else None
         with np.errstate(all="ignore"):
             judge = Judge(statement_of(reading), Options.tol)
             try:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import ModelError
-from ..conic.reference import Reference, solve_tightly
+from ..conic.reference import solve_tightly
 from ..kernels import using_threads
 from ..model import Model, source_of
 from ..proof import Ending
@@ -25,7 +25,7 @@ from ..theory.replay import Measure, Replay
 from ..theory.report import report_on
 from .outcome import result_of
 from .points import flat_point, starting_guess
-from .reference import conic_problem
+from .reference import conic_problem, no_reference
 from .sprox import checked_constants
 
 
@@ -50,9 +50,8 @@ def record(problem: cp.Problem | Model, **options: Any) -> Replay:
         raise KeyboardInterrupt
     if done.start is None or done.problem is None:
         raise ModelError(f"there is no run to verify: {done.failure}")
-    conic = conic_problem(reading) if reading.terms else None
-    reference = Reference("failed", message="f has no CVXPY form")
-    reference = solve_tightly(*conic) if conic else reference
+    conic = conic_problem(reading) if reading.in_cones else None
+    reference = solve_tightly(*conic) if conic else no_reference(reading)
     result, psi = result_of(reading, done), done.start.psi.conic
     return Replay(
         done.problem, psi, settings, reading.sense, result, settings.log, reference, conic

@@ -13,6 +13,8 @@ from .perspective import Perspective, Scaled
 from .power import AbsPower, DecreasingPower, PosPower, Square
 from .quadratic import QuadraticForm
 from .separable import Separable
+from .special import LogCosh, LogGamma, Probit
+from .supplied import MissingDerivative, Supplied
 
 __all__ = [
     "AbsPower",
@@ -23,9 +25,12 @@ __all__ = [
     "Hinge",
     "Huber",
     "Leeway",
+    "LogCosh",
+    "LogGamma",
     "LogSumExp",
     "Logistic",
     "Loss",
+    "MissingDerivative",
     "NegLog",
     "NegLog1mExp",
     "NegLog1p",
@@ -33,10 +38,12 @@ __all__ = [
     "PNorm",
     "Perspective",
     "PosPower",
+    "Probit",
     "QuadraticForm",
     "RowForm",
     "Scaled",
     "Separable",
     "Square",
+    "Supplied",
     "XExp",
 ]

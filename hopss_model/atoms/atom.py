@@ -35,6 +35,7 @@ class Atom(ABC):
     slopes: tuple[float, float] = (-math.inf, math.inf)  # the limits of φ'; the ends of dom φ*
     reaches_slopes: bool = False  # φ' attains its finite limits, so φ ends in straight lines
     peaked: bool = False  # φ'' falls off so fast away from 0 that Newton's steps overshoot
+    nonneg: bool = False  # it is never negative, as far as CVXPY need know
     # The error of φ and of φ*, in units of ε times their size, if exp, log and pow are off by 2.
     ulps: float = 4.0
 
@@ -49,6 +50,11 @@ class Atom(ABC):
     def bound(self, k: int) -> float:
         """M_k(φ): a Lipschitz constant of the (k−1)-th derivative."""
         return math.inf
+
+    @property
+    def attained(self) -> tuple[float, float]:
+        """The dual values that are worth offering."""
+        return self.slopes
 
     def formula(self) -> tuple[Formula, float] | None:
         """Its name among the compiled kernels, if they have it, with its parameter."""

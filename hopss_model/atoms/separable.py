@@ -25,7 +25,7 @@ class Separable(Loss):
     def __init__(self, atom: Atom, weights: Array) -> None:
         self.atom, self.weights, self.size = atom, weights, weights.size
         self.quadratic, self.edge = isinstance(atom, Square), atom.edge
-        self.peaked = atom.peaked
+        self.peaked, self._inside = atom.peaked, max(2 * atom.edge, 0.0) + 1
         self._common = float(weights[0]) if weights.min() == weights.max() else 0.0
         self._idle = None if weights.all() else weights == 0
         if formula := atom.formula():
@@ -34,8 +34,10 @@ class Separable(Loss):
     def times(self, factor: float) -> Separable:
         return Separable(self.atom, factor * self.weights)
 
-    def _clean(self, t: Array, filler: float = 1.0) -> Array:
-        return t if self._idle is None else np.where(self._idle, filler, t)
+    def _clean(self, t: Array, filler: float | None = None) -> Array:
+        if self._idle is None:
+            return t
+        return np.where(self._idle, self._inside if filler is None else filler, t)
 
     def evaluate(self, t: Array) -> tuple[float, Array]:
         t = self._clean(t)
@@ -81,12 +83,12 @@ class Separable(Loss):
         return sum(int(np.count_nonzero(self._clean(rows, False))) for rows in nearer)
 
     def admitted(self, v: Array) -> Array:
-        v = self._clean(v, self._idle_slope)
-        return np.clip(v, *self.atom.slopes) if self._finite_ends() else v
+        v, ends = self._clean(v, self._idle_slope), self.atom.attained
+        return np.clip(v, *ends) if any(map(math.isfinite, ends)) else v
 
     @cached_property
     def _idle_slope(self) -> float:
-        return float(self.atom.derivative(np.ones(1), 1)[0])
+        return float(self.atom.derivative(np.full(1, self._inside), 1)[0])
 
     def slope(self, v: Array) -> Ball:
         u = self.weights * v

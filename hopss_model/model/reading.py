@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from .read.applied import Applied
 from .read.layout import Layout
 from .read.psi import Psi
 from .read.rules import Match
@@ -29,7 +30,13 @@ class Reading:
     logarithmic: bool = False  # all but `shown` is about the logarithms of the user's problem
     assumptions: tuple[str, ...] = ()  # that a rewriting made
     original: list[cp.Expression] | None = None  # the objective, if nested atoms were written out
+    coneless: tuple[Applied, ...] = ()  # its atoms that have no conic form
     large: bool = False  # it may have many rows
     # What f was made of, for the lean form.
     parts: tuple[list[tuple[cp.Expression, Match]], Summands] | None = None
     kept: dict[str, Any] = field(default_factory=dict, init=False)  # what was worked out from it
+
+    @property
+    def in_cones(self) -> bool:
+        """Whether CVXPY can hand all of it to Clarabel."""
+        return bool(self.terms) and not self.coneless

@@ -14,6 +14,7 @@ from cvxpy.expressions.leaf import Leaf
 from ..base import Array, ModelError, dense
 from ..oracle import Data
 from .locks import lock_for
+from .read.applied import coneless
 from .read.describe import describe
 from .read.layout import Layout, has_pattern
 from .read.names import name_of
@@ -81,6 +82,7 @@ class Source:
             self._real = not any(leaf.is_complex() for leaf in found)
             constants = [leaf for leaf in found if isinstance(leaf, cp.Constant)]
             self._large = len(found) >= LEAST_ROWS or any(leaf.size >= LEAST_ROWS for leaf in found)
+            self._coneless = tuple(coneless(self._terms + constraints))
             check_values(constants, self._terms, constraints)
         self._read: tuple[list[Any], Reading] | None = None
         self._smooth: tuple[list[Any], Smooth] | None = None
@@ -121,7 +123,8 @@ class Source:
                 with within_recursion_limit(), np.errstate(all="ignore"):
                     check_values(self.parameters, self._terms, self.constraints)
                     plain = self.layout.n and not (self._nested or self._gp)
-                    self._read = (values, self._read_trees() if plain else self._read_rewritten())
+                    reading = self._read_trees() if plain else self._read_rewritten()
+                    self._read = (values, replace(reading, coneless=self._coneless))
             return self._read[1]
 
     def _read_rewritten(self) -> Reading:

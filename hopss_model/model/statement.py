@@ -6,8 +6,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from ..atoms import Supplied
+from ..base import Array
 from ..proof import Statement
-from ..proof.assumptions import approximated, exponents, noise
+from ..proof.assumptions import approximated, exponents, noise, supplied
+from .read.applied import coneless
 from .read.copies import has_rough_exponents
 from .read.describe import describe
 from .read.psi import Psi
@@ -33,7 +38,7 @@ def statement_of(reading: Reading) -> Statement:
         second_opinion=partial(cvxpy_value, reading),
         never_negative=never_negative,
         name=reading.layout.name_marked,
-        assumptions=(*reading.assumptions, *_amendments(psi)),
+        assumptions=(*reading.assumptions, *_of_atoms(reading), *_amendments(psi)),
         logarithmic=reading.logarithmic,
     )
 
@@ -47,6 +52,34 @@ def statement_of_lean(lean: Lean) -> Statement:
         budgets=lean.budgets,
         constraints_alone=lambda: lean.reading.psi.without_terms.penalty,
     )
+
+
+def statement_at(reading: Reading, x: Array) -> Statement:
+    """To judge this one point by. It needs no cones for what has none."""
+    own = statement_of(with_cones_only(reading, x))
+    return replace(own, violations=partial(violations, reading.psi), second_opinion=lambda _: None)
+
+
+def with_cones_only(reading: Reading, x: Array) -> Reading:
+    """Without ψ's constraints that have no conic form, and with such terms at their value at x."""
+    psi = reading.psi
+    if not psi.coneless:
+        return reading
+    psi.stand_in[0].save_value(x)
+    kept, constant = [], psi.terms.constant
+    for (node, w), (copy, _) in zip(psi.terms.nodes, psi.copied_terms, strict=True):
+        if coneless([node]):
+            constant += float(w @ np.ravel(copy.value, order="F"))
+        else:
+            kept.append((node, w))
+    terms = psi.terms._replace(nodes=kept, constant=constant)
+    constraints = [constraint for constraint in psi.constraints if not coneless([constraint])]
+    return replace(reading, psi=replace(psi, terms=terms, constraints=constraints))
+
+
+def _of_atoms(reading: Reading) -> Iterator[str]:
+    own = (node for node in reading.coneless if isinstance(node.atom, Supplied))
+    return (supplied(node.title).sentence for node in own)
 
 
 def _amendments(psi: Psi) -> Iterator[str]:

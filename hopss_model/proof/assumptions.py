@@ -57,6 +57,13 @@ def approximated(term: str) -> Assumption:
     return Assumption(f"CVXPY's cones only approximate {term}, and are taken to be exact.")
 
 
+def supplied(atom: str) -> Assumption:
+    return Assumption(
+        f"The atom {atom} is taken to be convex and accurate everywhere, and as curved between "
+        "the points where it was checked as it is at them."
+    )
+
+
 def exponents(constraint: str) -> Assumption:
     return Assumption(f"The exponents of {constraint} are rescaled to sum to 1.")
 

@@ -65,7 +65,7 @@ def run(
     with np.errstate(all="ignore"), within(deadline + _GRACE):
         lean = None if judge or options.of_method else lean_of(reading)
         first = lean and _of_lean(lean, options, guess, began, deadline, memory)
-        if first and _is_final(first, deadline):
+        if first and (reading.psi.coneless or _is_final(first, deadline)):
             return first
         judge = judge or Judge(statement_of(reading), options.tol)
         done = _searched(

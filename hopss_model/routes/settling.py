@@ -33,6 +33,7 @@ from .stepping import Stepping
 from .working import Working, widened
 
 _SHRINK, _SPARE = 0.1, 0.1  # of the tolerance, that room for the rows' and ψ's duals may cost
+_AFFORDABLE, _LEAST_SHRINK = 3, 1e-4  # times the first, that it may cost; and is at least
 _MOST_ROUNDS, _MOST_STEPS_IN_A_ROUND, _MOST_EXACT_STEPS = 12, 15, 60
 _WORTHWHILE = 0.1  # of the smoothing's blur: a step that gains less ends a round
 _ROUGH = 1e-3  # of the objective: the same beside budgets, whose blur is not known
@@ -62,7 +63,8 @@ class Settling:
         self.judge, self.psi, self.deadline = judge, psi.penalty, deadline
         self.tightened, self.thrifty, self.steps_left = tightened, thrifty, options.step_limit
         oracle = Oracle.zero(self.psi.n) if thrifty else judge.statement.oracle
-        share = 1 - _SHRINK * min(judge.tol, Options.tol)
+        self._shrink = _SHRINK * min(judge.tol, Options.tol)
+        share = 1 - self._shrink
         program = Spelled(self.psi, share) if isinstance(self.psi, Structured) else psi.conic
         self.local = Local(oracle, judge.statement.budgets, program, share)
         self.best: Attempt | None = None
@@ -145,7 +147,7 @@ class Settling:
     # The exact one
 
     def _settle(self, smoothing: Smoothing) -> None:
-        stepping, local, failures = self.stepping, self.local, 0
+        stepping, failures = self.stepping, 0
         chosen, rounded = smoothing.in_doubt(stepping.x), smoothing.problem()
         if smoothing.is_needed and (walls := smoothing.walls):
             pull = smoothing.stiffness * float(np.maximum(walls.at(stepping.x).t, 0.0).sum())
@@ -157,6 +159,7 @@ class Settling:
                 block.name: Working(block, chosen[block.name], stepping.x, snaps=not failures)
                 for block in smoothing.blocks
             }
+            self.local = local = self._with_affordable_share()
             step = stepping.step(local, working, self.stepping.metric(*rounded))
             if wider := widened(working, step.minorant.z, smoothing.aim):
                 chosen = wider
@@ -168,6 +171,15 @@ class Settling:
                 failures += stepping.gain <= self.judge.tol * stepping.size(local)
                 if failures == _MOST_FAILURES:
                     return
+
+    def _with_affordable_share(self) -> Local:
+        """Shrinking costs its share of the budgets' terms too, which may dwarf the objective."""
+        local, x = self.local, self.stepping.x
+        own = abs(local.oracle.value(x) + self.psi.value(x)) / self.stepping.size(local)
+        shrink = self._shrink * min(max(_AFFORDABLE * own, _LEAST_SHRINK), 1.0)
+        return (
+            local if self.thrifty or 1 - shrink == local.share else replace(local, share=1 - shrink)
+        )
 
     def _proves(self, step: Step, working: dict[Hashable, Working], again: bool) -> bool:
         point = self.tightened(step.minorant.z)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cache, reduce
 from typing import NamedTuple
 
 import mpmath as mp
@@ -54,7 +55,66 @@ def _xexp_at(u):
     return mp.lambertw(mp.e * u).real - 1
 
 
+def _mean_excess(t):
+    """Mills' ratio plus t. Far to the left, that sum would cancel."""
+    if t > -100:
+        return mp.npdf(t) / mp.ncdf(t) + t
+    return reduce(lambda rest, j: j / (rest - t), range(100, 0, -1), 0)
+
+
+def _mills(t):
+    return mp.npdf(t) / mp.ncdf(t) if t > -100 else _mean_excess(t) - t
+
+
+def _probit(t):
+    if t > 0:
+        return -mp.log1p(-mp.ncdf(-t))
+    return t * t / 2 + mp.log(_mills(t) * mp.sqrt(2 * mp.pi))
+
+
+def _by_tangents(atom, value, slope, curvature, start, delicate):
+    """The conjugate and its bend, at the point that has the slope."""
+
+    @cache
+    def at(u):
+        t = start(u)
+        for _ in range(200):
+            t += (step := (u - slope(t)) / curvature(t))
+            if abs(step) <= mp.mpf(10) ** -60 * abs(t):
+                return t
+        raise ArithmeticError(u)
+
+    def conjugate(u):
+        return u * at(u) - value(at(u)) if u != atom.slopes[1] else mp.mpf(0)
+
+    return Formulas(atom, value, slope, conjugate, lambda u: 1 / curvature(at(u)), delicate)
+
+
 FORMULAS = [
+    _by_tangents(
+        atoms.Probit(),
+        _probit,
+        lambda t: -_mills(t),
+        lambda t: _mills(t) * _mean_excess(t),
+        lambda u: u if u < -0.3 else mp.sqrt(-2 * mp.log(-u * mp.sqrt(2 * mp.pi))),
+        (-2.5, 8.0, 37.0),
+    ),
+    _by_tangents(
+        atoms.LogGamma(),
+        mp.loggamma,
+        mp.digamma,
+        lambda t: mp.psi(1, t),
+        lambda u: mp.exp(u) + 0.5 if u > -2 else -1 / (u + mp.euler),
+        (1.0, 1.4616321449683623, 2.0),
+    ),
+    Formulas(
+        atoms.LogCosh(),
+        lambda t: mp.log1p(2 * mp.sinh(t / 2) ** 2),
+        mp.tanh,
+        lambda u: u * mp.atanh(u) + mp.log1p(-u * u) / 2 if abs(u) < 1 else mp.log(2),
+        lambda u: 1 / (1 - u * u),
+        (1.0, -1.0, math.atanh(0.5)),
+    ),
     Formulas(
         atoms.Logistic(),
         lambda t: mp.log1p(mp.exp(t)) if t < 0 else t + mp.log1p(mp.exp(-t)),

@@ -23,6 +23,9 @@ ATOMS = [
     (atoms.NegLog1p(), lambda t: -mp.log1p(t), [-0.99, -1e-9, *HALF_LINE]),
     (atoms.Entropy(), lambda t: t * mp.log(t), HALF_LINE),
     (atoms.Huber(1.5), lambda t: t * t if abs(t) < 1.5 else 3 * abs(t) - 2.25, LINE),
+    (atoms.Probit(), lambda t: -mp.log1p(-mp.ncdf(-t)) if t > 0 else -mp.log(mp.ncdf(t)), LINE),
+    (atoms.LogGamma(), mp.loggamma, HALF_LINE),
+    (atoms.LogCosh(), lambda t: mp.log(mp.cosh(t)), LINE),
     (atoms.Hinge(), lambda t: max(t, 0), LINE),
     (atoms.Square(), lambda t: t * t, LINE),
     *((atoms.AbsPower(q), lambda t, q=q: abs(t) ** q, LINE) for q in (1.5, 2.5, 3.0, 4.0)),
@@ -43,7 +46,7 @@ def many_digits():
 
 def test_the_table_holds_every_atom():
     exported = (getattr(atoms, name) for name in atoms.__all__)
-    classes = {c for c in exported if issubclass(c, atoms.Atom) and c is not atoms.Atom}
+    classes = {c for c in exported if issubclass(c, atoms.Atom)} - {atoms.Atom, atoms.Supplied}
     assert classes == {type(atom) for atom, _, _ in ATOMS}
 
 
@@ -99,7 +102,7 @@ def test_domain_and_limits_of_the_slope(atom, formula, points):
 def test_bound_is_the_lipschitz_constant(atom, formula, points, k):
     # Quotients over neighbours, so that a jump in a lower derivative shows as well.
     tails = np.geomspace(8.1, 500, 50)
-    t = np.r_[-tails[::-1], np.linspace(-8, 8, 160_001) + 3e-5, tails]
+    t = np.r_[-2e4, -1e4, -tails[::-1], np.linspace(-8, 8, 160_001) + 3e-5, tails]
     t = np.r_[1e-30, 2e-30, t[t > 0]] if atom.edge == 0 else t[t > atom.edge]
     with np.errstate(over="ignore"):
         steepest = np.abs(np.diff(atom.derivative(t, k - 1)) / np.diff(t)).max()

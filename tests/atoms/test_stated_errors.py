@@ -8,6 +8,7 @@ import pytest
 from atoms.formulas import DIGITS, FORMULAS, NAMES, arguments, precisely, slopes
 
 from hopss_model import atoms
+from hopss_model.atoms.implicit import Implicit
 from hopss_model.base import EPS, TINY
 from hopss_model.kernels import UP
 
@@ -28,7 +29,7 @@ def beyond(points, computed, errors, truths):
 
 def test_the_table_holds_every_atom():
     exported = (getattr(atoms, name) for name in atoms.__all__)
-    classes = {c for c in exported if issubclass(c, atoms.Atom) and c is not atoms.Atom}
+    classes = {c for c in exported if issubclass(c, atoms.Atom)} - {atoms.Atom, atoms.Supplied}
     assert classes == {type(formulas.atom) for formulas in FORMULAS}
 
 
@@ -58,7 +59,9 @@ def test_conjugate_error(formulas):
     values = atom.conjugate(u)
     errors = atom.conjugate_error(u, values)
     assert not beyond(u, values, errors, map(formulas.conjugate, precisely(u)))
-    assert np.all(errors <= 1000 * EPS * (np.abs(values) + np.abs(u)))
+    # Without a formula, it is the difference of us and φ(s).
+    reach = 1 + np.abs(atom.guess(u)) if isinstance(atom, Implicit) else 1
+    assert np.all(errors <= 1000 * EPS * (np.abs(values) + np.abs(u) * reach))
 
 
 @each_atom

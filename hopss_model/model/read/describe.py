@@ -105,6 +105,8 @@ class _Writer:
             args = args + [node.p] * (name == "power")
         elif name in NORMS:
             name, extras = "norm", [f"{float(getattr(node, 'original_p', node.p)):g}"]
+        elif name == "applied":
+            name = node.title
         elif name == "huber":
             args = [*args, node.M]
         elif name in ("sum_largest", "lambda_sum_largest"):

@@ -16,6 +16,8 @@ import numpy as np
 from cvxpy.transforms import indicator
 from cvxpy.transforms.partial_optimize import partial_optimize
 
+from .applied import Applied
+
 POWERS = ("Power", "PowerApprox")  # with the exponent as typed, and with a nearby fraction
 NORMS = ("Pnorm", "PnormApprox")
 # Operators that only move entries around. Applied to indices, they tell where each one goes.
@@ -46,7 +48,7 @@ def name_of(node: Any) -> str:
 @cache
 def known_types() -> dict[type, str]:
     """Built at first use, since samples take ids, from which CVXPY names the user's variables."""
-    names: dict[type, str] = {}
+    names: dict[type, str] = {Applied: "applied"}
     for name, sample in _samples():
         # A constructor that is written in terms of an earlier one must not take over its type.
         names.setdefault(type(sample), name)

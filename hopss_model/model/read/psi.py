@@ -19,6 +19,8 @@ from ...conic.penalty import ConicMinorant, ConicPenalty
 from ...oracle import EXACT, Ridge
 from ...penalties import Groups, Minorant, Penalty, Simple, Smooth, Structured, StructuredMinorant
 from ...proof.cones import into_dual
+from ..errors import Unsupported
+from .applied import Applied, coneless
 from .copies import copied, with_attributes
 from .describe import describe
 from .layout import has_pattern
@@ -74,6 +76,12 @@ class Psi:
     def restricted_variables(self) -> list[cp.Variable]:
         layout = self.reader.layout
         return [v for v in layout.variables if _definite(v) or attribute_rows(layout, v)]
+
+    @cached_property
+    def coneless(self) -> list[Any]:
+        """The terms and constraints that hold an atom without a conic form."""
+        roots = [*(node for node, _ in self.terms.nodes), *self.constraints]
+        return [root for root in roots if coneless([root])] if Applied.is_in_use else []
 
     @cached_property
     def approximations(self) -> list[cp.Expression]:
@@ -269,6 +277,13 @@ class Psi:
     @cached_property
     @within_recursion_limit()
     def conic(self) -> ConicPenalty:
+        if self.coneless:
+            [node, *_] = coneless(self.coneless[:1])
+            raise Unsupported(
+                f"{node.title} has no conic form, so {describe(self.coneless[0])} cannot be "
+                "solved. Such an atom may be a term of the objective. With the default options and "
+                "up to 3,000 unknowns, sums of it may also stand in an inequality or a maximum"
+            )
         refuse_large_cones(self._definite_sides())  # before CVXPY spends minutes on them
         x = self.stand_in[0]
         parts = [self.terms.linear @ x + self.terms.constant]

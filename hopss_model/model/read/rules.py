@@ -74,6 +74,10 @@ def _entrywise(atom: atoms.Atom, sign: int = 1, nonneg: bool = False) -> Rule:
     return rule
 
 
+def _applied(reader: Reader, node: cp.Expression, w: Array) -> Match:
+    return Match(node.atom, reader.affine(node.args[0]), node.factor * w)
+
+
 def _logarithm(atom: atoms.NegLog) -> Rule:
     """Of an affine expression, or of 1 − exp of one."""
 
@@ -235,6 +239,7 @@ def _semidefinite(P: Matrix, slack: float = 0.0) -> bool:
 
 
 _RULES: dict[str, Rule] = {
+    "applied": _applied,
     "logistic": _entrywise(atoms.Logistic()),
     "exp": _entrywise(atoms.Exp()),
     "xexp": _entrywise(atoms.XExp(), nonneg=True),

@@ -13,6 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from ...base import ModelError
+from ..read.applied import coneless
 from ..read.layout import has_pattern
 from ..read.linear_constraints import attribute_rows
 from ..read.names import NORMS, POWERS, name_of
@@ -72,6 +73,8 @@ def _may_gain(reading: Reading) -> bool:
     psi = reading.psi
     if reading.parts is None or reading.layout.patterns or not psi.reader.real:
         return False
+    if psi.coneless:
+        return True
     if any(_is_odd_norm(node) for node, _ in psi.terms.nodes):
         return reading.layout.n <= _FEW_UNKNOWNS or reading.large
     if not reading.large:
@@ -100,7 +103,8 @@ def _lean(reading: Reading) -> Lean | None:
     held = [_variables(constraint) for constraint in reading.psi.constraints]
     tied = set().union(*(own for own in held if len(own) > 1))
     tied |= _in_residuals(reading)
-    long = [v for v in reading.layout.variables if v.size >= LEAST_ROWS and v.id in tied]
+    least = MOST_PIECES + 1 if reading.psi.coneless else LEAST_ROWS
+    long = [v for v in reading.layout.variables if v.size >= least and v.id in tied]
     long = [v for v in long if not has_pattern(v) and _is_plain(v)]
     if not long and reading.layout.n > _MOST_UNKNOWNS:
         return None
@@ -167,7 +171,7 @@ class _Attempt:
         norms = self.unknowns <= _FEW_UNKNOWNS and any(map(_is_odd_norm, self.lifted))
         left = sum(map(_bulk, [*(node for node, _ in self.nodes), *self.constraints]))
         gains = lean.rows >= self.tall and (left < LEAST_ROWS or _STEPS * left <= lean.rows)
-        return lean if lean.is_smooth or norms or gains else None
+        return lean if lean.is_smooth or norms or gains or self.reading.psi.coneless else None
 
     def _tried(self, add: Callable[[Draft, Sum], None]) -> bool:
         """Whether `add(draft, sum)` works. It is tried on a blank draft, as it may fail halfway."""
@@ -190,7 +194,7 @@ class _Attempt:
             # Small terms count together, as a loop over the rows writes them.
             tall = max(_bulk(node), rows[name_of(node)] * (node.size == 1)) >= self.tall
             tall = tall or (_is_odd_norm(node) and self.unknowns <= _FEW_UNKNOWNS)
-            if (tall or _variables(node) & self.ids) and self._tried(add):
+            if (tall or _variables(node) & self.ids or coneless([node])) and self._tried(add):
                 add(self.draft, self.draft.objective)
                 self.lifted.append(node)
             else:
@@ -223,6 +227,8 @@ class _Attempt:
     def _is_budget(self, constraint: Any, touches: bool) -> bool:
         if constraint.size > MOST_PIECES:
             return False
+        if coneless([constraint]):
+            return True
         if constraint.expr.is_affine():
             return touches and self._long_entries(constraint) > len(self.long) * constraint.size
         return _bulk(constraint.expr) >= (LEAST_ROWS if touches else self.tall)
