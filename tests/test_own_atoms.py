@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.special
 import statsmodels.api as sm
+from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy.optimize import minimize
 
 import hopss_model as hm
@@ -179,6 +180,14 @@ def spoiled(k, change):
     return Spoiled()
 
 
+class Jump(hm.Atom):
+    """Huber's function, with a constant forgotten."""
+
+    def derivative(self, t, k):
+        inner = np.abs(t) <= 1
+        return [np.where(inner, t * t / 2, np.abs(t)), np.clip(t, -1, 1), inner][k]
+
+
 class Wave(hm.Atom):
     def derivative(self, t, k):
         return [t * t / 8 - np.cos(t), t / 4 + np.sin(t), 1 / 4 + np.cos(t)][k]
@@ -193,15 +202,66 @@ class Wave(hm.Atom):
         (spoiled(0, lambda t, value: np.where(t > 3, np.nan, value)), r"Spoiled.* NaN at t = "),
         (spoiled(2, lambda t, bend: np.nan * bend), r"Spoiled.derivative\(t, 2\) returned NaN"),
         (spoiled(0, lambda t, value: value.sum()), r"Spoiled.*shape of t, \(300,\)"),
-        (spoiled(1, lambda t, slope: slope[:, None]), r"Spoiled.*the shape \(300, 1\)"),
+        (spoiled(1, lambda t, slope: slope[:, None]), r"Spoiled.*the shape \(\d+, 1\)"),
         (spoiled(1, lambda t, slope: slope + 0j), "Spoiled.*real numbers"),
         (spoiled(1, lambda t, slope: None), "Spoiled gives no derivative of order 1"),
         (Wave(), "Wave is not convex at t = "),
+        (Jump(), "Jump disagree at t = .*not convex"),
     ],
 )
 def test_a_faulty_atom_is_named_with_the_place(atom, cause):
     with pytest.raises(hm.ModelError, match=cause):
         hm.solve(fit(atom))
+
+
+class Cancelling(hm.Atom):
+    """The pseudo-Huber function with a wide middle, which loses six digits there."""
+
+    def derivative(self, t, k):
+        r = np.sqrt(1 + (t / 1000) ** 2)
+        return [1e6 * (r - 1), t / r, r**-3][k]
+
+
+class Event(hm.Atom):
+    """The complementary log-log's, whose slope is mere noise far to the left."""
+
+    def derivative(self, t, k):
+        rate = np.exp(t)
+        chance = 1 - np.exp(-rate)
+        fall = rate * np.exp(-rate) / chance
+        return [-np.log(chance), -fall, fall * (rate + fall - 1)][k]
+
+
+def test_careless_formulas_serve_where_the_rows_are():
+    result, w = hm.solve(fit(Cancelling())), cp.Variable(4)
+    twin = fit(lambda t: t**2 / 2).solve(**TIGHT)
+    assert result.status == "optimal" and result.value == pytest.approx(twin, rel=1e-3)
+    cost = cp.sum(Event()(X[Y > 0] @ w)) + cp.sum(cp.exp(X[Y < 0] @ w))
+    result = hm.solve(cp.Problem(cp.Minimize(cost)))
+    theirs = sm.GLM(1.0 * (Y > 0), X, sm.families.Binomial(sm.families.links.CLogLog())).fit()
+    assert result.status == "optimal" and result.value == pytest.approx(-theirs.llf, rel=1e-8)
+
+
+class Smoothed(hm.Atom):
+    def derivative(self, t, k):
+        return [np.logaddexp(t, -t) - np.log(2), np.tanh(t), np.cosh(t) ** -2][k]
+
+
+@pytest.mark.parametrize("atom", [hm.log_cosh, Smoothed()])
+@pytest.mark.parametrize("least", [60, 120, 190])
+def test_a_start_with_every_row_far_in_a_tail(atom, least):
+    y, w, b = np.r_[least, 5e4 + 1e4 * Y[1:]], cp.Variable(4), cp.Variable()
+    result = hm.solve(cp.Problem(cp.Minimize(cp.sum(atom(X @ w + b - y)))))
+    median_fit = cp.Problem(cp.Minimize(cp.norm1(X @ w + b - y))).solve(**TIGHT)
+    assert result.status == "optimal"
+    assert result.value == pytest.approx(median_fit - 300 * np.log(2), abs=5)
+
+
+def test_an_atom_in_an_inner_problem_is_among_the_assumptions():
+    x, z = cp.Variable(), cp.Variable()
+    inner = cp.Problem(cp.Minimize(z), [Hyperbola()(x) <= z])
+    result = hm.solve(cp.Problem(cp.Minimize(partial_optimize(inner, [z]) - 0.6 * x)))
+    assert result.value == pytest.approx(0.8) and "Hyperbola" in result.assumptions[0]
 
 
 def test_an_atom_cannot_change_the_rows():

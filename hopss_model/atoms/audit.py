@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from .implicit import Implicit
 _STEPS = (1e-2, 1e-5)  # of a point's scale
 # A formula's rounding: beside its own size, and beside a typical one, where it cancels in a tail.
 _OWN_NOISE, _COMMON_NOISE = 1e-11, 1e-13
+_NODES = np.linspace(0, 1, 17) ** 1.1
+_UNEXPLAINED = np.eye(17) - np.vander(_NODES, 5) @ np.linalg.pinv(np.vander(_NODES, 5))
 _LEEWAY = 0.01  # of a derivative, by which its secant may lie outside the values that were seen
 
 
@@ -49,18 +52,32 @@ class Audit:
         return np.maximum(curvature, 0.0)
 
     def consistent(self, t: Array) -> None:
-        """A convex function's secant lies between the slopes at its ends, however long it is."""
-        t, probe = self._inside(t), self.atom.probe
+        """Beside each point, and from each to the next."""
+        t = np.unique(self._inside(t))
         self.of_order(t, 2)
-        value, slope = probe(t, 0), probe(t, 1)
         with np.errstate(all="ignore"):
+            jet = t, self.atom.probe(t, 0), self.atom.probe(t, 1)
             for share in (*_STEPS, -_STEPS[-1]):
-                h = (end := t + share * self.atom.scale(t)) - t
-                there, steeper = probe(end, 0), probe(end, 1)
-                noise = self._noise(0, value, there, t * slope) + self._noise(1, slope) * np.abs(h)
-                rise = there - value
-                wrong = (rise < slope * h - noise) | (rise > steeper * h + noise)
-                self._refuse(wrong & np.isfinite(rise), t, 1, slope, rise / h)
+                end = t + share * self.atom.scale(t)
+                self._between(jet, (end, self.atom.probe(end, 0), self.atom.probe(end, 1)))
+            self._between([part[:-1] for part in jet], [part[1:] for part in jet])
+
+    def _between(self, start: Sequence[Array], finish: Sequence[Array]) -> None:
+        """A convex function's secant lies between the slopes at its ends, however long it is."""
+        (t, value, slope), (end, there, steeper) = start, finish
+        h, rise = end - t, there - value
+        noise = self._noise(0, value, there, t * slope) + self._noise(1, slope, steeper) * np.abs(h)
+        beyond = np.maximum(slope * h - rise, rise - steeper * h) - noise
+        at = np.flatnonzero((beyond > 0) & np.isfinite(rise))
+        for point in (t[at], end[at]) if at.size else ():
+            beyond[at] -= self._roughness(point, 0) + self._roughness(point, 1) * np.abs(h[at])
+        self._refuse(beyond[at] > 0, t[at], 1, slope[at], (rise / h)[at])
+
+    def _roughness(self, t: Array, k: int) -> Array:
+        """A formula's rounding where it cancels: what no polynomial explains, on either side."""
+        offsets = _STEPS[0] * self.atom.scale(t)[:, None] * _NODES
+        sides = (self.atom.probe(t[:, None] + side * offsets, k) for side in (-1, 1))
+        return 4 * np.fmin(*(np.abs(values @ _UNEXPLAINED).max(axis=1) for values in sides))
 
     def of_order(self, t: Array, k: int) -> None:
         """This derivative may jump, or peak between samples. So only secants of every length, on
@@ -80,6 +97,11 @@ class Audit:
                 wrong[at] = (secant < ends.min(axis=0) - slack) | (
                     secant > ends.max(axis=0) + slack
                 )
+            if wrong.any():
+                least = _STEPS[0] * self.atom.scale(t[wrong])
+                wrong[wrong] = (
+                    np.abs(shown - own)[wrong] > 2 * self._roughness(t[wrong], k - 1) / least
+                )
         self._refuse(wrong, t, k, own, shown)
 
     def _inside(self, t: Array) -> Array:
@@ -92,6 +114,6 @@ class Audit:
             at = wrong.argmax()
             raise ModelError(
                 f"the derivatives of the atom {self.name} disagree at t = {t[at]:.6g}, or it is "
-                f"not convex there: derivative(t, {k}) is {stated[at]:.6g}, but "
-                f"derivative(t, {k - 1}) changes at the rate {secant[at]:.6g}"
+                f"not convex there, or its formula cancels: derivative(t, {k}) is "
+                f"{stated[at]:.6g}, but derivative(t, {k - 1}) changes at the rate {secant[at]:.6g}"
             )

@@ -11,7 +11,7 @@ from ..base import EPS, Array
 from .atom import Atom, Rounded
 
 _MOST_STEPS = 60
-_CLOSE = 1e-11  # of a slope. The conjugate's error is about its square.
+_CLOSE = 1e-10  # of a slope. The conjugate's error is about its square.
 _NEAR = 0.25  # of a point's scale, or twice that of its slope: beyond, a guess is the better start
 
 
@@ -34,37 +34,40 @@ class Implicit(Atom):
 
     def preimage(self, u: Array, near: Array | None = None) -> tuple[Array, Array]:
         """s with φ'(s) about u, and its slope, by Newton's steps within a bracket."""
-        s = self.guess(u) if near is None else near.copy()
-        slope = self.probe(s, 1).copy()
-        low, high = np.full(s.size, self.edge), np.full(s.size, math.inf)
-        at = np.arange(s.size)
-        for steps in range(_MOST_STEPS):
-            at = at[~(np.abs(u[at] - slope[at]) <= _CLOSE * np.abs(u[at]))]
+        s = self.guess(u) if near is None else near
+        slope = self.probe(s, 1)
+        if near is not None:  # one step from there is usually enough
+            miss = u - slope
+            step = np.divide(miss, self.probe(s, 2), out=np.zeros(s.size), where=miss != 0)
+            short = np.abs(step) <= _NEAR * self.scale(s)
+            far = ~(short & (np.abs(miss) <= 2 * _NEAR * np.abs(slope)))
+            s = s + step
+            if far.any():
+                s[far] = self.guess(u[far])
+            slope = self.probe(s, 1)
+        if (at := np.flatnonzero(~(np.abs(u - slope) <= _CLOSE * np.abs(u)))).size:
+            s[at], slope[at] = self._bracketed(u[at], s[at], slope[at])
+        return s, slope
+
+    def _bracketed(self, u: Array, s: Array, slope: Array) -> tuple[Array, Array]:
+        low, high, at = np.full(s.size, self.edge), np.full(s.size, math.inf), np.arange(s.size)
+        for _ in range(_MOST_STEPS):
             here, miss = s[at], u[at] - slope[at]
-            low[at], high[at] = (
-                np.where(miss > 0, here, low[at]),
-                np.where(miss < 0, here, high[at]),
-            )
+            below, above = np.where(miss > 0, here, low[at]), np.where(miss < 0, here, high[at])
+            low[at], high[at] = below, above
             step, reach = miss / self.probe(here, 2), 1 + np.abs(here)
             trial = here + np.where(np.abs(step) <= reach, step, np.copysign(reach, miss))
-            trial = np.where(
-                (low[at] < trial) & (trial < high[at]), trial, (low[at] + high[at]) / 2
-            )
-            if near is not None and not steps:
-                far = ~(np.abs(step) <= _NEAR * self.scale(here))
-                far |= np.abs(miss) > 2 * _NEAR * np.abs(slope[at])
-                trial[far] = self.guess(u[at[far]])
+            trial = np.where((below < trial) & (trial < above), trial, (below + above) / 2)
             moves = np.isfinite(trial) & ~(np.abs(step) <= 2 * EPS * np.abs(here))
             at, trial = at[moves], trial[moves]
-            if not at.size:
-                break
-            found = self.probe(trial, 1)
-            known = np.isfinite(found)
+            known = np.isfinite(found := self.probe(trial, 1))
             s[at[known]], slope[at[known]] = trial[known], found[known]
             # Beyond a point without a slope, none is sought.
             lost, wall = at[~known], trial[~known]
             high[lost] = np.where(wall > s[lost], wall, high[lost])
             low[lost] = np.where(wall < s[lost], wall, low[lost])
+            if not (at := at[~(np.abs(u[at] - slope[at]) <= _CLOSE * np.abs(u[at]))]).size:
+                break
         return s, slope
 
     def _height(self, t: Array | None, u: Array) -> Rounded:

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.special import digamma, erfcx, gammaln, polygamma, zetac
+from scipy.special import digamma, gammaln, polygamma, zetac
 
 from ..base import EPS, TINY, Array
-from ..kernels import UP, pointwise
+from ..kernels import UP, Formula, pointwise
 from .atom import Atom, DualRoom, Rounded
 from .implicit import Implicit
 from .logistic import Logistic
@@ -44,19 +44,10 @@ class Probit(_Curved):
     nonneg, ulps = True, 16.0
 
     def value_and_slope(self, t: Array) -> tuple[Array, Array]:
-        size = np.abs(t)
-        scaled = erfcx(size * math.sqrt(0.5)) / 2  # Φ(−|t|)·exp(t²/2)
-        # The square of a short number is exact, and the rest of t² is small.
-        size = np.minimum(size, 40.0)
-        short = (size + 2.0**32) - 2.0**32
-        bell = pointwise.exp(short * short / -2) * pointwise.exp(
-            (short - size) * (short + size) / 2
-        )
-        tail, right = scaled * bell, t > 0
-        value = np.where(right, -np.log1p(-tail), t * t / 2 + pointwise.minus_log(scaled))
-        return value, np.where(right, bell, 1.0) / np.where(right, tail - 1, -scaled) / math.sqrt(
-            2 * math.pi
-        )
+        return pointwise.probit(t)
+
+    def formula(self) -> tuple[Formula, float] | None:
+        return Formula.PROBIT, 0.0
 
     def derivative(self, t: Array, k: int) -> Array:
         if k < 2:
@@ -152,7 +143,7 @@ class LogGamma(_Curved):
 @dataclass(frozen=True)
 class LogCosh(Atom):
     slopes = (-1.0, 1.0)
-    nonneg, ulps = True, 8.0
+    nonneg, peaked, ulps = True, True, 8.0
 
     def derivative(self, t: Array, k: int) -> Array:
         if k == 1:
@@ -163,6 +154,10 @@ class LogCosh(Atom):
         rise = np.expm1(np.minimum(size, 1.0))
         near = np.log1p(rise * rise / (2 + 2 * rise))
         return np.where(size < 1, near, size - math.log(2) + np.log1p(np.exp(-2 * size)))
+
+    def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
+        # The chord from 0, for a row that the step carries across the middle.
+        return np.where(t * (t + s) < 0, np.tanh(t) / np.where(t == 0, 1.0, t), curvature)
 
     def conjugate(self, u: Array) -> Array:
         size = np.abs(u)

@@ -116,7 +116,10 @@ class Supplied(Implicit):
         with np.errstate(all="ignore"):
             slopes = self.probe(s, 1)
         known = np.isfinite(slopes)
-        return s[known], np.maximum.accumulate(slopes[known])
+        s, slopes, middle = s[known], slopes[known], np.count_nonzero(known[: grid.size // 2])
+        # From the middle outwards, since a formula's rounding is worst in its tails.
+        left = np.minimum.accumulate(slopes[: middle + 1][::-1])[::-1]
+        return s, np.r_[left[:middle], np.maximum.accumulate(slopes[middle:])]
 
     def guess(self, u: Array) -> Array:
         """Where the slope is flat, the point nearest to the middle, whose terms are smallest."""
@@ -136,6 +139,15 @@ class Supplied(Implicit):
             return self.slopes
         level = np.abs(slopes[[1, -2]] - slopes[[0, -1]]) <= 4 * EPS * np.abs(slopes[[0, -1]])
         return slopes[0] if level[0] else -math.inf, slopes[-1] if level[1] else math.inf
+
+    @cached_property
+    def peaked(self) -> bool:  # type: ignore[override]
+        return all(map(math.isfinite, self.attained))
+
+    def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
+        chord = (self.probe(t + s, 1) - self.probe(t, 1)) / s
+        chord = np.where(np.isfinite(chord), chord, 0.0)
+        return np.maximum(super().stiffened(t, s, curvature), chord)
 
     def excess(self, s: Array, u: Array, slope: Array) -> Array:
         """By convexity, the miss times the distance to any point whose slope is beyond u."""

@@ -20,8 +20,8 @@ class Entries(IntEnum):
 class Formula(IntEnum):
     """The functions of a row that are compiled."""
 
-    IDENTITY, LOGISTIC, EXP, SQUARE, HUBER, SQUARED_HINGE, NEG_LOG = range(7)
-    LOGISTIC_CURVATURE, LOGISTIC_CONJUGATE = 7, 8
+    IDENTITY, LOGISTIC, EXP, SQUARE, HUBER, SQUARED_HINGE, NEG_LOG, PROBIT = range(8)
+    LOGISTIC_CURVATURE, LOGISTIC_CONJUGATE = 8, 9
 
 
 def _loaded() -> Any:

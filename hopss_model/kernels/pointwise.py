@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+from scipy.special import erfcx
 
 from ..base import TINY, Array
 from .choice import Formula, native, readable
@@ -37,6 +40,17 @@ class Pointwise:
     def logistic_conjugate(self, u: Array) -> Array:
         return u * np.log(np.maximum(u, TINY)) + (1 - u) * np.log1p(-np.minimum(u, 1 - 2.0**-53))
 
+    def probit(self, t: Array) -> tuple[Array, Array]:
+        """−log Φ(t) for the normal distribution, and its slope."""
+        scaled = erfcx(np.abs(t) * math.sqrt(0.5)) / 2  # Φ(−|t|)·exp(t²/2)
+        # The square of a short number is exact, and the rest of t² is small.
+        size = np.minimum(np.abs(t), 40.0)
+        short = (size + 2.0**32) - 2.0**32
+        bell = np.exp(short * short / -2) * np.exp((short - size) * (short + size) / 2)
+        tail, right = scaled * bell, t > 0
+        value = np.where(right, -np.log1p(-tail), t * t / 2 - np.log(scaled))
+        return value, np.where(right, bell / (tail - 1), -1 / scaled) / math.sqrt(2 * math.pi)
+
     def drawn(self, importance: Array, factor: float) -> Array:
         """Rows, each with the chance factor·importance. The draws are evenly spread, and fixed."""
         draws = np.arange(importance.size, dtype=np.uint32) * np.uint32(_GOLDEN) + np.uint32(2**31)
@@ -63,6 +77,9 @@ class CompiledPointwise(Pointwise):
 
     def logistic_conjugate(self, u: Array) -> Array:
         return self._applied(Formula.LOGISTIC_CONJUGATE, u)
+
+    def probit(self, t: Array) -> tuple[Array, Array]:
+        return self._applied(Formula.PROBIT, t, slope := np.empty(t.shape)), slope
 
     def drawn(self, importance: Array, factor: float) -> Array:
         index = np.empty(importance.size, np.int64)

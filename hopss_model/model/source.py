@@ -124,7 +124,10 @@ class Source:
                     check_values(self.parameters, self._terms, self.constraints)
                     plain = self.layout.n and not (self._nested or self._gp)
                     reading = self._read_trees() if plain else self._read_rewritten()
-                    self._read = (values, replace(reading, coneless=self._coneless))
+                    self._read = (
+                        values,
+                        replace(reading, coneless=reading.coneless + self._coneless),
+                    )
             return self._read[1]
 
     def _read_rewritten(self) -> Reading:

@@ -12,7 +12,7 @@ from hopss_model.kernels.pointwise import CompiledPointwise, Pointwise
 
 ATOMS = [
     *(atoms.Logistic(), atoms.Exp(), atoms.Square()),
-    *(atoms.Huber(0.7), atoms.PosPower(2.0), atoms.NegLog()),
+    *(atoms.Huber(0.7), atoms.PosPower(2.0), atoms.NegLog(), atoms.Probit()),
 ]
 
 
@@ -120,6 +120,20 @@ def test_the_logistic_functions_keep_to_the_atoms_error(compiled):
             errors(own.logistic_conjugate(u), u, negative_entropy),
         ]
         assert max(found) <= atoms.Logistic.ulps * 3 / 4
+
+
+def test_the_probit_keeps_to_the_atoms_error(compiled):
+    rng = np.random.default_rng(9)
+    t = np.r_[
+        rng.uniform(-37, 37, 300), 2 * rng.normal(size=500), -np.exp(rng.uniform(-30, 9, 200)), 0
+    ]
+    for own in (CompiledPointwise(), Pointwise()):
+        value, slope = own.probit(t)
+        found = [
+            errors(value, t, lambda t: -mp.log1p(-mp.ncdf(-t)) if t > 0 else -mp.log(mp.ncdf(t))),
+            errors(slope, t, lambda t: -mp.npdf(t) / mp.ncdf(t)),
+        ]
+        assert max(found) <= atoms.Probit.ulps / 2
 
 
 def test_rows_are_drawn_by_their_importance(compiled):

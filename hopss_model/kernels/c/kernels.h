@@ -67,7 +67,7 @@ typedef struct {
 /* These two lists are repeated in choice.py. */
 typedef enum { PLAIN, SQUARES, MAGNITUDES } Entries;
 typedef enum {
-    IDENTITY, LOGISTIC, EXP, SQUARE, HUBER, SQUARED_HINGE, NEG_LOG,
+    IDENTITY, LOGISTIC, EXP, SQUARE, HUBER, SQUARED_HINGE, NEG_LOG, PROBIT,
     LOGISTIC_CURVATURE, LOGISTIC_CONJUGATE, FORMULAS
 } Formula;
 
