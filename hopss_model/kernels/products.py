@@ -10,7 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix, ModelError
+from .ball import UP
 from .choice import Entries, Formula, native, readable
+from .exact import Wide
 from .threads import thread_count
 
 CHUNK = 2**17  # entries in a slice of rows that stays in cache
@@ -119,6 +121,10 @@ class Products:
         parts = u[:whole].reshape(count, 1, _RUN) @ M[:whole].reshape(count, _RUN, -1)
         product = parts.sum(axis=0)[0] + u[whole:] @ M[whole:]
         return product if self.keep is None else product[self.keep], _RUN + count + 1
+
+    def precise(self, v: Array, transposed: bool) -> Wide | None:
+        """Av or Aᵀv in twice the digits, if that is quicker than `exact_product`."""
+        return None
 
     @cached_property
     def _runs(self) -> tuple[Matrix, Array]:
@@ -232,6 +238,11 @@ class CompiledProducts(Products):
         if height <= 2 * run:
             return self.tdot(u), height
         return self._product(u, True, Entries.PLAIN, run), run + height // run + thread_count()
+
+    def precise(self, v: Array, transposed: bool) -> Wide:
+        sums = np.zeros((self.shape[transposed], 3))
+        native.precise(self.handle, transposed != self.by_columns, readable(v), sums)
+        return Wide(sums[:, 0], sums[:, 1], UP * sums[:, 2])
 
     def column_squares(self, weights: Array | float) -> Array:
         return self._product(weights, True, Entries.SQUARES)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from ..kernels import (
 )
 from .linear_map import Band, LinearMap
 
+_LARGE = 50_000  # entries
 _ENTRIES_AT_A_TIME = 2**15  # extended precision makes many temporaries, which should stay in cache
 
 
@@ -125,6 +127,37 @@ def exact_transposed(A: LinearMap, u: Wide) -> Wide:
         total += exact_sums(np.concatenate(index), np.concatenate(terms), n)
     if u.radius.any():
         total += Wide.of(np.zeros(n), UP * A.absolute(np.zeros(n), u.radius)[1])
+    return total
+
+
+def precise_rows(A: LinearMap, x: Array, b: Array | float) -> Wide:
+    """As `exact_rows`, or on large data merely in twice the digits."""
+    start = Wide.of(np.zeros(A.shape[0]) + b)
+    return _in_two_parts(A, [x], start, transposed=False) or exact_rows(A, x, b)
+
+
+def precise_transposed(A: LinearMap, u: Wide) -> Wide:
+    """The same for `exact_transposed`."""
+    zeros, parts = np.zeros(A.shape[1]), [u.high, u.low][: 1 + int(u.low.any())]
+    if (total := _in_two_parts(A, parts, Wide.of(zeros), transposed=True)) is None:
+        return exact_transposed(A, u)
+    return total + Wide.of(zeros, UP * A.absolute(zeros, u.radius)[1])
+
+
+def _in_two_parts(A: LinearMap, parts: list[Array], total: Wide, transposed: bool) -> Wide | None:
+    """total + Av or total + Aᵀv, for v = Σ parts, if the rows' factors are powers of two."""
+    if A.entries < _LARGE:
+        return None
+    for (band, panel), v in itertools.product(A.panels(), parts):
+        own = panel.scaled(v[band.rows]) if transposed else v[panel.span]
+        exact = np.all(np.abs(np.frexp(panel.scale)[0]) == 0.5)
+        if not exact or (found := panel.data.products.precise(own, transposed)) is None:
+            return None
+        part, at = Wide.of(np.zeros(total.high.size)), panel.span if transposed else band.rows
+        scale = 1.0 if transposed else panel.scale
+        part.high[at], part.low[at] = scale * found.high, scale * found.low
+        part.radius[at] = np.abs(scale) * found.radius
+        total += part
     return total
 
 

@@ -12,7 +12,7 @@ from ..atoms import QuadraticForm
 from ..base import EPS, Array
 from ..kernels import UP, Ball, Wide, enclosed_sum
 from ..oracle import Block
-from ..oracle.enclosed import exact_rows, exact_transposed, length, row_error, transposed
+from ..oracle.enclosed import length, precise_rows, precise_transposed, row_error, transposed
 
 # A row that is below its domain's edge by no more than this share of its terms is on the edge.
 EDGE_NOISE = 4 * EPS
@@ -57,7 +57,7 @@ def _enclosed(block: Block, x: Array, precise: bool) -> _RowValues:
         state = block.at(x)
         t = block.row_values(x) if state.interpolated else state.t
         return _RowValues(t, None, row_error(block.A, x, t))
-    rows = exact_rows(block.A, x, block.b).normalised()
+    rows = precise_rows(block.A, x, block.b).normalised()
     t, low, radius = rows.high, rows.low, rows.radius
     # Rows that count for nothing may hold junk that overflows.
     idle = block.loss.idle() if block.tilt is None else block.loss.idle() & (block.tilt == 0)
@@ -124,7 +124,7 @@ def tangent_of_rows(block: Block, x: Array, dual: DualRows, precise: bool) -> Ro
     height += enclosed_sum(u.mid * rows.low, 1).widened(UP * float(u.radius @ np.abs(rows.low)))
     exact = loss.exact_slope(v)
     exact = exact if block.tilt is None else exact + Wide.of(block.tilt)
-    return RowsTangent(height, exact_transposed(block.A, exact))
+    return RowsTangent(height, precise_transposed(block.A, exact))
 
 
 def slope_terms(block: Block, dual: DualRows) -> Array:

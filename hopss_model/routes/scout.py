@@ -32,7 +32,7 @@ class Scout:
         self.duals = DualSearch(judge, problem.psi, problem.norm.diagonal)
         self.best, self.value = start, problem.F(start)
         self.satisfied = False  # the judge has found the gap at the best point closed
-        self.racing = False
+        self.racing = self._has_stepped = False
         self._start, self._recent = start, deque([start.x], maxlen=4)
         self._vanished, self._level = _VANISHING * abs(self.value), 0.0
         self._error, self._optimism = math.inf, 1.0  # an estimate of F − F*, and how low it runs
@@ -106,7 +106,11 @@ class Scout:
             return
         cheap = self.duals.by_gradient(self.best, self.value)
         if not self.ask() and (cheap.value == -math.inf or thorough or self._overdue):
-            point, self._level = self.best, self.judge.level(self.best.x)
+            point = self.best
+            # An ordinary fit ends with its first Newton step, far above the rounding level.
+            if thorough or self._has_stepped:
+                self._level = self.judge.level(point.x)
+            self._has_stepped = True
             self._by_newton(thorough)
             self._examined = point if thorough else None
             if not self.satisfied:

@@ -102,3 +102,19 @@ def test_a_large_panel_is_not_rounded_again_by_the_columns_of_a_later_one(order)
     A, x = LinearMap((20, 401), [Band(slice(0, 20), panels)]), np.ones(401)
     t = A.affine(x, -1e6)
     assert np.linalg.norm(t - small.sum(axis=1)) <= enclosed.row_error(A, x, t)
+
+
+def test_products_in_twice_the_digits(case, monkeypatch):
+    monkeypatch.setattr(enclosed, "_LARGE", 0)
+    (A, matrix, terms), rng = case[:3], np.random.default_rng(9)
+    x, b, u = (
+        scattered(rng, WIDTH, 3),
+        scattered(rng, len(matrix), 3),
+        scattered(rng, len(matrix), 3),
+    )
+    rows = enclosed.precise_rows(A, x, b)
+    assert encloses(rows, matrix @ exact(x) + exact(b))
+    assert np.all(rows.radius <= EPS * np.abs(rows.high) + 100 * EPS**2 * (terms @ abs(x) + abs(b)))
+    sums = enclosed.precise_transposed(A, Wide(u, EPS * u / 3, 0 * u))
+    assert encloses(sums, (exact(u) + exact(EPS * u / 3)) @ matrix)
+    assert np.all(sums.radius <= EPS * np.abs(sums.high) + (u.size * EPS) ** 2 * (abs(u) @ terms))

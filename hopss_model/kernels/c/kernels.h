@@ -132,6 +132,7 @@ typedef struct {
     const char *name;
     Task *sweep, *pointwise, *narrow_gram, *dense_gram, *sparse_gram, *columns;
     double (*descend)(Descent *);
+    void (*precise)(const Matrix *, int transposed, const double *v, double *sums);
 } Loops;
 
 extern const Loops plain_loops;

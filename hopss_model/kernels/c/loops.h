@@ -9,6 +9,7 @@
 #include "columns.h"
 #include "descent.h"
 #include "gram.h"
+#include "precise.h"
 #include "sweep.h"
 
-#define LOOPS sweep, pointwise, narrow_gram, dense_gram, sparse_gram, columns, descend
+#define LOOPS sweep, pointwise, narrow_gram, dense_gram, sparse_gram, columns, descend, precise

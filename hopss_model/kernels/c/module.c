@@ -313,6 +313,26 @@ static PyObject *descend(PyObject *self, PyObject *arguments) {
 
 /* The rest */
 
+/* `result` has three zeros for each entry of the product. */
+static PyObject *precise(PyObject *self, PyObject *arguments) {
+    PyObject *capsule, *given, *result;
+    Held *held = NULL;
+    int transposed;
+    if (!PyArg_ParseTuple(arguments, "OpOO", &capsule, &transposed, &given, &result))
+        return NULL;
+    const Matrix *M = PyCapsule_GetPointer(capsule, MATRIX);
+    if (!M)
+        return NULL;
+    const double *v = doubles(&held, given, transposed ? M->height : M->width, 0);
+    double *sums = doubles(&held, result, 3 * (transposed ? M->width : M->height), WRITTEN);
+    if (!PyErr_Occurred()) {
+        Py_BEGIN_ALLOW_THREADS
+        loops->precise(M, transposed, v, sums);
+        Py_END_ALLOW_THREADS
+    }
+    return finished(held, NULL);
+}
+
 static PyObject *sum_exactly(PyObject *self, PyObject *arguments) {
     PyObject *index, *terms, *result;
     Held *held = NULL;
@@ -368,6 +388,7 @@ static PyMethodDef functions[] = {
     {"columns", columns, METH_VARARGS, NULL},
     {"sample", sample, METH_VARARGS, NULL},
     {"descend", descend, METH_VARARGS, NULL},
+    {"precise", precise, METH_VARARGS, NULL},
     {"sum_exactly", sum_exactly, METH_VARARGS, NULL},
     {"choose_instructions", choose_instructions, METH_O, NULL},
     {"use_blas", use_blas, METH_O, NULL},
