@@ -1,9 +1,10 @@
 """f over blocks of rows: value, gradient, curvature and higher derivatives."""
 
+from .band import Band, Panel
 from .block import Block
 from .curvature import Columns, Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .data import Data
-from .linear_map import Band, LinearMap, Panel
+from .linear_map import LinearMap
 from .oracle import EXACT, Folding, Oracle, Point, Ridge
 from .rows import Rows
 

@@ -21,7 +21,8 @@ from ..kernels import (
     triplets,
     two_product,
 )
-from .linear_map import Band, LinearMap
+from .band import Band
+from .linear_map import LinearMap
 
 _LARGE = 50_000  # entries
 _ENTRIES_AT_A_TIME = 2**15  # extended precision makes many temporaries, which should stay in cache

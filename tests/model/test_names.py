@@ -33,6 +33,7 @@ SMOOTH = {
     "sqrt": lambda t: -cp.sqrt(t),
     "inv_pos": cp.inv_pos,
     "huber": cp.huber,
+    "log_cosh": hm.log_cosh,
 }
 if names.HAS_EXACT_POWERS:
     SMOOTH["exact power"] = lambda t: cp.power(t, 2.5, approx=False)

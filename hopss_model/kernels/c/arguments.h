@@ -56,19 +56,26 @@ static Py_buffer *viewed(Held **all, PyObject *object, int flags, const char *ty
     Py_buffer *view = &new->view;
     const int known = view->format[0] && !view->format[1] && strchr(types, view->format[0]);
     return require(known && (uintptr_t)view->buf % (uintptr_t)view->itemsize == 0,
-                   "an array has the wrong type or alignment") ? view : NULL;
+                   "an array has the wrong type or alignment")
+               ? view
+               : NULL;
 }
 
-static void *typed(Held **all, PyObject *object, Size size, int flags, const char *types, Size bytes) {
+static void *typed(Held **all, PyObject *object, Size size, int flags, const char *types,
+                   Size bytes) {
     if (object == Py_None && flags & OPTIONAL)
         return NULL;
-    Py_buffer *view = viewed(all, object, PyBUF_C_CONTIGUOUS | (flags & WRITTEN ? PyBUF_WRITABLE : 0), types);
-    const int fits = view && view->itemsize == bytes && (size == ANY_SIZE || view->len / bytes == size);
+    Py_buffer *view =
+        viewed(all, object, PyBUF_C_CONTIGUOUS | (flags & WRITTEN ? PyBUF_WRITABLE : 0), types);
+    const int fits =
+        view && view->itemsize == bytes && (size == ANY_SIZE || view->len / bytes == size);
     return require(fits, "an array has the wrong size") ? view->buf : NULL;
 }
 
 /* Of the array that was taken last. */
-static Size last_size(Held *all) { return PyErr_Occurred() ? 0 : all->view.len / all->view.itemsize; }
+static Size last_size(Held *all) {
+    return PyErr_Occurred() ? 0 : all->view.len / all->view.itemsize;
+}
 
 static double *doubles(Held **all, PyObject *object, Size size, int flags) {
     return typed(all, object, size, flags, "d", 8);

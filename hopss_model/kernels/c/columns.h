@@ -1,6 +1,5 @@
 /* The matrix Q of a model, column by column. The image of a step d is Qd, or Zᵀd if Q = ZZᵀ. */
 
-
 /* Of dense panels, by tiles that are read along their rows and written along their columns. */
 static void columns(void *given, int part, int parts) {
     enum { TILE = 32 };
@@ -79,12 +78,13 @@ INLINE void add_column(const Descent *job, double *image, Size j, double step) {
     }
 }
 
-INLINE void add_four_columns(const Descent *job, double *image, const Size j[4], const double v[4]) {
+INLINE void add_four_columns(const Descent *job, double *image, const Size j[4],
+                             const double v[4]) {
     if (job->Q) {
         const double *Q = job->Q;
         const Size n = job->n;
-        add_four(PLAIN, (const double *[]){Q + j[0] * n, Q + j[1] * n, Q + j[2] * n, Q + j[3] * n}, v, n,
-                 image, 0);
+        add_four(PLAIN, (const double *[]){Q + j[0] * n, Q + j[1] * n, Q + j[2] * n, Q + j[3] * n},
+                 v, n, image, 0);
         return;
     }
     const Size length = job->length;
@@ -131,7 +131,8 @@ static void product_of_part(void *given, int part, int parts) {
     const OnFace face = *(OnFace *)given;
     const Descent job = *face.job;
     for (Size k = face.count * (part + 1) / parts; k-- > face.count * part / parts;)
-        face.product[k] = curved(&job, face.images, face.free[k]) + job.shift[face.free[k]] * face.v[k];
+        face.product[k] =
+            curved(&job, face.images, face.free[k]) + job.shift[face.free[k]] * face.v[k];
 }
 
 /* (Q + diag shift)v on the face, with the image of v first among the images. */

@@ -10,7 +10,8 @@ typedef struct {
 
 INLINE double slope_at(const Walk *walk, Size j) {
     const Descent *job = &walk->job;
-    return job->gradient[j] + job->shift[j] * (job->z[j] - job->centre[j]) + curved(job, walk->image, j);
+    return job->gradient[j] + job->shift[j] * (job->z[j] - job->centre[j]) +
+           curved(job, walk->image, j);
 }
 
 /* The square of the least subgradient's entry, in the metric. A NaN stays one. */
@@ -30,7 +31,8 @@ static double whole_urge(const Walk *walk) {
 }
 
 INLINE int rests(const Descent *job, Size j) {
-    return (job->z[j] == 0 && job->l1[j] > 0) || job->z[j] == job->lower[j] || job->z[j] == job->upper[j];
+    return (job->z[j] == 0 && job->l1[j] > 0) || job->z[j] == job->lower[j] ||
+           job->z[j] == job->upper[j];
 }
 
 /* Returns the squared urge that it met on its way, and counts the coordinates that came to rest or
@@ -115,7 +117,8 @@ static int took(Walk *walk, Size count, double share) {
         const double step = share * walk->step[k], end = stopped(job, j, step);
         move[k] = end == job->z[j] + step ? step : end - job->z[j];
         if (move[k] != step)
-            add_column(job, walk->trial_image, j, move[k] - step), walk->spent += column_cost(job, j);
+            add_column(job, walk->trial_image, j, move[k] - step),
+                walk->spent += column_cost(job, j);
         change += move[k] * (walk->first[k] + job->shift[j] * move[k] / 2);
     }
     for (Size k = 0; job->Q && k < count; k++)
@@ -132,11 +135,16 @@ static int took(Walk *walk, Size count, double share) {
 /* From the centre, which is in the box. It ends when the least subgradient has been cut by the
    factor `accuracy`, or when the budget of multiplications is spent. Returns the cut. */
 static double descend(Descent *given) {
-    enum { MOST_EPOCHS = 3, SETTLED = 20, MOST_HALVINGS = 12 }; /* one change in so many settles it */
+    enum {
+        MOST_EPOCHS = 3,
+        SETTLED = 20,
+        MOST_HALVINGS = 12
+    }; /* one change in so many settles it */
     const Size n = given->n, size = image_size(given);
     double *work = given->work, *rest = work + (3 + given->threads) * size, first = 0;
-    Walk walk = {*given, work, work + size, work + 2 * size, work + 3 * size,
-                 rest, rest + n, rest + 2 * n, rest + 3 * n, rest + 4 * n, (Size *)(rest + 5 * n), 0};
+    Walk walk = {
+        *given,   work,         work + size,  work + 2 * size, work + 3 * size,        rest,
+        rest + n, rest + 2 * n, rest + 3 * n, rest + 4 * n,    (Size *)(rest + 5 * n), 0};
     const Descent *job = &walk.job;
     memcpy(job->z, job->centre, sizeof(double) * (size_t)n);
     memset(walk.image, 0, sizeof(double) * (size_t)size);

@@ -41,8 +41,8 @@ INLINE Vec logarithm(Vec a, Vec tiny) {
     const uint64_t root_half = 0x3fe6a09e667f3bcd, one = 0x3ff0000000000000;
     Mask faint = (Mask)(a < 0x1p-1022);
     Bits moved = (Bits)where(faint, a * 0x1p54, a) + (one - root_half);
-    Vec k = (Vec)((moved >> 52) | (Bits)splat(0x1p52)) - where(faint, splat(0x1p52 + 1077),
-                                                               splat(0x1p52 + 1023));
+    Vec k = (Vec)((moved >> 52) | (Bits)splat(0x1p52)) -
+            where(faint, splat(0x1p52 + 1077), splat(0x1p52 + 1023));
     return reduced_logarithm(k, (Vec)((moved & 0xfffffffffffff) + root_half) - 1, tiny);
 }
 
@@ -58,17 +58,18 @@ INLINE Vec log_of_one_plus(Vec e) {
 INLINE Vec mills_ratio(Vec x) {
     static const double falling[] = {
         -0x1.12d2d3ff399d1p-30, -0x1.85105e5f8702dp-31, 0x1.83a2674aa4819p-27,
-        0x1.3879975f31eb4p-27, -0x1.4fe95878cba8ap-24, -0x1.1b03254ee3156p-24,
-        0x1.089e347f5074fp-21, 0x1.582fccf6cfcc5p-22, -0x1.b7fa473131193p-19,
-        -0x1.7aae683b85838p-23, 0x1.7d030eb79fc59p-16, -0x1.a02c40ee417e8p-16,
-        -0x1.19cdbcf0574d4p-13, 0x1.df3ecb35eac4bp-12, 0x1.47aba4bb43763p-16,
-        -0x1.1355f4906213ep-8, 0x1.0bd973aaee055p-6, -0x1.37838b3a21d25p-5,
-        0x1.f7d96e0d9979ap-5, -0x1.0f103e712eebfp-4, 0x1.9ac85788f4051p-6,
-        0x1.3e97eaf5f2f84p-4, -0x1.d5fd8ffd0f1a1p-3, 0x1.28273b50efa76p+0,
+        0x1.3879975f31eb4p-27,  -0x1.4fe95878cba8ap-24, -0x1.1b03254ee3156p-24,
+        0x1.089e347f5074fp-21,  0x1.582fccf6cfcc5p-22,  -0x1.b7fa473131193p-19,
+        -0x1.7aae683b85838p-23, 0x1.7d030eb79fc59p-16,  -0x1.a02c40ee417e8p-16,
+        -0x1.19cdbcf0574d4p-13, 0x1.df3ecb35eac4bp-12,  0x1.47aba4bb43763p-16,
+        -0x1.1355f4906213ep-8,  0x1.0bd973aaee055p-6,   -0x1.37838b3a21d25p-5,
+        0x1.f7d96e0d9979ap-5,   -0x1.0f103e712eebfp-4,  0x1.9ac85788f4051p-6,
+        0x1.3e97eaf5f2f84p-4,   -0x1.d5fd8ffd0f1a1p-3,  0x1.28273b50efa76p+0,
     };
     Vec y = 1 - 10 / (x + 5), square = y * y, odd = splat(falling[0]), even = splat(falling[1]);
     for (int k = 2; k < 24; k += 2)
-        odd = FUSED(odd, square, splat(falling[k])), even = FUSED(even, square, splat(falling[k + 1]));
+        odd = FUSED(odd, square, splat(falling[k])),
+        even = FUSED(even, square, splat(falling[k + 1]));
     return FUSED(odd, y, even) / (1 + x);
 }
 
@@ -76,7 +77,8 @@ INLINE Vec mills_ratio(Vec x) {
 INLINE Vec normal_density(Vec x) {
     x = at_most(x, 40);
     Vec brief = (x + 0x1p32) - 0x1p32, rest = (brief - x) * (brief + x) / 2;
-    Vec factor = FUSED(rest, FUSED(rest, FUSED(rest, splat(1 / 6.0), splat(0.5)), splat(1)), splat(1));
+    Vec factor =
+        FUSED(rest, FUSED(rest, FUSED(rest, splat(1 / 6.0), splat(0.5)), splat(1)), splat(1));
     return exponential(brief * brief / -2) * (factor * 0x1.9884533d43651p-2); /* 1/√(2π) */
 }
 
@@ -88,7 +90,8 @@ INLINE Jet formula(Formula which, double parameter, Vec t) {
     switch (which) {
     case LOGISTIC: {
         Vec e = exponential(-magnitude(t));
-        return (Jet){at_least(t, 0) + log_of_one_plus(e), where((Mask)(t > 0), splat(1), e) / (1 + e)};
+        return (Jet){at_least(t, 0) + log_of_one_plus(e),
+                     where((Mask)(t > 0), splat(1), e) / (1 + e)};
     }
     case EXP: {
         Vec e = exponential(t);
@@ -113,7 +116,8 @@ INLINE Jet formula(Formula which, double parameter, Vec t) {
         Vec ratio = mills_ratio(magnitude(t)), density = normal_density(magnitude(t));
         Vec tail = ratio * density, rest = where(right, 1 - tail, ratio);
         Vec lost = where(right, ((1 - rest) - tail) / rest, splat(0));
-        Vec square = where(right, splat(0), FUSED(t / 2, t, splat(0x1.d67f1c864beb5p-1))); /* log √(2π) */
+        Vec square =
+            where(right, splat(0), FUSED(t / 2, t, splat(0x1.d67f1c864beb5p-1))); /* log √(2π) */
         return (Jet){square - logarithm(rest, lost), where(right, -density, splat(-1)) / rest};
     }
     case LOGISTIC_CURVATURE: {
@@ -122,7 +126,8 @@ INLINE Jet formula(Formula which, double parameter, Vec t) {
     }
     case LOGISTIC_CONJUGATE: { /* for 0 ≤ t ≤ 1; the rounding of 1 − t is put back */
         Vec rest = 1 - t, safe = at_least(rest, 0x1p-53), lost = ((1 - rest) - t) / safe;
-        return (Jet){t * logarithm(at_least(t, 0x1p-1022), splat(0)) + rest * logarithm(safe, lost), t};
+        return (Jet){t * logarithm(at_least(t, 0x1p-1022), splat(0)) + rest * logarithm(safe, lost),
+                     t};
     }
     default:
         return (Jet){splat(0), t};

@@ -29,7 +29,8 @@ INLINE void fetch_row(const Band *A, Size i) {
 
 static void dense_gram(void *given, int part, int parts) {
     const Gram *job = given;
-    const Size size = job->single ? 4 : 8, width = job->A.width, stop = job->count * (part + 1) / parts;
+    const Size size = job->single ? 4 : 8, width = job->A.width,
+               stop = job->count * (part + 1) / parts;
     char *sum = job->work + part * job->room, *rows = sum + size * width * width;
     float single_one = 1;
     double double_one = 1;
@@ -102,7 +103,8 @@ static void narrow_gram(void *given, int part, int parts) {
                     add_tile(Z, rows, pitch, top, left, 1, S);
     }
     for (Size i = 0; i < n; i++)
-        memcpy((double *)(job->work + part * job->room) + i * n, S + i * pitch, sizeof(double) * (size_t)n);
+        memcpy((double *)(job->work + part * job->room) + i * n, S + i * pitch,
+               sizeof(double) * (size_t)n);
 }
 
 /* One-hot rows: each pair of entries adds the weight itself. */
@@ -120,7 +122,8 @@ INLINE void add_unit_pairs(const Size *columns, Size count, double w, double *S,
         S[columns[p] * (width + 1)] += w / 2;
 }
 
-INLINE void add_pairs(const Size *columns, const double *values, Size count, double *S, Size width) {
+INLINE void add_pairs(const Size *columns, const double *values, Size count, double *S,
+                      Size width) {
     Size p = 0;
     for (; p + 2 <= count; p += 2) {
         double *first = S + columns[p] * width, *second = S + columns[p + 1] * width;

@@ -18,7 +18,7 @@
 typedef ptrdiff_t Size;
 
 enum { NARROW = 64 }; /* columns, up to which BLAS is slow at a Gram matrix */
-enum { RUN = 1024 }; /* terms that a long sum adds before it starts a new partial sum */
+enum { RUN = 1024 };  /* terms that a long sum adds before it starts a new partial sum */
 
 INLINE Size least(Size a, Size b) { return a < b ? a : b; }
 INLINE Size most(Size a, Size b) { return a > b ? a : b; }
@@ -67,8 +67,17 @@ typedef struct {
 /* These two lists are repeated in choice.py. */
 typedef enum { PLAIN, SQUARES, MAGNITUDES } Entries;
 typedef enum {
-    IDENTITY, LOGISTIC, EXP, SQUARE, HUBER, SQUARED_HINGE, NEG_LOG, PROBIT,
-    LOGISTIC_CURVATURE, LOGISTIC_CONJUGATE, FORMULAS
+    IDENTITY,
+    LOGISTIC,
+    EXP,
+    SQUARE,
+    HUBER,
+    SQUARED_HINGE,
+    NEG_LOG,
+    PROBIT,
+    LOGISTIC_CURVATURE,
+    LOGISTIC_CONJUGATE,
+    FORMULAS
 } Formula;
 
 /* t = Ax + offset, u = weights∘φ′(t) + tilt and Aᵀu, in one pass. Any of x, t, u and `sums` may be

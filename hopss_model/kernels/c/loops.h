@@ -1,5 +1,5 @@
-/* Every loop that gains from vector instructions. The including file defines LANES, and FUSED(a, b, c)
-   as a·b + c with one rounding or two. The compiler fuses and reorders nothing by itself. */
+/* Every loop that gains from vector instructions. The including file defines LANES, and FUSED(a, b,
+   c) as a·b + c with one rounding or two. The compiler fuses and reorders nothing by itself. */
 
 #include "vector.h"
 

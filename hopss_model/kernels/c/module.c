@@ -10,13 +10,16 @@ static const Loops *loops = &plain_loops;
 static Syrk *ssyrk, *dsyrk;
 
 static int parts_for(double work, int threads) {
-    return work < 2 * GRAIN || threads < 2 ? 1 : work < threads * GRAIN ? (int)(work / GRAIN) : threads;
+    return work < 2 * GRAIN || threads < 2 ? 1
+           : work < threads * GRAIN        ? (int)(work / GRAIN)
+                                           : threads;
 }
 
 static double work_in(const Band *A) {
     double work = 0;
     for (const Panel *panel = A->panels; panel < A->panels + A->count; panel++)
-        work += (double)panel->matrix->entries * (panel->matrix->layout < SCATTERED ? DENSE_ENTRY : 1);
+        work +=
+            (double)panel->matrix->entries * (panel->matrix->layout < SCATTERED ? DENSE_ENTRY : 1);
     return work;
 }
 
@@ -98,7 +101,8 @@ static PyObject *transposed(PyObject *self, PyObject *arguments) {
     void *own_starts = typed(&held, starts, M->width + 1, WRITTEN, "ilq", M->wide ? 8 : 4);
     if (PyErr_Occurred())
         return finished(held, NULL);
-    const int parts = parts_for((double)M->entries, (int)least(threads, 1 + M->entries / (1 + M->height)));
+    const int parts =
+        parts_for((double)M->entries, (int)least(threads, 1 + M->entries / (1 + M->height)));
     Py_BEGIN_ALLOW_THREADS
     done = transpose(M, own_starts, own_indices, own_values, parts);
     Py_END_ALLOW_THREADS
@@ -117,12 +121,14 @@ static PyObject *sweep(PyObject *self, PyObject *arguments) {
                           &formula, &job.parameter, &x, &offset, &weights, &tilt, &t, &u, &sums,
                           &job.run, &threads))
         return NULL;
-    require(0 <= entries && entries <= MAGNITUDES && 0 <= formula && formula < FORMULAS, "no such loop");
+    require(0 <= entries && entries <= MAGNITUDES && 0 <= formula && formula < FORMULAS,
+            "no such loop");
     require(job.run >= 0 && job.run % RUN == 0, "a run has the wrong length");
     job.entries = (Entries)entries, job.formula = (Formula)formula;
     const Size width = (job.A = band_of(&held, panels, height)).width;
     job.x = doubles(&held, x, width, OPTIONAL), job.tilt = doubles(&held, tilt, height, OPTIONAL);
-    job.offset = numbers_of(&held, offset, height), job.weights = numbers_of(&held, weights, height);
+    job.offset = numbers_of(&held, offset, height),
+    job.weights = numbers_of(&held, weights, height);
     job.t = doubles(&held, t, height, OPTIONAL | WRITTEN);
     job.u = doubles(&held, u, height, OPTIONAL | WRITTEN);
     double *out = doubles(&held, sums, width, OPTIONAL | WRITTEN), value = 0;
@@ -130,7 +136,8 @@ static PyObject *sweep(PyObject *self, PyObject *arguments) {
         return finished(held, NULL);
     const double work = work_in(&job.A) * (!!job.x + !!out) + (double)height * (formula ? ATOM : 1);
     /* Each part costs a pass over its own sums. */
-    const int parts = parts_for(work, out ? (int)fmin(threads, 1 + work / (double)(1 + width)) : threads);
+    const int parts =
+        parts_for(work, out ? (int)fmin(threads, 1 + work / (double)(1 + width)) : threads);
     job.pitch = (width + 15) / 8 * 8;
     job.values = allocated(&held, 8.0 * parts);
     job.sums = out ? allocated(&held, 8.0 * parts * (double)job.pitch) : NULL;
@@ -219,9 +226,11 @@ static PyObject *gram(PyObject *self, PyObject *arguments) {
     const double length = (double)job.A.entries / (double)most(height, 1);
     const double work = (double)job.count * (sparse ? (length + 4) * (length + 4) / 2
                                                     : square * BLAS_PRODUCT + (double)n + 8);
-    const int parts = parts_for(work, (int)fmin(fmin(threads, 1 + work / square),
-                                                2 + GRAM_MEMORY / (size * square)));
-    job.room = 64 * (Size)(1 + (size * square + (double)job.chunk * (sparse ? 16 : size * (double)n)) / 64);
+    const int parts = parts_for(
+        work, (int)fmin(fmin(threads, 1 + work / square), 2 + GRAM_MEMORY / (size * square)));
+    job.room =
+        64 *
+        (Size)(1 + (size * square + (double)job.chunk * (sparse ? 16 : size * (double)n)) / 64);
     if ((job.work = allocated(&held, (double)parts * (double)job.room))) {
         Py_BEGIN_ALLOW_THREADS
         Task *by_rows = n > NARROW ? loops->dense_gram : loops->narrow_gram;
@@ -246,7 +255,8 @@ static PyObject *sample(PyObject *self, PyObject *arguments) {
     Py_BEGIN_ALLOW_THREADS
     for (Size i = 0; index && i < size; i++) {
         index[count] = i;
-        count += (uint32_t)((uint32_t)i * 2654435769u + 0x80000000u) * 0x1p-32 < factor * importance[i];
+        count +=
+            (uint32_t)((uint32_t)i * 2654435769u + 0x80000000u) * 0x1p-32 < factor * importance[i];
     }
     Py_END_ALLOW_THREADS
     return finished(held, PyLong_FromSsize_t(count));
@@ -259,7 +269,8 @@ static PyObject *columns(PyObject *self, PyObject *arguments) {
     Held *held = NULL;
     Size height;
     int threads;
-    if (!PyArg_ParseTuple(arguments, "O!nOOOi", &PyTuple_Type, &panels, &height, &root, &units, &Z, &threads))
+    if (!PyArg_ParseTuple(arguments, "O!nOOOi", &PyTuple_Type, &panels, &height, &root, &units, &Z,
+                          &threads))
         return NULL;
     Columns job = {.A = band_of(&held, panels, height)};
     for (Size p = 0; p < job.A.count && !PyErr_Occurred(); p++)
@@ -274,15 +285,16 @@ static PyObject *columns(PyObject *self, PyObject *arguments) {
     return finished(held, NULL);
 }
 
-/* `form` is Q if `length` is 0, and otherwise Z: the pair that `columns` takes, or a sparse matrix. */
+/* `form` is Q if `length` is 0, and otherwise Z: the pair that `columns` takes, or a sparse matrix.
+ */
 static PyObject *descend(PyObject *self, PyObject *arguments) {
     PyObject *form, *z, *given[8];
     Descent job = {0};
     Held *held = NULL;
     double cut = 0;
-    if (!PyArg_ParseTuple(arguments, "OnOOOOOOOOOddi", &form, &job.length, given, given + 1, given + 2,
-                          given + 3, given + 4, given + 5, given + 6, given + 7, &z, &job.accuracy,
-                          &job.budget, &job.threads))
+    if (!PyArg_ParseTuple(arguments, "OnOOOOOOOOOddi", &form, &job.length, given, given + 1,
+                          given + 2, given + 3, given + 4, given + 5, given + 6, given + 7, &z,
+                          &job.accuracy, &job.budget, &job.threads))
         return NULL;
     job.z = doubles(&held, z, ANY_SIZE, WRITTEN);
     const Size n = job.n = last_size(held);
@@ -299,7 +311,8 @@ static PyObject *descend(PyObject *self, PyObject *arguments) {
         job.units = doubles(&held, PyTuple_GetItem(form, 0), n, 0);
         job.dense = typed(&held, PyTuple_GetItem(form, 1), n * job.length, 0, "h", 2);
     } else if ((job.sparse = PyCapsule_GetPointer(form, MATRIX)))
-        require(job.sparse->layout == SPARSE && job.sparse->height == n && job.sparse->width == job.length,
+        require(job.sparse->layout == SPARSE && job.sparse->height == n &&
+                    job.sparse->width == job.length,
                 "a matrix has the wrong size");
     const double images = (3.0 + job.threads) * (double)(job.Q ? n : job.length);
     if (require(job.threads > 0, "there is no thread") &&
@@ -371,7 +384,8 @@ static PyObject *use_blas(PyObject *self, PyObject *capsules) {
     for (int k = 0; k < 2; k++) {
         PyObject *capsule = PyDict_GetItemString(capsules, names[k]);
         const char *name = capsule ? PyCapsule_GetName(capsule) : NULL;
-        if (!require(name && !strncmp(name, signature, strlen(signature)), "this BLAS is not known"))
+        if (!require(name && !strncmp(name, signature, strlen(signature)),
+                     "this BLAS is not known"))
             return NULL;
         *routines[k] = (Syrk *)PyCapsule_GetPointer(capsule, name);
     }
@@ -396,6 +410,7 @@ static PyMethodDef functions[] = {
 };
 
 PyMODINIT_FUNC PyInit__native(void) {
-    static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_methods = functions};
+    static PyModuleDef module = {PyModuleDef_HEAD_INIT, .m_name = "_native",
+                                 .m_methods = functions};
     return PyModule_Create(&module);
 }

@@ -9,7 +9,8 @@
 
 #include "kernels.h"
 
-/* The next pass usually follows within this time, and waking a sleeper can cost as much as a pass. */
+/* The next pass usually follows within this time, and waking a sleeper can cost as much as a pass.
+ */
 static const double WATCH_SECONDS = 5e-3;
 
 static struct {

@@ -33,7 +33,8 @@ static void precise(const Matrix *given, int transposed, const double *v, double
             continue;
         const int sparse = M.layout == SPARSE;
         double own[3] = {0};
-        for (Size k = sparse ? row_start(&M, i) : 0, end = sparse ? row_start(&M, i + 1) : M.width; k < end; k++) {
+        for (Size k = sparse ? row_start(&M, i) : 0, end = sparse ? row_start(&M, i + 1) : M.width;
+             k < end; k++) {
             const Size j = sparse ? index_at(M.indices, M.wide, k) : k;
             const double a = M.values[sparse ? k : i * M.row_step + M.offsets[k]];
             if (transposed)

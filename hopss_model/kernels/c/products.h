@@ -2,8 +2,9 @@
 
 /* The square is taken last, so that a huge entry times zero is zero. */
 INLINE Vec added(Entries kind, Vec a, Vec v, Vec sum) {
-    return kind == PLAIN ? FUSED(a, v, sum)
-                         : kind == SQUARES ? FUSED(a * v, a, sum) : FUSED(magnitude(a), v, sum);
+    return kind == PLAIN     ? FUSED(a, v, sum)
+           : kind == SQUARES ? FUSED(a * v, a, sum)
+                             : FUSED(magnitude(a), v, sum);
 }
 
 INLINE double term(Entries kind, double a, double v) {
@@ -41,7 +42,8 @@ INLINE void add_four(Entries kind, const double *const a[4], const double v[4], 
         Vec sum = load(out + j);
         for (int k = 0; k < 4; k++) {
             if (ahead)
-                __builtin_prefetch((const void *)((uintptr_t)(a[k] + j) + 8 * (uintptr_t)ahead), 0, 2);
+                __builtin_prefetch((const void *)((uintptr_t)(a[k] + j) + 8 * (uintptr_t)ahead), 0,
+                                   2);
             sum = added(kind, load(a[k] + j), each[k], sum);
         }
         store(out + j, sum);
@@ -76,7 +78,9 @@ typedef struct {
     Size step, count, size;
 } Lines;
 
-INLINE const double *line(Lines L, Size k) { return L.base + (L.offsets ? L.offsets[k] : k * L.step); }
+INLINE const double *line(Lines L, Size k) {
+    return L.base + (L.offsets ? L.offsets[k] : k * L.step);
+}
 
 INLINE Lines lines_of(const Matrix *M, Size start, Size rows) {
     const double *base = M->values + start * M->row_step;
@@ -112,7 +116,8 @@ INLINE double sparse_term(Entries kind, int unit, const Matrix *M, Size k, doubl
 }
 
 /* A long row is added up in runs. */
-INLINE double sparse_dot(Entries kind, int wide, int unit, const Matrix *M, Size i, const double *x) {
+INLINE double sparse_dot(Entries kind, int wide, int unit, const Matrix *M, Size i,
+                         const double *x) {
     double total = 0;
     for (Size k = index_at(M->starts, wide, i), end = index_at(M->starts, wide, i + 1); k < end;) {
         double sums[4] = {0};
@@ -140,10 +145,22 @@ INLINE void sparse_add(Entries kind, int wide, int unit, const Matrix *M, Size i
 /* Runs the statements with `wide` and `unit` as constants. */
 #define FOR_STORAGE_OF(M, ...)                                                                     \
     switch (2 * (M)->wide + (M)->unit) {                                                           \
-    case 0: { enum { wide = 0, unit = 0 }; __VA_ARGS__; } break;                                   \
-    case 1: { enum { wide = 0, unit = 1 }; __VA_ARGS__; } break;                                   \
-    case 2: { enum { wide = 1, unit = 0 }; __VA_ARGS__; } break;                                   \
-    default: { enum { wide = 1, unit = 1 }; __VA_ARGS__; }                                         \
+    case 0: {                                                                                      \
+        enum { wide = 0, unit = 0 };                                                               \
+        __VA_ARGS__;                                                                               \
+    } break;                                                                                       \
+    case 1: {                                                                                      \
+        enum { wide = 0, unit = 1 };                                                               \
+        __VA_ARGS__;                                                                               \
+    } break;                                                                                       \
+    case 2: {                                                                                      \
+        enum { wide = 1, unit = 0 };                                                               \
+        __VA_ARGS__;                                                                               \
+    } break;                                                                                       \
+    default: {                                                                                     \
+        enum { wide = 1, unit = 1 };                                                               \
+        __VA_ARGS__;                                                                               \
+    }                                                                                              \
     }
 
 /* t[i] += ⟨row start + i, x⟩. */
@@ -155,8 +172,8 @@ INLINE void forward(Entries kind, const Matrix *given, Size start, Size rows, co
     else if (M->layout == BY_COLUMN)
         add_lines(kind, lines_of(M, start, rows), x, t, 0);
     else if (M->layout == SPARSE) {
-        FOR_STORAGE_OF(M, for (Size i = 0; i < rows; i++)
-                              t[i] += sparse_dot(kind, wide, unit, M, start + i, x))
+        FOR_STORAGE_OF(M, for (Size i = 0; i < rows; i++) t[i] +=
+                          sparse_dot(kind, wide, unit, M, start + i, x))
     } else
         for (Size i = 0; i < rows; i++) {
             const double *row = M->values + (start + i) * M->row_step;

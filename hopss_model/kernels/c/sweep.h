@@ -1,13 +1,16 @@
-/* The fused pass: a chunk of rows goes forward, through the atom and backward while it is in cache. */
+/* The fused pass: a chunk of rows goes forward, through the atom and backward while it is in cache.
+ */
 
 enum { MOST_ROWS = 256, CHUNK_ENTRIES = 1 << 13 };
 
 static Size chunk_rows(const Band *A) {
     for (Size p = 0; p < A->count; p++)
-        if (A->panels[p].matrix->layout == BY_COLUMN && 2 * A->panels[p].matrix->entries > A->entries)
+        if (A->panels[p].matrix->layout == BY_COLUMN &&
+            2 * A->panels[p].matrix->entries > A->entries)
             return MOST_ROWS; /* shorter pieces of columns would not stream */
     Size rows = 4;
-    while (rows < MOST_ROWS && (double)rows * (double)A->entries < (double)CHUNK_ENTRIES * (double)A->height)
+    while (rows < MOST_ROWS &&
+           (double)rows * (double)A->entries < (double)CHUNK_ENTRIES * (double)A->height)
         rows *= 2;
     return rows;
 }
@@ -27,7 +30,8 @@ INLINE void row_values(Entries kind, const Sweep *job, Size start, Size rows, do
         forward(kind, panel.matrix, start, rows, job->x + panel.offset, apart ? part : t);
         for (Size i = 0; apart && i < rows; i += LANES) {
             Vec scale = numbers(panel.scale, start + i, rows - i);
-            store_some(t + i, FUSED(scale, load_some(part + i, rows - i), load_some(t + i, rows - i)),
+            store_some(t + i,
+                       FUSED(scale, load_some(part + i, rows - i), load_some(t + i, rows - i)),
                        rows - i);
         }
     }
@@ -73,7 +77,8 @@ INLINE void column_sums(Entries kind, const Sweep *job, Size start, Size rows, c
     for (Size p = 0; p < job->A.count; p++) {
         const Panel panel = job->A.panels[p];
         for (Size i = 0; is_scaled(&panel) && i < rows; i += LANES)
-            store_some(scaled + i, numbers(panel.scale, start + i, rows - i) * load_some(u + i, rows - i),
+            store_some(scaled + i,
+                       numbers(panel.scale, start + i, rows - i) * load_some(u + i, rows - i),
                        rows - i);
         backward(kind, panel.matrix, start, rows, is_scaled(&panel) ? scaled : u,
                  sums + panel.offset, job->x != NULL);
@@ -88,13 +93,15 @@ INLINE void sweep_by(Entries kind, const Sweep *job, int part, int parts) {
     double *run = job->runs ? job->runs + part * job->pitch : sums;
     double own_t[MOST_ROWS], own_u[MOST_ROWS], value = 0, lost = 0;
     if (sums)
-        memset(sums, 0, sizeof(double) * (size_t)width), memset(run, 0, sizeof(double) * (size_t)width);
+        memset(sums, 0, sizeof(double) * (size_t)width),
+            memset(run, 0, sizeof(double) * (size_t)width);
     for (Size start = first; start < stop; start += chunk) {
         const Size rows = least(chunk, stop - start);
         double *t = job->t ? job->t + start : own_t, *u = job->u ? job->u + start : own_u;
         row_values(kind, job, start, rows, t);
         if (weighs) { /* the chunks' values are added with their rounding kept */
-            double own = through_atom(job, start, rows, t, u), sum = value + own, back = sum - value;
+            double own = through_atom(job, start, rows, t, u), sum = value + own,
+                   back = sum - value;
             lost += (value - (sum - back)) + (own - back), value = sum;
         }
         if (sums)

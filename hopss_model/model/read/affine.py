@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ...base import Array, Matrix, dense
 from ...oracle import Band, Data, LinearMap, Panel
-from ...oracle.linear_map import as_slice
+from ...oracle.band import as_slice
 
 _MOST_TERMS = 8  # beyond this, plain terms are folded into one sparse matrix
 _FEW_ENTRIES, _FEW_ROWS = 2000, 4  # so little data costs less to copy than to keep apart

@@ -18,7 +18,7 @@ from ...base import Array
 from ...kernels import Ball, two_product
 from ...kernels.exact import two_sum
 from ...oracle import Data
-from ...oracle.linear_map import as_slice
+from ...oracle.band import as_slice
 from .affine import Affine, Term
 from .rules import Match
 from .smooth import ridge_of

@@ -51,7 +51,8 @@ class SecantCurvature:
         self.wants_working_set = hessian_cost > _DEAR_HESSIAN * (costs.gradient + _OVERHEAD)
 
     def at(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
-        if self._Q is None or overshoots or columns is not self.columns:
+        spent = self._iterates and isinstance(self._Q, Operator) and self._Q.exhausted
+        if self._Q is None or spent or overshoots or columns is not self.columns:
             self._forget()
             self._Q = self._renewed(x, columns, overshoots)
             if isinstance(self._Q, Dense) and columns is self.columns:
