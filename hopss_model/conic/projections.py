@@ -11,6 +11,7 @@ from ..penalties.cones import symmetric
 
 _STEEPEST = 300.0  # of x/y on the exponential cone; beyond it, e^(x/y) is lost in rounding
 _BISECTIONS = 64  # a float's 53 bits, and some more for a root that is small beside its bracket
+_FEW_CONES, _AT_ONCE = 32, 4
 
 
 def _spectral(w: Array) -> tuple[Array, Array, Array, Array]:
@@ -86,12 +87,12 @@ def project_power(w: Array, alpha: float) -> tuple[Array, Array, Array]:
     height, sign, powers = np.abs(z), np.copysign(1.0, z), np.array([alpha, 1 - alpha])
 
     def foot(r: Array) -> Array:
-        push = powers * (r * (height - r))[:, None]
+        push = powers * (r * (height - r))[..., None]
         root = (np.sqrt(w[:, :2] ** 2 + 4 * push) + np.abs(w[:, :2])) / 2
         return np.where(w[:, :2] > 0, root, push / root)
 
     def mean(v: Array) -> Array:
-        return np.prod(np.maximum(v, 0) ** powers, axis=1)
+        return np.prod(np.maximum(v, 0) ** powers, axis=-1)
 
     base = foot(_bisect(lambda r: mean(foot(r)) < r, 0 * height, height))
     base /= mean(base)[:, None]
@@ -105,10 +106,14 @@ def project_power(w: Array, alpha: float) -> tuple[Array, Array, Array]:
 
 
 def _bisect(beyond: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    for _ in range(_BISECTIONS):
-        middle = (low + high) / 2
-        past = beyond(middle)
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
+    """With few cones the calls are the cost, so each call does several halvings at once."""
+    halvings = _AT_ONCE if low.size <= _FEW_CONES else 1
+    shares, cone = np.linspace(0, 1, 2**halvings + 1)[:, None], np.arange(low.size)
+    for _ in range(_BISECTIONS // halvings):
+        grid = low + shares * (high - low)
+        grid[-1] = high
+        before = np.logical_and.accumulate(~beyond(grid[1:-1])).sum(axis=0)
+        low, high = grid[before, cone], grid[before + 1, cone]
     return (low + high) / 2
 
 
