@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import hopss_model as hm
+from hopss_model.proof import Judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -214,3 +215,14 @@ def test_eigenvectors_given_to_nine_digits_do_not_make_a_matrix_infeasible():
     result = hm.solve(cp.Problem(cp.Maximize(cp.von_neumann_entr(N)), constraints))
     assert result.status in ("optimal", "inaccurate")
     assert np.linalg.eigvalsh(N.value) == pytest.approx([0.2, 0.3, 0.4], abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_a_direction_that_plainly_rises_is_not_put_to_the_judge(monkeypatch):
+    """From 0, every exponential of a gamma fit falls a thousandfold, as it would along a ray."""
+    rng, heard = np.random.default_rng(0), []
+    X = np.c_[np.ones(200), rng.random((200, 3))]
+    y, w = 1e4 * rng.gamma(2, size=200), cp.Variable(4)
+    monkeypatch.setattr(Judge, "hear_ray", lambda self, ray: heard.append(ray))
+    problem = cp.Problem(cp.Minimize(y @ cp.exp(-X @ w) + cp.sum(X @ w)))
+    assert hm.solve(problem, max_iter=1).status == "limit" and not heard

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import TINY, Array, Matrix
+from ..base import TINY, Array, Matrix, filled, stored
 from ..kernels import UP, Ball, RowLoss, Wide, enclosed_sum, row_chunks, summing_error, two_product
 from .atom import Atom
 from .loss import ESCAPING, Leeway, Loss, RowForm, Spread, Tail
@@ -26,8 +26,9 @@ class Separable(Loss):
         self.atom, self.weights, self.size = atom, weights, weights.size
         self.quadratic, self.edge = isinstance(atom, Square), atom.edge
         self.peaked, self._inside = atom.peaked, max(2 * atom.edge, 0.0) + 1
-        self._common = float(weights[0]) if weights.min() == weights.max() else 0.0
-        self._idle = None if weights.all() else weights == 0
+        own = stored(weights)
+        self._common = float(own[0]) if own.min() == own.max() else 0.0
+        self._idle = None if own.all() else weights == 0
         if formula := atom.formula():
             self.compiled = RowLoss(*formula, self._common or weights)
 
@@ -38,6 +39,9 @@ class Separable(Loss):
         if self._idle is None:
             return t
         return np.where(self._idle, self._inside if filler is None else filler, t)
+
+    def _weighted_sum(self, values: Array, rows: slice = slice(None)) -> float:
+        return float(self._common * values.sum() if self._common else self.weights[rows] @ values)
 
     def evaluate(self, t: Array) -> tuple[float, Array]:
         t = self._clean(t)
@@ -74,7 +78,7 @@ class Separable(Loss):
         return self.admitted(v)
 
     def dual_at_rest(self, tilt: Array | None) -> Array:
-        return np.zeros(self.size) if tilt is None else self._clean(-tilt / self.weights, 0.0)
+        return filled(self.size, 0.0) if tilt is None else self._clean(-tilt / self.weights, 0.0)
 
     def escaping(self, t: Array, v: Array) -> int:
         ends = [] if self.atom.reaches_slopes else self._finite_ends()
@@ -102,7 +106,7 @@ class Separable(Loss):
         for rows in row_chunks(self.size, 1, _CHUNK):
             heights, errors = self.atom.tangent(t[rows], v[rows])
             np.multiply(self.weights[rows], heights, out=terms[rows])
-            error += float(self.weights[rows] @ errors)
+            error += self._weighted_sum(errors, rows)
         return enclosed_sum(terms, 1, precise).widened(UP * error)
 
     def leeway(self, v: Array, rho: float) -> Leeway:
@@ -127,8 +131,10 @@ class Separable(Loss):
             errors = np.where(near, np.where(far > self.edge + TINY, swing, 0.0), errors)
             steepest = np.where(near, 0.0, steepest)
         weighted = self.weights * values
-        value = enclosed_sum(weighted, 1, precise).widened(UP * float(self.weights @ errors))
-        return Spread(value, float(np.abs(weighted).sum()), UP * self.weights * steepest)
+        value = enclosed_sum(weighted, 1, precise).widened(UP * self._weighted_sum(errors))
+        return Spread(
+            value, float(np.abs(weighted).sum()), UP * (self._common or self.weights) * steepest
+        )
 
     def _finite_ends(self) -> list[tuple[int, float]]:
         ends = zip((-1, 1), self.atom.slopes, strict=True)

@@ -5,11 +5,14 @@ from .choice import Formula, kernels, native
 from .descent import Coordinates, Descent
 from .exact import Wide, exact_dot, exact_product, exact_sums, triplets, two_product
 from .fused import Fused, RowLoss, fused
+from .heap import settle_heap
 from .pointwise import pointwise
 from .products import Products, products_of, row_chunks
 from .threads import counting, using_threads
 
 COMPILED = native is not None
+
+settle_heap()
 
 __all__ = [
     "COMPILED",

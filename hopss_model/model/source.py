@@ -164,6 +164,7 @@ class Source:
         sums = descent.summands()
         if not (sums.finite and rest.finite):
             raise ModelError("a linear or constant term of the objective is NaN or infinite")
+        reader.forget()
         f = self._build_smooth(matches, sums)
         terms, implied = [], []
         for node, w in rest.nodes:

@@ -14,6 +14,7 @@ from ..kernels import COMPILED, Descent, Fused, fused, pointwise, row_chunks
 from .data import Data
 
 GRAM_CHUNK = 2**19
+_CACHED_ROWS = 2**16
 _CHUNK_ROWS_PER_COLUMN = 4  # at least, or adding up the chunks' products takes the time
 
 # Costs, in BLAS multiplications.
@@ -75,9 +76,10 @@ class Band:
 
     @cached_property
     def streamed(self) -> Fused | None:
-        """The same, unless the data are wide and held by columns, of which few may be used."""
+        """The same, unless data that are held by columns are read as fast that way: they are wide,
+        or a vector of their rows stays in cache."""
         shapes = (p.data.shape for p in self.panels if p.data.products.by_columns)
-        return None if any(width > height for height, width in shapes) else self.by_rows
+        return None if any(max(n, _CACHED_ROWS) > m for m, n in shapes) else self.by_rows
 
     def spread(self, own: Array, n: int) -> Array:
         """From the panels' columns, one after the other, to all n."""

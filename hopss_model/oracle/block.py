@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..atoms import Loss, RowForm, Separable, Square
-from ..base import Array
+from ..base import Array, key_of
 from ..kernels import COMPILED
 from .linear_map import LinearMap
 
@@ -75,7 +75,7 @@ class Block:
 
     def at(self, x: Array, t: Array | None = None) -> RowState:
         """The state at x, where the row values may be known already."""
-        states, key = self._states, x.tobytes()
+        states, key = self._states, key_of(x)
         for k, state in enumerate(states):
             if state.key == key:
                 states.insert(0, states.pop(k))
@@ -126,11 +126,16 @@ class Block:
         if not math.isfinite(state.value):
             return Evaluation(math.inf, np.zeros_like(x))
         known = state.gradient
-        return Evaluation(state.value, self.A.tdot(state.u) if known is None else known.copy())
+        return Evaluation(state.value, self.A.tdot(state.u) if known is None else known)
 
     def along(self, x: Array, end: Array, length: float) -> OnLine:
         """The value and the slope at x + length·(end − x), from the row values at the two ends."""
-        first, state = self.at(x), self.at(end)
+        first = self.at(x)
+        if length == 1:  # a new line, so that the points of the last one can go
+            self._states = [first, *(own for own in self._states[1:] if own.key == key_of(end))]
+        state = self.at(end)
+        if length == 1 and state.gradient is not None and x.size < state.t.size:
+            return OnLine(state.value, float(state.gradient @ (end - x)))
         s = state.t - first.t
         if length < 1:
             state = self.at(x + length * (end - x), first.t + length * s)

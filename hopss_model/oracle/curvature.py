@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dgemm
 
 from ..base import Array, Matrix
 from ..kernels import COMPILED, Descent
@@ -21,12 +22,12 @@ from .factor import (
     sparse_solver,
     triangular_solver,
 )
-from .preconditioner import across_factors
+from .preconditioner import across_factors, centred, correlations
 
 Lifter = Callable[[], tuple[Matrix, Matrix, Matrix]]
 
 # Wide data leave a cluster of eigenvalues at the ridge, which a full Jacobi scaling smears.
-_JACOBI_SHARE = 0.3  # of the data's diagonal, in the preconditioner
+_JACOBI_SHARE = 0.5  # of the data's diagonal, in the preconditioner
 _COLUMNS_PER_STEP = 64  # a factorisation costs as much as one step of CG for every so many
 _PIVOT, _PIVOT_OVERHEAD = 0.3, 1e6  # what coordinate descent may spend in place of pivoting
 
@@ -104,6 +105,10 @@ class Dense(_Stored):
         self.array, self._lifted = array, lifted
         self.factor: Solver | None = None  # of a matrix near this one
 
+    def add_outer(self, left: Array, right: Array) -> None:
+        """Adds leftᵀ·right, which is symmetric."""
+        self.array = dgemm(1.0, left.T, right.T, 1.0, self.array.T, trans_b=1, overwrite_c=1).T
+
     def descent(self) -> Descent | None:
         budget = _PIVOT_OVERHEAD + _PIVOT * len(self.array) ** 3
         return Descent.on_gram(self.array, budget) if COMPILED else None
@@ -166,12 +171,13 @@ class Sparse(_Stored):
 
 
 class Operator(Curvature):
-    """Q known through its products; systems are solved by conjugate gradients."""
+    """Q less its ridge is known by its products; systems are solved by conjugate gradients."""
 
     direct = False
     jacobi_share = _JACOBI_SHARE
     patience: int | None = None  # the most products for one step
     runs = np.zeros(0, int)  # the starts of those that may be one-hot factors
+    correlations: Array | None = None  # they change little from one Hessian to the next
     _exhausted = False
 
     def __init__(
@@ -193,7 +199,7 @@ class Operator(Curvature):
         self._diagonal = diagonal
 
     def dot(self, v: Array) -> Array:
-        return self._product(v) if v.any() else np.zeros_like(v)
+        return self._product(v) + self._ridge * v if v.any() else np.zeros_like(v)
 
     def diagonal(self) -> Array:
         return self._diagonal
@@ -214,14 +220,23 @@ class Operator(Curvature):
         return conjugate_gradients(restricted_product(self, free, shift), diagonal, accuracy)
 
     def step(self, shift: Array, rhs: Array, accuracy: float) -> Array:
-        of_data, ridge = self.diagonal() - self._ridge, self._ridge + shift
-        inverse = across_factors(ridge + self.jacobi_share * of_data, of_data, ridge, self.runs)
-        steps = self.patience or most_steps(rhs.size)
+        ridge, steps = self._ridge + shift, self.patience or most_steps(rhs.size)
+        inverse = self._preconditioner(ridge)
         d, reached = preconditioned(
-            lambda v: self._product(v) + shift * v, inverse, rhs, accuracy, steps
+            lambda v: self._product(v) + ridge * v, inverse, rhs, accuracy, steps
         )
         self._exhausted |= not reached
         return d
+
+    def _preconditioner(self, ridge: Array) -> Solver:
+        of_data, share = np.maximum(self.diagonal() - self._ridge, 0.0), self.jacobi_share
+        if self.runs.size and (
+            inverse := across_factors(ridge + share * of_data, of_data, ridge, self.runs)
+        ):
+            return inverse
+        if self.correlations is None:
+            self.correlations = correlations(self._product, of_data, ridge)
+        return centred(of_data, ridge, share, self.correlations)
 
     @property
     def exhausted(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from ..base import Array, Matrix, ModelError
+from ..base import Array, Matrix, ModelError, filled, is_zero, key_of
 from ..kernels import COMPILED
 from ..kernels.exact import two_sum
 from . import domain, hessian, higher
@@ -51,7 +51,21 @@ class Ridge:
     centre: Array
     low: Array | None = None
 
+    @staticmethod
+    def nothing(n: int) -> Ridge:
+        return Ridge(filled(n, 0.0), filled(n, 0.0))
+
+    @cached_property
+    def exists(self) -> bool:
+        return not is_zero(self.mu)
+
+    @cached_property
+    def _about_zero(self) -> bool:
+        return self.low is None and is_zero(self.centre)
+
     def offset(self, x: Array) -> Array:
+        if self._about_zero:
+            return x
         return x - self.centre if self.low is None else x - self.centre - self.low
 
     def value(self, x: Array) -> float:
@@ -98,17 +112,14 @@ class Oracle:
     ) -> None:
         self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
         self.folding = folding
-        self.n, self.has_linear, self.has_ridge = (
-            linear.size,
-            bool(linear.any()),
-            bool(ridge.mu.any()),
-        )
+        self.n, self.has_linear = linear.size, not is_zero(linear)
+        self.has_ridge = ridge.exists
         self._last: tuple[bytes, float, Array] | None = None
         self._last_costs: tuple[Array, Costs] | None = None
 
     @staticmethod
     def zero(n: int) -> Oracle:
-        return Oracle(Rows([Block.empty(n)]), np.zeros(n), 0.0, Ridge(np.zeros(n), np.zeros(n)))
+        return Oracle(Rows([Block.empty(n)]), np.zeros(n), 0.0, Ridge.nothing(n))
 
     def _point(self, x: ArrayLike) -> Array:
         point = np.asarray(x, dtype=float)
@@ -129,7 +140,7 @@ class Oracle:
         return value, gradient
 
     def at(self, x: Array) -> Point:
-        key = x.tobytes()
+        key = key_of(x)
         if (last := self._last) is not None and last[0] == key:
             return Point(x, *last[1:])
         value, gradient = self.rows.sum(Block.evaluate, x)
@@ -277,7 +288,7 @@ class Oracle:
             return self.rows.sum(hessian.diagonal, where) + mu
 
         def product(v: Array) -> Array:
-            return self.rows.sum(hessian.product, where, v) + mu * v
+            return self.rows.sum(hessian.product, where, v)
 
         def lifted() -> tuple[Matrix, Matrix, Matrix]:
             maps, forms = zip(*self.rows.factors(where), strict=True)

@@ -1,8 +1,9 @@
-"""The preconditioner of conjugate gradients: a diagonal, mended for one-hot factors."""
+"""The preconditioner of conjugate gradients: a diagonal, mended for what its columns share."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from ..base import Array
 from .factor import Solver, jacobi
@@ -11,6 +12,7 @@ from .linear_map import LinearMap
 _MOST_FACTORS = 100
 _ALIKE = 1e-8  # of the curvature of a factor's columns together
 _LEAST_RIDGE = 1e-10  # of the same
+_NEARLY_ONE = 0.9995  # so that every column keeps some of its diagonal
 
 
 def runs_of_columns(A: LinearMap) -> Array:
@@ -31,16 +33,34 @@ def runs_of_columns(A: LinearMap) -> Array:
     )
 
 
-def across_factors(diagonal: Array, of_data: Array, ridge: Array, starts: Array) -> Solver:
+def correlations(product: Solver, of_data: Array, ridge: Array) -> Array:
+    """Of each column with the sum of all, from one product with the data's part of the Hessian."""
+    image = product(scaled := 1 / np.sqrt(of_data + ridge))
+    sizes = np.sqrt(of_data) * np.sqrt(max(float(scaled @ image), 0.0))
+    found = np.divide(image, sizes, out=np.zeros(sizes.size), where=sizes > 0)
+    return np.clip(found, -_NEARLY_ONE, _NEARLY_ONE) if np.isfinite(found).all() else 0 * ridge
+
+
+def centred(of_data: Array, ridge: Array, share: float, correlations: Array) -> Solver:
+    """Counts, and an intercept beside them, all lean one way. That part of the Hessian has rank
+    one and is solved for exactly, and the diagonal stands for the rest."""
+    common = correlations * np.sqrt(of_data)
+    inverse = 1 / (ridge + share * (of_data - common * common))
+    lean = inverse * common
+    lean /= np.sqrt(1 + lean @ common)
+    return lambda r: daxpy(lean, inverse * r, a=-float(lean @ r))
+
+
+def across_factors(diagonal: Array, of_data: Array, ridge: Array, starts: Array) -> Solver | None:
     """The levels of each factor add up to the intercept's column. So raising all levels of one and
     lowering those of another changes no row, and only the ridge curves that direction. The diagonal
-    sees none of this: these few directions are solved for exactly."""
-    inverse = jacobi(diagonal)
-    totals = np.add.reduceat(of_data, starts) if starts.size else np.zeros(1)
+    sees none of this: these few directions are solved for exactly. None if there are no factors."""
+    totals = np.add.reduceat(of_data, starts)
     alike = np.abs(totals[:, None] - totals) <= _ALIKE * totals
     whole = alike[alike.sum(axis=1).argmax()] & (totals > 0)
     if np.count_nonzero(whole) < 2:
-        return inverse
+        return None
+    inverse = jacobi(diagonal)
     total, lengths = totals[whole][0], np.diff(starts, append=diagonal.size)
     own = np.add.reduceat(ridge, starts)[whole] + _LEAST_RIDGE * total
     coarse = np.zeros((starts.size, starts.size))

@@ -43,6 +43,8 @@ class Rows:
     ) -> Answer:
         """Call a function on every block, and add the answers."""
         with np.errstate(all="ignore"):
+            if len(self.blocks) == 1:
+                return function(self.blocks[0], *arguments, **keywords)
             return total(function(block, *arguments, **keywords) for block in self.blocks)
 
     def transform(self, function: Callable[[Block], list[Block]]) -> Rows:

@@ -1,11 +1,12 @@
 """The protocol for ψ, and the ψ that need no conic solver."""
 
 from .description import Description, Multipliers
-from .penalty import Minorant, Penalty, QuadraticModel
+from .penalty import NEWCOMERS, Minorant, Penalty, QuadraticModel
 from .simple import Box, Groups, Simple
 from .structured import Equalities, Smooth, Structured, StructuredMinorant
 
 __all__ = [
+    "NEWCOMERS",
     "Box",
     "Description",
     "Equalities",

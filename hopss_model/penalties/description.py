@@ -49,7 +49,7 @@ class Description:
 
     def row_terms(self, y: Array) -> Array:
         """The size of the terms in each row's slack."""
-        return self.magnitudes @ np.abs(y) + np.abs(self.b)
+        return self.magnitudes @ np.abs(y) + np.abs(self.b) if self.b.size else self.b
 
 
 class Multipliers(NamedTuple):

@@ -12,6 +12,7 @@ from ..base import Array, Matrix
 from ..oracle import Curvature
 from .description import Description, Multipliers
 
+NEWCOMERS = 30  # the least number of violators that may join a working set
 _SPREADING_ROUNDS = 3  # each carries the known scales one constraint further
 _AVERAGED = 1000  # this many known scales tell the typical one well enough
 
@@ -132,7 +133,12 @@ class Penalty(ABC):
         return None
 
     def working_set(
-        self, x: Array, gradient: Array, metric: Array, last: Array | None = None
+        self,
+        x: Array,
+        gradient: Array,
+        metric: Array,
+        last: Array | None = None,
+        newcomers: int = NEWCOMERS,
     ) -> Array | None:
         """The coordinates worth moving from x, if they are few: `last` itself if it will do."""
         return None

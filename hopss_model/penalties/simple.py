@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import EPS, Array
+from ..base import EPS, Array, picked, stored
 
 _MOST_NEWTON_STEPS = 50  # for the length of a group
 _SETTLED = 4 * EPS  # of that length; a smaller step is rounding
@@ -87,7 +87,7 @@ class Simple:
 
     @cached_property
     def boxed(self) -> bool:
-        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        return any(np.isfinite(stored(side)).any() for side in (self.lower, self.upper))
 
     @cached_property
     def _minus_l1(self) -> Array:
@@ -103,7 +103,9 @@ class Simple:
 
     def restricted(self, columns: Array) -> Simple:
         groups = self.groups and self.groups.restricted(columns, self.l1.size)
-        return Simple(self.l1[columns], self.lower[columns], self.upper[columns], groups)
+        return Simple(
+            self.l1[columns], picked(self.lower, columns), picked(self.upper, columns), groups
+        )
 
     def clip(self, x: Array) -> Array:
         return np.minimum(np.maximum(x, self.lower), self.upper) if self.boxed else x

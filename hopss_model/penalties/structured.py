@@ -18,14 +18,13 @@ from .active_set import ActiveSet
 from .cones import Cone, ConeLayout
 from .description import Description, Multipliers
 from .multipliers import dual_newton
-from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
+from .penalty import NEWCOMERS, Minorant, Penalty, QuadraticModel, spread_metric
 from .simple import Box, Simple
 
 _SMALL = 200  # with fewer coordinates, a working set saves nothing
 _FEW_EQUALITIES = 30  # with more, there are no working sets and pivoting gives up sooner
 _MOST_MULTIPLIERS = 1000  # for Newton's method on the dual, whose Hessian is dense
 _MOST_DEFEATS = 2  # of pivoting, before every subproblem goes to Clarabel
-_NEWCOMERS = 30  # the least number of violators that may join a working set
 _CROWDED = 0.7  # with this share of the coordinates free, a working set saves nothing
 _FEASIBLE = 1e3 * EPS  # of the sizes of an equality's terms
 _SLOPE_ROUNDING = 16 * EPS  # of the sizes of a subgradient's terms
@@ -162,7 +161,7 @@ class Structured(Penalty):
         return self.simple.value(x) + (self.smooth.value(x) if self.smooth else 0.0)
 
     def contains(self, x: Array) -> bool:
-        inside = np.array_equal(self.simple.clip(x), x) and np.all(self.lower <= self.upper)
+        inside = ((self.lower <= x) & (x <= self.upper) if self.simple.boxed else x == x).all()
         return bool(inside and (self.equalities is None or self.equalities.hold(x)))
 
     def modulus(self) -> Array | float:
@@ -218,7 +217,12 @@ class Structured(Penalty):
         )
 
     def working_set(
-        self, x: Array, gradient: Array, metric: Array, last: Array | None = None
+        self,
+        x: Array,
+        gradient: Array,
+        metric: Array,
+        last: Array | None = None,
+        newcomers: int = NEWCOMERS,
     ) -> Array | None:
         if self.n <= _SMALL or self.simple.vanishes or self._defeats:
             return None
@@ -233,9 +237,9 @@ class Structured(Penalty):
             force = (gradient + np.sign(x) * self.simple.l1)[free] / root
             gradient = gradient - E.T @ np.linalg.lstsq((dense(E[:, free]) / root).T, force)[0]
         free, violators, urge = self.simple.restless(x, gradient)
-        if (room := max(free.size, _NEWCOMERS)) > _CROWDED * self.n:
+        if free.size > _CROWDED * self.n:
             return None
-        if violators.size > room:
+        if violators.size > (room := max(free.size, newcomers)):
             violators = violators[np.argpartition(urge**2 / -metric[violators], room)[:room]]
         chosen = np.zeros(self.n, bool)
         chosen[free] = chosen[violators] = True

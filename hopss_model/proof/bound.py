@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, is_zero
 from ..kernels import UP, Ball, enclosed_sum, summing_error
 from .assumptions import RADIUS, Assumption
 from .balance import Balance, Correction
@@ -45,7 +45,7 @@ def lower_bound(lagrangian: Lagrangian, dual: Dual, budget: float) -> Bound:
     imbalance = slope if plain else lagrangian.slope(g)
 
     def absorbed(leak: Array | float) -> Array:
-        costs = gap(simple, y, -(slope.widened(leak) if np.any(leak) else slope))
+        costs = gap(simple, y, -(slope if is_zero(leak) else slope.widened(leak)))
         if lagrangian.mu is not None:
             ridge = by_ridge(simple, imbalance.widened(leak), lagrangian.mu)
             costs = np.fmin(costs, matched + ridge)

@@ -120,7 +120,7 @@ def _two_parts(factor: _Factor, r: Ball) -> tuple[float, float]:
 
 def _least_eigenvalue(factor: _Factor) -> float:
     """An estimate, by inverse iteration."""
-    v = np.random.default_rng(0).standard_normal(factor.R.shape[0])
+    v = np.sin(np.arange(1.0, factor.R.shape[0] + 1) ** 2)  # as good as random
     for _ in range(_POWER_STEPS):
         v = factor.solve(v / np.linalg.norm(v))
     return 1 / float(np.linalg.norm(v))

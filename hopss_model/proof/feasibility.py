@@ -94,14 +94,16 @@ def misses_a_curve(statement: Statement, x: Array) -> bool:
 
 
 def worth_of_misses(lagrangian: Lagrangian, x: Array) -> float:
-    """Each miss, beyond one rounding, times its multiplier: how far F(x) may be below F*.
+    """Each miss times its multiplier: how far F(x) may be below F*.
 
+    A polyhedron is allowed one rounding. Curved sets are not: where they barely meet, multipliers
+    grow without bound, and one rounding is worth any amount.
     The auxiliary variables belong to the Lagrangian's own point, so their cones are measured there.
     """
-    psi, z, y, slack = lagrangian.psi, lagrangian.z, lagrangian.y, lagrangian.slack.mid
+    psi, z, y = lagrangian.psi, lagrangian.z, lagrangian.y
     if not z.any():
         return 0.0
-    label = psi.cones.label
+    label, slack = psi.cones.label, lagrangian.slack.mid
     if not np.array_equal(x, lagrangian.x):
         y = np.concatenate([x, y[x.size :]])
         auxiliary = np.bincount(label, psi.magnitudes @ (np.arange(psi.size) >= x.size))[label] > 0
@@ -109,5 +111,6 @@ def worth_of_misses(lagrangian: Lagrangian, x: Array) -> float:
     gains = np.where(psi.cones.equal, np.abs(z * slack), -z * slack)
     # A point can lie on a curved cone's tangent, where ⟨z, slack⟩ = 0, and still outside the cone.
     gains = np.maximum(np.bincount(label, gains, z.size), price_of_entering(psi.cones, slack, z))
-    rounding = EPS * np.bincount(label, np.abs(z) * psi.row_terms(y), z.size)
-    return float(np.maximum(gains - rounding, 0.0).sum())
+    if psi.cones.polyhedral:
+        gains -= EPS * np.bincount(label, np.abs(z) * psi.row_terms(y), z.size)
+    return float(np.maximum(gains, 0.0).sum())

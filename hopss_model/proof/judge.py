@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from ..atoms import QuadraticForm
-from ..base import Array
+from ..base import Array, key_of
 from ..oracle import Block
 from ..penalties import Simple
 from . import assumptions as assume
@@ -183,7 +183,7 @@ class Judge:
         )
 
     def objection(self, x: Array) -> str:
-        if self._objection[0] != (key := x.tobytes()):
+        if self._objection[0] != (key := key_of(x)):
             self._objection = key, objection(self.statement, x, self.refuted, self._suspicious)
         return self._objection[1]
 
@@ -195,7 +195,7 @@ class Judge:
         return max(map(share_of_sides, [*self.statement.violations(x), *overdrafts]), default=0.0)
 
     def _closure(self, x: Array, stalled: bool) -> tuple[Bound, Closure]:
-        key = (x.tobytes(), stalled, self._rigorous, self._best)
+        key = (key_of(x), stalled, self._rigorous, self._best)
         if self._last is None or self._last[0] != key:
             for bound in dict.fromkeys([self._rigorous, self._best]):
                 if bound is self._best or bound.value > -math.inf:

@@ -17,7 +17,7 @@ from operator import add
 import numpy as np
 
 from ..atoms import QuadraticForm
-from ..base import Array
+from ..base import Array, frozen, is_zero
 from ..kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error
 from ..oracle import Block, LinearMap, Oracle, Ridge, Rows
 from ..penalties import Description, Simple
@@ -34,8 +34,11 @@ class Lagrangian:
 
     def __init__(self, oracle: Oracle, psi: Description, simple: Simple, dual: Dual) -> None:
         self.oracle, self.psi, self.precise = oracle, psi, dual.precise
-        self.y = y = np.concatenate([dual.x, dual.multipliers.auxiliary]).reshape(psi.size)
-        self.x = y[: oracle.n]
+        auxiliary = dual.multipliers.auxiliary
+        self.y = y = frozen(np.concatenate([dual.x, auxiliary]) if auxiliary.size else dual.x)
+        self.x = y if y.size == oracle.n else y[: oracle.n]
+        if y.size != psi.size:
+            raise ValueError("a candidate has the wrong size")
         self.z = into_dual(psi.cones, dual.multipliers.z.reshape(psi.b.size))
         if simple.boxed:
             # A wider box gives a weaker bound, never a false one.
@@ -108,7 +111,7 @@ class Lagrangian:
     def linear(self) -> list[Ball]:
         """The linear terms of f and of ψ."""
         oracle, psi, parts = self.oracle, self.psi, []
-        if oracle.has_linear or np.any(oracle.folding.linear):
+        if oracle.has_linear or not is_zero(oracle.folding.linear):
             error = oracle.folding.linear + np.zeros(oracle.n)
             parts.append(Ball(self.padded(oracle.linear), self.padded(error)))
         return parts if psi.linear is None else [*parts, Ball(psi.linear, psi.folding.linear)]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..atoms import QuadraticForm
-from ..base import EPS, Array
+from ..base import EPS, Array, key_of
 from ..kernels import UP, Ball, Wide, enclosed_sum
 from ..oracle import Block
 from ..oracle.enclosed import length, precise_rows, precise_transposed, row_error, transposed
@@ -49,7 +49,7 @@ class _RowValues(NamedTuple):
 
 
 def _row_values(block: Block, x: Array, precise: bool) -> _RowValues:
-    return block.kept(f"rows {precise}", x.tobytes(), lambda: _enclosed(block, x, precise))
+    return block.kept(f"rows {precise}", key_of(x), lambda: _enclosed(block, x, precise))
 
 
 def _enclosed(block: Block, x: Array, precise: bool) -> _RowValues:
@@ -76,7 +76,7 @@ class RowsValue(NamedTuple):
 
 
 def value_of_rows(block: Block, x: Array, precise: bool) -> RowsValue:
-    return block.kept(f"value {precise}", x.tobytes(), lambda: _value(block, x, precise))
+    return block.kept(f"value {precise}", key_of(x), lambda: _value(block, x, precise))
 
 
 def _value(block: Block, x: Array, precise: bool) -> RowsValue:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import EPS, Array
+from ..base import EPS, Array, is_zero
 from ..kernels import UP, Ball, enclosed_sum, two_product
 from ..oracle import Folding, Oracle, Ridge
 from ..penalties import Description, Simple
@@ -47,7 +47,7 @@ def _smooth(
     precise: bool,
 ) -> Value:
     error = folding.constant
-    if np.any(folding.linear):
+    if not is_zero(folding.linear):
         error += float(np.sum(folding.linear * np.abs(y)))
     total = Value(Ball(constant, UP * error), abs(constant))
     if ridge is not None:

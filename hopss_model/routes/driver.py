@@ -16,6 +16,7 @@ from ..proof.logarithms import exponential, exponential_bound
 from ..solver.algorithms import State
 from ..solver.options import Options
 from ..solver.problem import Composite, Step
+from ..solver.segment import PUT_OFF
 from .algorithm import iterates
 from .scout import Scout
 from .tangents import Mean
@@ -105,9 +106,11 @@ class Driver:
             state, before = next(states), scout.value
             value = scout.observe(state)
             idle = 0 if scout.value < before - _PROGRESS * abs(before) else idle + 1
-            stalls = stalls + 1 if state.stall else 0
-            if stalls or (options.radius is None and (scout.promising or options.verbose or idle)):
-                scout.tighten(thorough=stalls > 0 or idle > 1)
+            put_off = state.stall == PUT_OFF  # since the gap should now close
+            stalls = stalls + 1 if state.stall and not put_off else 0
+            wanted = options.verbose or idle > 0 or stalls > 0
+            if state.stall or (options.radius is None and (scout.promising or wanted)):
+                scout.tighten(bool(state.stall) or idle > 1, only_to_close=not wanted)
             if state.segment:
                 self._within_radius(state)
                 if self._record(state, value):

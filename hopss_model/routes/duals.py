@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,19 @@ _MOST_LOOSE = 200  # coordinates that get a Newton step of their own in the chea
 _MARGIN = 0.1  # of the target, spent on keeping the slope strictly inside the dual balls
 _WIDEST_MARGIN = 1e-6
 _CHEAP_PRECISION = 1e4  # entries of data, for which extended precision costs nothing to speak of
+
+
+class CheapGap(NamedTuple):
+    """An estimate of the gap that `by_gradient` leaves, in two parts that fall as these powers of
+    the imbalance."""
+
+    linear: float = 0.0  # from θ
+    quadratic: float = 0.0  # in the ridges
+
+    def cut(self, target: float) -> float:
+        """The factor on the imbalance at which their sum meets the target."""
+        spread = self.linear + math.sqrt(self.linear * self.linear + 4 * self.quadratic * target)
+        return 2 * target / spread if spread else math.inf
 
 
 class DualSearch:
@@ -111,14 +125,24 @@ class DualSearch:
 
     # The cheap bounds
 
-    def linear_gap(self, point: Point) -> float | None:
-        """If θ is needed, the gap falls only as fast as the gradient: this is its estimate."""
+    def cheap_gap(self, point: Point) -> CheapGap:
         x, _, gradient = point
-        if not (self.has_cheap_bound and self._shrinks and (tangent := self.psi.tangent(x))):
-            return None
-        theta = self.psi.shrinkage(gradient * self._penalised)
-        imbalance = theta * gradient + tangent.subgradient(-gradient)
-        return abs(float(imbalance @ (x * self._penalised)))
+        if not (self.has_cheap_bound and (tangent := self.psi.tangent(x))):
+            return CheapGap()
+        linear, g = 0.0, tangent.subgradient(-gradient)
+        if self._shrinks:
+            theta = self.psi.shrinkage(gradient * self._penalised)
+            linear = abs(float((theta * gradient + g) @ (x * self._penalised)))
+        if self._yielding is None:
+            return CheapGap(linear)
+        return CheapGap(linear, float(np.square(gradient + g) @ self._yielding) / 2)
+
+    @cached_property
+    def _yielding(self) -> Array | None:
+        """1/μ where a ridge takes the imbalance, unless a box might do so for less."""
+        mu = self.oracle.ridge.mu + self.psi.modulus()
+        alone = (mu > 0) & (np.isinf(self.psi.lower) | np.isinf(self.psi.upper))
+        return np.divide(1, mu, out=np.zeros(mu.size), where=alone) if alone.any() else None
 
     def by_gradient(self, point: Point, value: float) -> Bound:
         """u = θφ', for models whose penalties can balance any small gradient.

@@ -6,6 +6,7 @@ still by a projection, and what comes out is sharpened and put to the judge.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 from ..base import Array, Matrix, dense, largest
 from ..kernels import exact_product
 from ..oracle import Block, Dense, Oracle, Sparse
+from ..oracle.block import weighted_sum
 from ..oracle.enclosed import AccurateMap
 from ..oracle.hessian import gram, sparse_gram
 from ..oracle.oracle import DENSE_LIMIT
@@ -34,6 +36,7 @@ _NOISY_CONE_ROW = 1e-9  # the same for rows of ψ, along a direction that Clarab
 _SOLVER_NOISES = (1e-9, 1e-5)  # of the largest entry of a direction that Clarabel found
 _NULL = 1e-13  # of a scaled Gram matrix's largest eigenvalue
 _SHIFT = 1e-9  # of a sparse one's diagonal
+_SHARPENING = 1e-5  # of a row's terms, by which a hint may miss its ray
 _KEPT = 1e-6  # of the drift, that the projection must leave
 _SMALL, _SMALL_IF_HELD = 200, 1000  # columns; the second beside equalities
 
@@ -51,8 +54,20 @@ def _tied(
     return (sparse_gram if sparse else gram)(block.columns(columns), W)
 
 
-def _climbs(block: Block, d: Array) -> int:
-    return int(block.loss.tail(*along(block, d), block.tilt).slopes is None)
+def _least_slope(block: Block, d: Array) -> float:
+    """The slope at infinity, less all that a sharper version of d could take off it."""
+    s, noise = along(block, d)
+    if (slopes := block.loss.tail(s, noise, block.tilt).slopes) is None:
+        return math.inf
+    tilt = 0.0 if block.tilt is None else block.tilt
+    doubt = weighted_sum(np.abs(slopes) + np.abs(tilt), _SHARPENING / _NOISE * noise)
+    return weighted_sum(slopes + tilt, s) - doubt
+
+
+def _rises(oracle: Oracle, psi: Description, d: Array) -> bool:
+    """That is plain without the extended precision that the judge would spend on d."""
+    terms = (oracle.linear if psi.linear is None else oracle.linear + psi.linear) * d
+    return oracle.rows.sum(_least_slope, d) + terms.sum() > _SHARPENING * np.abs(terms).sum()
 
 
 def _slope_at_infinity(block: Block, d: Array) -> Array:
@@ -135,8 +150,7 @@ def _hints(problem: Composite, earlier: Array, x: Array) -> Iterator[Ray]:
         if not largest(d * root) > _KEPT * largest(drift * root):
             return
         d = _cleaned(d, root)
-        climbs = oracle.rows.sum(_climbs, d)
-        if not (climbs or psi.description.conic):
+        if not (psi.description.conic or _rises(oracle, psi.description, d)):
             yield Ray(d)
         if psi.restricts(d):
             # Let ψ bend the direction, keeping the tied rows still.
@@ -144,7 +158,7 @@ def _hints(problem: Composite, earlier: Array, x: Array) -> Iterator[Ray]:
             if found := psi.recede(d, _embedded(still, moving, x.size), slope, metric):
                 bent, auxiliary = found[0] / largest(found[0]), found[1] / largest(found[0])
                 tries.append(bent)
-                if not oracle.rows.sum(_climbs, bent):
+                if oracle.rows.sum(_least_slope, bent) != math.inf:
                     yield Ray(bent, auxiliary if psi.description.conic else None)
         if tries and np.allclose(tries[-1], d, rtol=_KEPT, atol=0):
             return

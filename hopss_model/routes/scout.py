@@ -12,7 +12,7 @@ from ..proof import Judge
 from ..proof.rays import Escape
 from ..solver.algorithms import State
 from ..solver.problem import Composite
-from .duals import DualSearch, mask_of
+from .duals import CheapGap, DualSearch, mask_of
 from .rays import find_ray
 
 _TIE = 8 * EPS  # of the value: a smaller rise is rounding
@@ -23,6 +23,7 @@ _RACING = 10  # each step is this many times longer than the last
 _LEAST_GAIN = 0.01  # of a step's work, that is taken to be beyond the linear model
 _USUAL_LAG = 10  # of a cheap bound behind the true error
 _MOST_OPTIMISM = 1e3
+_HOPELESS = 10  # times the target, that a Newton step would still gain
 _SAFETY = 0.3  # on the cut that the lower level is asked for
 
 
@@ -38,7 +39,7 @@ class Scout:
         self._error, self._optimism = math.inf, 1.0  # an estimate of F − F*, and how low it runs
         self._length = math.inf  # of the last step
         self._size, self.may_put_off = 0.0, False  # ‖G‖* of the last step
-        self._linear_gap: float | None = None
+        self._cheap_gap = CheapGap()
         self._hint: Minorant | None = None
         self._examined: Point | None = None
 
@@ -53,7 +54,7 @@ class Scout:
     @property
     def promising(self) -> bool:
         """Whether a bound computed now is likely to end the run."""
-        if (self._linear_gap or 0.0) > self.target and not self._overdue:
+        if sum(self._cheap_gap) > self.target and not self._overdue:
             return False
         reach = max(self.target, self._vanished, _BLURRED * abs(self.best.value))
         return self._error * self._optimism <= reach
@@ -78,7 +79,7 @@ class Scout:
             # On a parabola, a proximal step that gains `drop` leaves this much.
             work, self._size = found.size * length, found.size
             self._error = work * work / (4 * max(drop - work, _LEAST_GAIN * work)) if work else 0.0
-            self._hint, self._linear_gap = found.minorant, self.duals.linear_gap(self.best)
+            self._hint, self._cheap_gap = found.minorant, self.duals.cheap_gap(self.best)
             self._wish(self._error * self._optimism)
         return value
 
@@ -96,12 +97,15 @@ class Scout:
     def _wish(self, gap: float) -> None:
         """Tell the lower level how much further ‖G‖* has to fall."""
         cuts = [math.sqrt(self.target / gap)] if gap else []
-        cuts += [self.target / self._linear_gap] if self._linear_gap else []
+        cuts += [self._cheap_gap.cut(self.target)] if any(self._cheap_gap) else []
         wish, cut = self.problem.wish, min(cuts, default=0.0)
         wish.cut, wish.size = _SAFETY * cut, cut * self._size * self.may_put_off
 
-    def tighten(self, thorough: bool) -> None:
-        """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise."""
+    def tighten(self, thorough: bool, only_to_close: bool = False) -> None:
+        """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise.
+
+        With `only_to_close`, a bound that would leave the gap open is of no interest.
+        """
         if self.best is self._examined or self.satisfied:
             return
         cheap = self.duals.by_gradient(self.best, self.value)
@@ -111,7 +115,9 @@ class Scout:
             if thorough or self._has_stepped:
                 self._level = self.judge.level(point.x)
             self._has_stepped = True
-            self._by_newton(thorough)
+            if not self._by_newton(thorough, only_to_close):
+                self._wish(self._error)
+                return
             self._examined = point if thorough else None
             if not self.satisfied:
                 self.duals.at_rest(self.best.x)
@@ -120,7 +126,8 @@ class Scout:
             self._optimism = min(max(self.gap / self._error / _USUAL_LAG, 1.0), _MOST_OPTIMISM)
         self._wish(self.gap)
 
-    def _by_newton(self, thorough: bool) -> None:
+    def _by_newton(self, thorough: bool, only_to_close: bool) -> bool:
+        """False if no bound was tried, since the step shows that none would close the gap."""
         problem, duals, (x, _, gradient) = self.problem, self.duals, self.best
         columns = problem.psi.working_set(x, gradient, problem.norm.diagonal)
         model, balanced, dual, leap = duals.model(self.best, columns), None, None, False
@@ -128,7 +135,11 @@ class Scout:
             if balanced is None:
                 balanced = mask_of(columns, problem.oracle)
                 gain = problem.psi.value(x) - problem.psi.value(step.z)
-                leap = gain - float((gradient + slope) @ step.d) / 2 <= self.target
+                gain -= float((gradient + slope) @ step.d) / 2
+                leap = gain <= self.target
+                if only_to_close and gain > _HOPELESS * self.target:
+                    self._error = gain
+                    return False
             if leap:
                 # The step's end has twice the digits, and ψ's multipliers belong to it.
                 point = problem.oracle.at(step.z)
@@ -142,9 +153,10 @@ class Scout:
         if dual and not (self.satisfied and self.judge.closes_rigorously(self.best.x)):
             # Where rows are running off, a ray is cheaper to find than more digits.
             if duals.may_escape and duals.escaping and self.ray():
-                return
+                return True
             duals.press_hard(dual, self.value, insist=thorough)
             self.ask()
+        return True
 
     def ray(self) -> Escape | None:
         origins: list[Array] = [self._recent[0]]

@@ -8,7 +8,7 @@ from functools import reduce
 
 import numpy as np
 
-from ..base import Array
+from ..base import Array, is_zero, key_of
 from ..oracle import Block
 from ..oracle.domain import without_rows
 from ..oracle.enclosed import AccurateMap
@@ -26,7 +26,7 @@ class Tangents:
     accurate: bool = False
 
     def unshrunk(self, block: Block) -> Array:
-        key = (self.x.tobytes(), self.accurate, *(step.tobytes() for step in self.steps))
+        key = (key_of(self.x), self.accurate, *(step.tobytes() for step in self.steps))
         return block.kept("tangents", key, lambda: self._stepped(block))
 
     def _stepped(self, block: Block) -> Array:
@@ -40,7 +40,10 @@ class Tangents:
         if self.theta == 1:
             return self.unshrunk(block)
         rest = block.loss.dual_at_rest(block.tilt)
-        return rest + self.theta * (self.unshrunk(block) - rest) if self.theta else rest
+        if not self.theta:
+            return rest
+        v = self.unshrunk(block)
+        return self.theta * v if is_zero(rest) else rest + self.theta * (v - rest)
 
 
 @dataclass(frozen=True, eq=False)

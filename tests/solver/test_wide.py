@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import hopss_model as hm
-from hopss_model.oracle import hessian
+from hopss_model.oracle import curvature, hessian
 
 
 def test_ridge_on_sixty_thousand_columns_matches_the_kernel_formula():
@@ -96,3 +96,23 @@ def test_crossed_factors_with_an_intercept_take_few_products(monkeypatch):
     assert result.status == "optimal" and result.rigorous and len(products) < 60
     pull = y / (1 + np.exp(y * (X @ w.value + b.value)))
     assert pull @ X == pytest.approx(w.value, abs=2e-2) and abs(pull.sum()) < 0.1
+
+
+def test_counts_beside_an_intercept_take_few_products(monkeypatch):
+    """All columns lean on the intercept, which the diagonal alone does not see."""
+    rng, products, real = np.random.default_rng(0), [], hessian.product
+    X, y = sp.random_array((1000, 6000), density=0.02, rng=rng), rng.normal(5, 1, 1000)
+    monkeypatch.setattr(hessian, "product", lambda *a: products.append(1) or real(*a))
+
+    def solved():
+        products.clear()
+        w, b = cp.Variable(6000), cp.Variable()
+        objective = cp.sum_squares(X @ w + b - y) + 10 * cp.sum_squares(w)
+        return hm.solve(cp.Problem(cp.Minimize(objective))).value, len(products)
+
+    value, count = solved()
+    inverse = np.linalg.inv((X @ X.T).toarray() + 10 * np.eye(1000))
+    rest = y - inverse.sum(axis=0) @ y / inverse.sum()
+    assert value == pytest.approx(10 * rest @ inverse @ rest, rel=1e-8)
+    monkeypatch.setattr(curvature, "correlations", lambda _, of_data, ridge: 0 * ridge)
+    assert count < 0.8 * solved()[1]

@@ -155,7 +155,7 @@ def false_gradient(name, patch):
 
 def early_stop(name, patch):
     run = sound(name)
-    return replace(run, result=replace(run.result, x=run.result.history[1].x))
+    return replace(run, result=replace(run.result, x=run.result.history[0].x))
 
 
 def claiming(**changes):

@@ -2,13 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array, Matrix, dense
+from ...base import (
+    Array,
+    Matrix,
+    dense,
+    filled,
+    is_filled,
+    is_uniform,
+    is_zero,
+    picked,
+    times,
+)
 from ...oracle import Band, Data, LinearMap, Panel
 from ...oracle.band import as_slice
 
@@ -42,6 +52,12 @@ class Term:
         return self.at[i], self.columns[j], self.scale[i] * entries
 
     @property
+    def span(self) -> slice | Array:
+        """The same places as `at`."""
+        at = self.at
+        return slice(at[0], at[-1] + 1) if at.size and at[-1] - at[0] < at.size else at
+
+    @property
     def used(self) -> Array:
         """The entries of x that it reads."""
         return self.rows if self.data is None else self.columns
@@ -57,7 +73,7 @@ class Term:
 
 def _whole(M: Matrix, columns: Array) -> Term:
     rows = np.arange(M.shape[0])
-    return Term(rows, rows, np.ones(rows.size), Data(M), columns)
+    return Term(rows, rows, filled(rows.size, 1.0), Data(M), columns)
 
 
 def _compact(triplets: Sequence[tuple[Array, Array, Array]], height: int) -> Term:
@@ -85,8 +101,8 @@ class Affine:
 
     @staticmethod
     def of_columns(columns: Array) -> Affine:
-        term = Term(np.arange(columns.size), columns, np.ones(columns.size))
-        return Affine([term], np.zeros(columns.size))
+        term = Term(np.arange(columns.size), columns, filled(columns.size, 1.0))
+        return Affine([term], filled(columns.size, 0.0))
 
     @staticmethod
     def of_pattern(columns: Array, at: Array, size: int) -> Affine:
@@ -99,7 +115,8 @@ class Affine:
 
     @staticmethod
     def sum(parts: Sequence[Affine]) -> Affine:
-        offset = sum((part.offset for part in parts[1:]), parts[0].offset)
+        offsets = [part.offset for part in parts if not is_zero(part.offset)] or [parts[0].offset]
+        offset = sum(offsets[1:], offsets[0])
         return Affine([term for part in parts for term in part.terms], offset)._folded()
 
     @staticmethod
@@ -132,14 +149,17 @@ class Affine:
         return Affine([*large, _compact([t.triplets() for t in small], self.size)], self.offset)
 
     def scaled(self, factor: Array) -> Affine:
-        terms = [
-            replace(t, scale=t.scale * (factor if t.at.size == self.size else factor[t.at]))
-            for t in self.terms
-        ]
-        return Affine(terms, self.offset * factor if self.offset.any() else self.offset)
+        terms, products = [], dict[Hashable, Array]()  # terms of the same scale go on sharing it
+        for term in self.terms:
+            whole, scale = term.at.size == self.size, term.scale
+            key = (float(scale[0]) if is_filled(scale) else id(scale), whole or id(term.at))
+            if key not in products:
+                products[key] = times(scale, factor if whole else picked(factor, term.at))
+            terms.append(Term(term.at, term.rows, products[key], term.data, term.columns))
+        return Affine(terms, self.offset if is_zero(self.offset) else self.offset * factor)
 
     def times(self, factor: float) -> Affine:
-        return self if factor == 1 else self.scaled(np.full(self.size, factor))
+        return self if factor == 1 else self.scaled(filled(self.size, float(factor)))
 
     def value(self, x: Array) -> Array:
         t = self.offset.copy()
@@ -169,10 +189,9 @@ class Affine:
                 at = np.flatnonzero(term.at[source] == index)
                 source = source[at]
             if at.size:
-                terms.append(
-                    Term(at, term.rows[source], term.scale[source], term.data, term.columns)
-                )
-        return Affine(terms, self.offset[index])
+                rows, scale = picked(term.rows, source), picked(term.scale, source)
+                terms.append(Term(at, rows, scale, term.data, term.columns))
+        return Affine(terms, picked(self.offset, index))
 
     def premultiplied(self, L: Matrix) -> Affine:
         """L @ self, multiplied out."""
@@ -204,17 +223,11 @@ class Affine:
             return self.premultiplied(L)
         rows = np.arange(height)
         terms = [
-            Term(
-                rows + j * height if j else rows,
-                rows,
-                np.broadcast_to(scale[0], height),
-                data,
-                columns,
-            )
+            Term(rows + j * height if j else rows, rows, filled(height, scale[0]), data, columns)
             for j, columns, scale in pieces
         ]
-        offset = np.zeros(height * count)
-        if self.offset.any():
+        offset = filled(height * count, 0.0)
+        if not is_zero(self.offset):
             offset = (data.matrix @ self.offset.reshape(count, width).T).ravel(order="F")
         return Affine(terms, offset)
 
@@ -248,15 +261,15 @@ class Affine:
 
     def linear_map(self, n: int) -> LinearMap:
         """Data terms that fill the same rows share a band; the rest is fitted around them."""
-        owner = np.full(self.size, -1)
+        owner = np.full(self.size, -1, np.int32)
         bands: list[tuple[Array, list[Panel]]] = []
         loose = []
         for term in self.terms:
             band = owner[term.at[0]]
             if term.data is not None and band >= 0 and np.array_equal(bands[band][0], term.at):
                 bands[band][1].append(_panel(term))
-            elif term.data is not None and (owner[term.at] < 0).all():
-                owner[term.at] = len(bands)
+            elif term.data is not None and (owner[term.span] < 0).all():
+                owner[term.span] = len(bands)
                 bands.append((term.at, [_panel(term)]))
             else:
                 loose.append(term)
@@ -266,22 +279,28 @@ class Affine:
                 rest = Affine(loose, self.offset)
                 terms = loose if rows.size == self.size else rest.gathered(rows).terms
                 if terms:
-                    panels.append(_panel(_compact([t.triplets() for t in terms], rows.size)))
+                    panels.append(_joined(terms, rows.size))
         built = [Band(as_slice(rows), panels) for rows, panels in bands if panels]
         return LinearMap((self.size, n), built)
 
 
 def _is_selection(columns: Array, scale: Array) -> bool:
     distinct = isinstance(as_slice(columns), slice) or np.unique(columns).size == columns.size
-    return distinct and bool((scale == scale[0]).all())
+    return distinct and is_uniform(scale)
+
+
+def _joined(terms: list[Term], height: int) -> Panel:
+    term, *others = terms
+    if not others and term.data is None and term.at.size == height and is_filled(term.rows):
+        return Panel(Data(np.ascontiguousarray(term.scale)[:, None]), term.rows[:1].copy())
+    return _panel(_compact([t.triplets() for t in terms], height))
 
 
 def _panel(term: Term) -> Panel:
     assert term.data is not None
-    data, rows = term.data, as_slice(term.rows)
+    data, rows = term.data, term.span if term.rows is term.at else as_slice(term.rows)
     if not isinstance(rows, slice) or term.rows.size != data.shape[0]:
         data = Data(data.rows(rows))
     if data.sparse and data.shape[0] * data.shape[1] <= _FEW_ENTRIES:
         data = Data(dense(data.matrix)) if data.entries > data.shape[0] else data
-    uniform = (term.scale == term.scale[0]).all()
-    return Panel(data, term.columns, float(term.scale[0]) if uniform else term.scale)
+    return Panel(data, term.columns, float(term.scale[0]) if is_uniform(term.scale) else term.scale)

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array, Matrix, ModelError
+from ...base import Array, Matrix, ModelError, filled, is_filled
 from ...kernels import two_product
 from ...penalties import Box, Equalities, StructuredMinorant
 from .affine import Affine
@@ -45,7 +45,7 @@ class Limits:
 
     def __init__(self, layout: Layout) -> None:
         self.n, self.complete = layout.n, True
-        self.lower, self.upper = np.full(self.n, -np.inf), np.full(self.n, np.inf)
+        self.lower, self.upper = filled(self.n, -np.inf), filled(self.n, np.inf)
         self._rounded = np.zeros(self.n, bool)  # the coordinates with a limit that is not exact
         self._bounds: list[_Bounds] = []
         self._equalities: list[_Equality] = []
@@ -105,6 +105,8 @@ class Limits:
             return False
         columns, scale = selection[0][real], selection[1][real]
         limit = -rows.offset[real] / scale + 0.0
+        if is_filled(self.upper):
+            self.lower, self.upper = self.lower.copy(), self.upper.copy()
         np.minimum.at(self.upper, columns[scale > 0], limit[scale > 0])
         np.maximum.at(self.lower, columns[scale < 0], limit[scale < 0])
         if not np.all(np.abs(scale) == 1):

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints.constraint import Constraint
 
-from ...base import Array, ModelError
+from ...base import Array, ModelError, is_zero, picked
 from ...conic.form import ConicForm
 from ...conic.memory import refuse_large_cones
 from ...conic.penalty import ConicMinorant, ConicPenalty
@@ -163,7 +163,7 @@ class Psi:
         limits, n = self.limits, self.reader.layout.n
         if not limits.complete:
             return None
-        l1, ridge, constant = np.zeros(n), Ridge(np.zeros(n), np.zeros(n)), self.terms.constant
+        l1, ridge, constant = np.zeros(n), Ridge.nothing(n), self.terms.constant
         grouped: list[tuple[Array, Array, Array]] = []
         for node, w in self.terms.nodes:
             if (norms := self._norms(node, w)) is not None:
@@ -186,7 +186,7 @@ class Psi:
             if equalities or boxed.any() or np.unique(members).size < members.size:
                 return None
         smooth = Smooth(ridge, self.terms.linear, constant, self.terms.folding)
-        needed = constant or any(map(np.any, (ridge.mu, self.terms.linear, *self.terms.folding)))
+        needed = not all(map(is_zero, (constant, ridge.mu, self.terms.linear, *self.terms.folding)))
         simple = Simple(l1, limits.lower, limits.upper, groups)
         return Structured(
             simple, equalities, smooth if needed else None, lambda: self.conic, limits.enclosure
@@ -201,12 +201,14 @@ class Psi:
             argument = self.reader.affine(node.args[0])
         except NotAffine:
             return None
-        if argument.offset.any() or not (selection := argument.selection(self.reader.layout.n)):
+        if not is_zero(argument.offset) or not (
+            selection := argument.selection(self.reader.layout.n)
+        ):
             return None
         columns, scale = selection[0], np.abs(selection[1])
         label = np.arange(scale.size) if name == "abs" else self.reader.destinations(node)
         if name in ("abs", "norm1"):
-            return columns, np.arange(scale.size), w[label] * scale
+            return columns, np.arange(scale.size), picked(w, label) * scale
         common = np.zeros(w.size)
         np.maximum.at(common, label, scale)
         used = (scale > 0) & (w[label] > 0)

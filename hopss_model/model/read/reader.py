@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +13,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.wraps import Wrap
 
-from ...base import Array, Matrix, ModelError, dense
+from ...base import Array, Matrix, ModelError, dense, filled, picked, times
 from ...oracle import Data
 from .affine import Affine
 from .copies import rebuilt
@@ -76,17 +77,19 @@ class Reader:
 
     def _index(self, shape: tuple[int, ...]) -> Array:
         if shape not in self._indices:
-            self._indices[shape] = np.arange(int(np.prod(shape))).reshape(shape, order="F")
+            self._indices[shape] = np.arange(math.prod(shape)).reshape(shape, order="F")
         return self._indices[shape]
 
     def broadcast(self, shape: tuple[int, ...], to: tuple[int, ...]) -> Array:
         """For each entry of the shape `to`, the entry of `shape` that is broadcast to it."""
+        if math.prod(shape) == 1:
+            return filled(math.prod(to), 0)
         return np.broadcast_to(self._index(shape), to).ravel(order="F")
 
     def sources(self, node: cp.Expression) -> Array:
         """For each entry of a gather, its place among the arguments' entries laid end to end."""
         if len(node.args) == 1 and node.args[0].size == 1:
-            return np.zeros(node.size, int)
+            return filled(node.size, 0)
         starts = np.cumsum([0] + [arg.size for arg in node.args[:-1]])
         indices = [self._index(node.args[0].shape)]
         indices += [
@@ -146,6 +149,11 @@ class Reader:
             return affine
         return affine.gathered(self.broadcast(node.shape, shape))
 
+    def forget(self) -> None:
+        """Let go of the maps of inner nodes, each of which may hold vectors as long as the data."""
+        self._affine.clear()
+        self._indices.clear()
+
     def has_read(self, node: cp.Expression) -> bool:
         return id(node) in self._affine
 
@@ -182,7 +190,7 @@ class Reader:
         if kind == "AddExpression":
             return Affine.sum([self.affine(arg, node.shape) for arg in node.args])
         if kind == "NegExpression":
-            return self.affine(node.args[0]).scaled(np.full(node.size, -1.0))
+            return self.affine(node.args[0]).times(-1.0)
         if kind == "gather":
             parts = [self.affine(arg) for arg in node.args]
             return (Affine.stack(parts) if parts[1:] else parts[0]).gathered(self.sources(node))
@@ -234,7 +242,7 @@ class Reader:
         if kind == "AddExpression":
             yield from ((arg, spread(arg), w) for arg in node.args)
         elif kind == "NegExpression":
-            yield node.args[0], None, -w
+            yield node.args[0], None, times(w, -1.0)
         elif kind == "gather" and len(node.args) == 1:
             yield node.args[0], self.sources(node), w
         elif kind == "gather":
@@ -245,8 +253,7 @@ class Reader:
             operand, factor = self.factor(node)
             yield operand, spread(operand), w * factor
         elif kind == "Sum":
-            arg = node.args[0]
-            yield arg, None, np.full(arg.size, w[0]) if w.size == 1 else w[self.destinations(node)]
+            yield node.args[0], None, picked(w, self.destinations(node))
         elif kind == "product":
             operand, data, flipped = self.product(node)
             order: Any = "C" if flipped else "F"

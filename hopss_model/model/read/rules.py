@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ... import atoms
-from ...base import Array, Matrix, ModelError, dense, largest
+from ...base import Array, Matrix, ModelError, dense, largest, picked, stored, times
 from .affine import Affine
 from .describe import describe
 from .names import NORMS, POWERS, name_of
@@ -60,7 +60,7 @@ def match(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
         found = rule and rule(reader, node, w)
     except NotAffine:
         return None
-    if found and found.weights.min() < 0:
+    if found and stored(found.weights).min() < 0:
         raise not_convex(node, "its weight has the wrong sign")
     return found and replace(found, written=w)
 
@@ -69,7 +69,7 @@ def _entrywise(atom: atoms.Atom, sign: int = 1, nonneg: bool = False) -> Rule:
     def rule(reader: Reader, node: cp.Expression, w: Array) -> Match:
         [argument] = node.args
         enforced = nonneg and not argument.is_nonneg()
-        return Match(atom, reader.affine(argument), sign * w, nonneg=enforced)
+        return Match(atom, reader.affine(argument), times(w, sign), nonneg=enforced)
 
     return rule
 
@@ -154,7 +154,7 @@ def _quad_over_lin(reader: Reader, node: cp.Expression, w: Array) -> Match | Non
         return None
     if not (value := float(flat(divisor, divisor.shape)[0])) > 0:
         raise ModelError(f"the term {describe(node)} divides by {value}, which is not positive")
-    return _raised(reader, base, 2.0, w[reader.destinations(node)] / value, whole_line=True)
+    return _raised(reader, base, 2.0, picked(w / value, reader.destinations(node)), whole_line=True)
 
 
 def _huber(reader: Reader, node: cp.Expression, w: Array) -> Match:

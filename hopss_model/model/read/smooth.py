@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from ... import atoms
-from ...base import Array, ModelError
+from ...base import Array, ModelError, filled, is_zero, stored
 from ...kernels import Ball, summing_error, two_product
 from ...oracle import Block, LinearMap, Oracle, Ridge, Rows
 from .affine import Affine
@@ -48,8 +48,8 @@ def ridge_of(found: Match, n: int) -> Ridge | None:
         return None
     (columns, scale), w, offset = selection, found.weights, found.argument.offset
     mu = np.bincount(columns, 2 * w * scale * scale, n)
-    if not offset.any():
-        return Ridge(mu, np.zeros(n))
+    if is_zero(offset):
+        return Ridge(mu, filled(n, 0.0))
     live = np.flatnonzero(w)
     columns, scale, offset = columns[live], scale[live], offset[live]
     if not scale.all() or np.bincount(columns).max(initial=0) > 1:
@@ -109,13 +109,13 @@ class SmoothPart:
         n = sums.linear.size
         self.linear = Ball(sums.linear, sums.folding.linear)
         self.constant = Ball(sums.constant, sums.folding.constant)
-        self.ridge = Ridge(np.zeros(n), np.zeros(n))
+        self.ridge = Ridge.nothing(n)
         self.blocks: list[Block] = []
         self.domains: list[Domain] = []
         self.labels: list[Label] = []
         for label, found in terms:
             numbers = (found.weights, found.argument.offset, found.tilt)
-            if not all(part is None or is_finite(part) for part in numbers):
+            if not all(part is None or is_finite(stored(part)) for part in numbers):
                 raise ModelError(f"the term {label} has a weight or offset that is NaN or infinite")
             self.labels.append(label)
             self._add(label, found)
@@ -135,17 +135,17 @@ class SmoothPart:
         n, argument = self.linear.mid.size, found.argument
         tilt = found.tilt if found.tilt is not None and found.tilt.any() else None
         self._add_domains(label, found)
-        if tilt is None and not found.weights.any():
+        if tilt is None and is_zero(found.weights):
             return
         if tilt is None and (ridge := ridge_of(found, n)):
-            self.ridge, merged = self.ridge.merged(ridge) if self.ridge.mu.any() else (ridge, 0.0)
+            self.ridge, merged = self.ridge.merged(ridge) if self.ridge.exists else (ridge, 0.0)
             if merged:
                 self.constant = added(self.constant, merged_constant(merged))
             return
         loss, order = loss_of(found)
         if order is not None:
             argument, tilt = argument.gathered(order), None if tilt is None else tilt[order]
-        offset = argument.offset if argument.offset.any() else 0.0
+        offset = 0.0 if is_zero(argument.offset) else argument.offset
         self.blocks.append(Block(loss, argument.linear_map(n), offset, label, tilt))
 
     def _add_domains(self, label: Label, found: Match) -> None:

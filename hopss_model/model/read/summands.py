@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ...base import Array
+from ...base import Array, filled, is_zero
 from ...kernels import Ball
 from ...kernels.ball import UP
 from ...oracle import Data, Folding
@@ -30,7 +30,7 @@ class Summands(NamedTuple):
 
     @staticmethod
     def of(linear: Ball, constant: Ball, nodes: list[Weighted]) -> Summands:
-        errors = linear.radius if np.any(linear.radius) else 0.0
+        errors = 0.0 if is_zero(linear.radius) else linear.radius
         folding = Folding(errors, float(np.sum(constant.radius)))
         return Summands(linear.mid, float(np.sum(constant.mid)), nodes, folding)
 
@@ -66,7 +66,7 @@ class Descent:
                 above.append((node, kind))
         if not above:
             self._send(root, None, weight)
-        weights = {id(root): weight}
+        weights, summed = {id(root): weight}, set[int]()  # only the latter are ours to write to
         for node, kind in reversed(above):
             w = weights.pop(id(node))
             if kind == "other":
@@ -76,10 +76,11 @@ class Descent:
                 if self._is_affine(arg):
                     self._send(arg, at, share)
                 elif at is None:
-                    weights[id(arg)] = share + weights.get(id(arg), 0.0)
+                    weights[id(arg)] = share + weights[id(arg)] if id(arg) in weights else share
                 else:
-                    if id(arg) not in weights:
-                        weights[id(arg)] = np.zeros(arg.size)
+                    known = weights.get(id(arg), filled(arg.size, 0.0))
+                    weights[id(arg)] = known if id(arg) in summed else known.copy()
+                    summed.add(id(arg))
                     np.add.at(weights[id(arg)], at, share)
         self.nodes.reverse()
 
@@ -105,7 +106,7 @@ class Descent:
         self.constant.add_dot(weights, rows.offset)
         for term in rows.terms:
             if term.data is None:
-                self.linear.add_products(term.rows, weights[term.at], term.scale)
+                self.linear.add_products(term.rows, weights[term.span], term.scale)
 
     def _send(
         self, node: cp.Expression, at: Array | None, share: Array, radius: Array | float = 0.0

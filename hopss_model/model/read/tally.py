@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array
+from ...base import Array, filled, is_uniform, is_zero, times
 from ...kernels import Ball, exact_product, exact_sums, row_chunks, summing_error, two_product
 from ...kernels.ball import UP
 from ...kernels.exact import two_sum
@@ -29,7 +29,7 @@ class Tally:
             self.widen(radius if at is None else np.bincount(at, radius, self.size))
         if terms.size >= _LONG:
             for k, (other_at, other) in list(enumerate(self._shares))[-_RECENT:]:
-                same_places = np.array_equal(np.asarray(other_at), np.asarray(at))
+                same_places = at is other_at or np.array_equal(np.asarray(other_at), np.asarray(at))
                 if same_places and np.array_equal(other, -terms):
                     del self._shares[k]
                     return
@@ -37,7 +37,7 @@ class Tally:
 
     def add_products(self, at: Array, weights: Array, values: Array) -> None:
         if is_power_of_two(values):
-            self.add(at, weights * values)
+            self.add(at, times(weights, values))
             return
         products, lost = two_product(weights, values)
         known = np.isfinite(lost)  # but near overflow
@@ -47,7 +47,7 @@ class Tally:
 
     def add_dot(self, weights: Array, values: Array) -> None:
         """Add ⟨weights, values⟩ to the first entry."""
-        if values.any():
+        if not is_zero(values):
             self.add_products(np.zeros(values.size, int), values, weights)
 
     def widen(self, radius: Array | float) -> None:
@@ -59,11 +59,11 @@ class Tally:
         if isinstance(total.radius, float) and isinstance(self._radius, float):
             return total
         radius = total.radius + self._radius
-        return Ball(total.mid, radius if np.any(radius) else 0.0)
+        return Ball(total.mid, 0.0 if is_zero(radius) else radius)
 
     def _sum(self) -> Ball:
         if not self._shares:
-            return Ball(np.zeros(self.size))
+            return Ball(filled(self.size, 0.0))
         if len(self._shares) == 1 and self._shares[0][0] is None:
             return Ball(self._shares[0][1])
         everywhere = np.arange(self.size)
@@ -96,7 +96,7 @@ def folded(data: Data, weights: Array, radius: Array | float = 0.0) -> Ball:
     if height > 1 and not _is_known(total):
         total = Ball(data.products.tdot(weights))
         radius = radius + summing_error(height) * np.abs(weights)
-    if not np.any(radius):
+    if is_zero(radius):
         return total
     return total.widened(UP * _absolutely_folded(data, np.asarray(radius)))
 
@@ -122,7 +122,7 @@ def _absolutely_folded(data: Data, weights: Array) -> Array:
 
 def is_power_of_two(values: Array) -> bool:
     """Whether every entry is ±2ᵏ or zero, so that a product with it is exact."""
-    if values.size and (values == values[0]).all():
+    if is_uniform(values):
         values = values[:1]
     mantissas = np.abs(np.frexp(values)[0])
     return bool(((mantissas == 0.5) | (mantissas == 0)).all())

@@ -14,11 +14,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...base import Array
+from ...base import Array, stored
 from ...kernels import Ball, two_product
 from ...kernels.exact import two_sum
 from ...oracle import Data
-from ...oracle.band import as_slice
 from .affine import Affine, Term
 from .rules import Match
 from .smooth import ridge_of
@@ -70,7 +69,7 @@ class _Entry:
 
     def aligned(self, term: Term) -> tuple[Any, Any]:
         """Places in the term and in this entry that are the same row of data, each once."""
-        if np.array_equal(term.rows, self.rows):
+        if term.rows is self.rows or np.array_equal(term.rows, self.rows):
             return slice(None), slice(None)
         places, first = np.unique(self._places[term.rows], return_index=True)
         return first[places >= 0], places[places >= 0]
@@ -78,7 +77,7 @@ class _Entry:
     def as_tilt(self, places: Any, scale: Array) -> Array:
         """The same weights for rows of another scale; zero where that would round."""
         weights, own = self.weights[places], self.scale[places]
-        if np.array_equal(own, scale):
+        if np.array_equal(stored(own), stored(scale)):
             return weights.copy()
         ratio = own / scale
         tilt = weights * ratio
@@ -111,7 +110,7 @@ class _Ledger:
         if not found or len(found) < len(twins):
             return False
         for term in found:
-            self._open.setdefault(_key(term), []).append(_Entry.of(term, w.mid[term.at]))
+            self._open.setdefault(_key(term), []).append(_Entry.of(term, w.mid[term.span].copy()))
         self._descent.add_plain_part(rows, w.mid)
         if np.ndim(w.radius):
             n = self._reader.layout.n
@@ -174,7 +173,9 @@ class _Ledger:
         rows = found.argument
         if not (self._open and any(map(self._entries, rows.terms))):
             return found
-        allowed = np.repeat((found.weights == 0) == idle, rows.size // found.weights.size)
+        allowed = (found.weights == 0) == idle
+        if rows.size != allowed.size:
+            allowed = np.repeat(allowed, rows.size // allowed.size)
         if not allowed.any() or ridge_of(found, self._reader.layout.n):
             return found
         tilt = found.tilt
@@ -194,7 +195,7 @@ class _Ledger:
         step = np.zeros(rows.size)
         sources = [self._draw(term, step, allowed, tilt) for term in terms]
         for term, drawn in zip(terms, sources, strict=True):
-            self._pay(term, step[as_slice(term.at)] * ~drawn)
+            self._pay(term, step[term.span] * ~drawn)
         return step if step.any() else None
 
     def _draw(self, term: Term, step: Array, allowed: Array, tilt: Array | None) -> Array:
@@ -202,7 +203,8 @@ class _Ledger:
         drawn = np.zeros(term.at.size, bool)
         for entry in self._entries(term):
             mine, theirs = entry.aligned(term)
-            at, offer = as_slice(term.at[mine]), entry.as_tilt(theirs, term.scale[mine])
+            at = term.span if isinstance(mine, slice) else term.at[mine]
+            offer = entry.as_tilt(theirs, term.scale[mine])
             moves = (offer != 0) & allowed[at] & (step[at] == 0)
             if tilt is not None:
                 moves &= two_sum(tilt[at], offer)[1] == 0

@@ -20,9 +20,9 @@ from .line_search import Line
 from .secant import SecantCurvature
 
 # The choice of λ.
-_FIRST_WEIGHT = 0.01  # B has about the size of the Hessian's diagonal
+_FIRST_WEIGHT = 1e-3  # B has about the size of the Hessian's diagonal
 _WARM_WEIGHT = 1e-4
-_FALL_AFTER_ONE, _FALL_AFTER_FEW, _FALL_AFTER_MANY = 300, 30, 5  # by the inner steps a pair took
+_FALL_AFTER_ONE, _FALL_AFTER_FEW, _FALL_AFTER_MANY = 1000, 300, 100  # by a pair's inner steps
 _FEW_STEPS = 5
 _SHORT_LENGTH = 0.5  # a line search that ends below this shows that the model was too bold
 _RISE_AFTER_SHORT = 3
@@ -30,7 +30,7 @@ _RISE_AFTER_FAILURE = 100  # a subproblem is easier with more regularisation
 _SHARE_AFTER_ROUNDING = 1e-6  # so little of λ that plain Newton steps are left
 
 # The ‖G‖* that a step aims for.
-_LARGEST_CUT = 1e-3  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
+_LARGEST_CUT = 1e-4  # a step that is not accepted at once aims to cut ‖G‖ by no more than this
 _SMALLEST_CUT = 0.3  # a step is asked for this much, however near the end seems
 _NEEDLESS = 0.1  # of the ‖G‖* that would end the run
 
@@ -148,7 +148,9 @@ class Auto:
         problem, columns = self.problem, None
         if problem.norm.is_diagonal and self.curvature.wants_working_set:
             gradient = z.gradient + weight * pull
-            columns = problem.psi.working_set(z.x, gradient, problem.norm.diagonal, self._columns)
+            columns = problem.psi.working_set(
+                z.x, gradient, problem.norm.diagonal, self._columns, self.curvature.newcomers
+            )
         self._columns = columns
         overshoots: list[Array] = []
         while True:
@@ -218,7 +220,7 @@ class Auto:
             # The H that fits this pair best. After the step's first pair, H may only rise.
             fit = -float(G @ d) / np.float64(r) ** (problem.p + 1)
             H = max(float(fit), H or 0.0) if 0 < fit < math.inf else H
-        return Found(Pair(y, trial.x, g, H or weight, inner), trial, G, problem.norm.dual(G), step)
+        return Found(Pair(y, step.z, g, H or weight, inner), trial, G, problem.norm.dual(G), step)
 
 
 def _fall(inner: int) -> int:

@@ -6,7 +6,7 @@ import math
 from functools import cached_property
 from typing import NamedTuple
 
-from ...base import EPS, Array
+from ...base import EPS, Array, frozen
 from ...oracle import Point
 from ..problem import Composite
 
@@ -56,7 +56,7 @@ class Line:
         columns: Array | None = None,
     ) -> None:
         """`pull` is B(z − y). If only some columns move, B is diagonal."""
-        self.problem, self.z, self.end = problem, z, end
+        self.problem, self.z, self.end = problem, z, frozen(end)
         self._psi, span = problem.psi.value(z.x), slice(None) if columns is None else columns
         self._chord = problem.psi.value(end) - self._psi
         d = end[span] - z.x[span]
@@ -145,7 +145,8 @@ class Line:
     def point(self, length: float) -> Point:
         if not length:
             return self.z
-        return self.problem.oracle.at(self.end if length == 1 else self.z.x + length * self.d)
+        x = self.end if length == 1 else frozen(self.z.x + length * self.d)
+        return self.problem.oracle.at(x)
 
 
 def _extrapolated(before: _Probe, last: _Probe) -> float:

@@ -11,13 +11,13 @@ from ...oracle import Columns, Curvature, Dense, Operator, Oracle, Point, Sparse
 from ...oracle.data import SPARSE_PAIRS
 from ...oracle.factor import Solver
 from ...oracle.linear_map import WORTH_SAMPLING
-from ...penalties import Penalty
+from ...penalties import NEWCOMERS, Penalty
 
 _ROWS_PER_COLUMN = 8  # in the first sample
 _LEAST_SAMPLE = 1000
 _BUDGET, _WARM_BUDGET = 0.5, 4.0  # the steps that a first sample may cost
 _GROWTH = 3.0  # of the sample, when it and not the last move limits progress
-_MISFIT = 0.3  # of the curvature along a step, beyond which the Hessian is out of date
+_MISFIT = 0.15  # of the curvature along a step, beyond which the Hessian is out of date
 _PATIENCE = 2  # a Hessian that fits is kept this many times as long as a larger sample would take
 _OVERHEAD = 2e7  # of one step, in BLAS multiplications
 _SOLVE = 200  # products with the Hessian that a step costs at most, as its factor is reused
@@ -25,6 +25,7 @@ _FAR_MOVE = 1e-2  # of |f|; a larger change is more than a sampled Hessian can b
 _FACTORINGS = 3  # of n³ multiplications each, that are counted for one Hessian
 _MANY_COLUMNS, _LONG_COLUMNS = 700, 8  # and entries in each, from which products are tried first
 _LEAST_PRODUCTS, _MOST_PRODUCTS = 20, 200
+_SPARE = 0.25  # of a step, that the newcomers to a working set may cost
 _DEAR_HESSIAN = 3  # in gradients; beyond this price a working set pays
 
 
@@ -41,6 +42,7 @@ class SecantCurvature:
         self._Q: Curvature | None = None
         self._factor: Solver | None = None
         self._diagonal: Array | None = None
+        self._correlations: Array | None = None
         self._iterates = True  # until that has proved dearer than a factorisation
         self.columns: Array | None = None
         self._sample, self._budget, self._constant = 0.0, _BUDGET, False
@@ -49,6 +51,9 @@ class SecantCurvature:
         share = min(_ROWS_PER_COLUMN * n / max(costs.rows, 1), 1.0)
         hessian_cost = share * costs.dense + _FACTORINGS * n**3
         self.wants_working_set = hessian_cost > _DEAR_HESSIAN * (costs.gradient + _OVERHEAD)
+        # So many dense columns cost little beside a step.
+        spare = _SPARE * (costs.gradient + _OVERHEAD) / (costs.rows + _SOLVE)
+        self.newcomers = max(int(math.sqrt(spare)), NEWCOMERS)
 
     def at(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
         spent = self._iterates and isinstance(self._Q, Operator) and self._Q.exhausted
@@ -67,6 +72,7 @@ class SecantCurvature:
             self._factor = Q.factor
         elif isinstance(Q, Operator):
             self._iterates &= not Q.exhausted
+            self._correlations = Q.correlations if self.columns is None else None
 
     def _renewed(self, x: Array, columns: Array | None, overshoots: list[Array]) -> Curvature:
         costs, n = self.oracle.costs(columns), self.oracle.n if columns is None else columns.size
@@ -90,6 +96,7 @@ class SecantCurvature:
         Q = self.oracle.curvature(x, columns, overshoots, sample, route)
         if type(Q) is Operator:
             Q.patience = patience or None
+            Q.correlations = self._correlations if columns is None else None
             if self._diagonal is not None and columns is None and not overshoots:
                 Q.assume_diagonal(self._diagonal)
         return Q
@@ -151,5 +158,5 @@ class SecantCurvature:
         elif self._age >= _PATIENCE * (1 + _GROWTH * self._price):
             self._sample *= _GROWTH
         else:
-            Q.array += np.array([y / seen, -Qs / modelled]).T @ np.array([y, Qs])
+            Q.add_outer(np.array([y / seen, -Qs / modelled]), np.array([y, Qs]))
             self._Q = Q
