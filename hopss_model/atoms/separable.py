@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -40,7 +41,7 @@ class Separable(Loss):
             return t
         return np.where(self._idle, self._inside if filler is None else filler, t)
 
-    def _weighted_sum(self, values: Array, rows: slice = slice(None)) -> float:
+    def _weighted_sum(self, values: Array, rows: slice) -> float:
         return float(self._common * values.sum() if self._common else self.weights[rows] @ values)
 
     def evaluate(self, t: Array) -> tuple[float, Array]:
@@ -116,8 +117,21 @@ class Separable(Loss):
         return Leeway(None, np.where(np.isfinite(K), K, 0.0))
 
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
-        t, atom = self._clean(t), self.atom
-        radius = self._clean(radius, 0.0) if isinstance(radius, np.ndarray) else radius
+        t, by_row = self._clean(t), isinstance(radius, np.ndarray)
+        radii: Any = self._clean(np.asarray(radius), 0.0) if by_row else radius
+        terms, steepest, error, size = np.empty(self.size), np.empty(self.size), 0.0, 0.0
+        for rows in row_chunks(self.size, 1, _CHUNK):
+            values, errors, slopes = self._near(t[rows], radii[rows] if by_row else radii)
+            weights = self._common or self.weights[rows]
+            np.multiply(weights, values, out=terms[rows])
+            np.multiply(UP * weights, slopes, out=steepest[rows])
+            error += self._weighted_sum(errors, rows)
+            size += float(np.abs(terms[rows]).sum())
+        return Spread(enclosed_sum(terms, 1, precise).widened(UP * error), size, steepest)
+
+    def _near(self, t: Array, radius: Array | float) -> tuple[Array, Array, Array]:
+        """The atom's values, their errors, and its steepest slopes within the radius."""
+        atom = self.atom
         values, slopes = atom.value_and_slope(t)
         steepest = atom.steepest(t, slopes, radius)
         errors = atom.value_error(t, values)
@@ -130,11 +144,7 @@ class Separable(Loss):
             values = np.where(t < self.edge, math.inf, values)
             errors = np.where(near, np.where(far > self.edge + TINY, swing, 0.0), errors)
             steepest = np.where(near, 0.0, steepest)
-        weighted = self.weights * values
-        value = enclosed_sum(weighted, 1, precise).widened(UP * self._weighted_sum(errors))
-        return Spread(
-            value, float(np.abs(weighted).sum()), UP * (self._common or self.weights) * steepest
-        )
+        return values, errors, steepest
 
     def _finite_ends(self) -> list[tuple[int, float]]:
         ends = zip((-1, 1), self.atom.slopes, strict=True)

@@ -78,12 +78,10 @@ class Fused:
         _sweep(self._panels, self.height, _NOTHING, None, u, None, None, sums)
         return sums
 
-    def evaluate(
-        self, x: Array, b: Array | float, loss: RowLoss
-    ) -> tuple[Array, float, Array, Array]:
-        """t = Ax + b, the loss's value and its gradient u there, and Aᵀu."""
-        t, u, sums = np.empty(self.height), np.empty(self.height), np.empty(self.width)
-        return t, _sweep(self._panels, self.height, loss, x, b, t, u, sums), u, sums
+    def evaluate(self, x: Array, b: Array | float, loss: RowLoss) -> tuple[Array, float, Array]:
+        """t = Ax + b, the loss's value there, and its gradient in x."""
+        t, sums = np.empty(self.height), np.empty(self.width)
+        return t, _sweep(self._panels, self.height, loss, x, b, t, None, sums), sums
 
     def curved(self, weights: Array, v: Array) -> Array:
         """Aᵀ diag(weights) Av."""

@@ -65,7 +65,8 @@ class Band:
     def __init__(self, rows: slice | Array, panels: list[Panel]) -> None:
         self.rows, self.panels = rows, panels
         self.height = panels[0].data.shape[0]
-        self.columns = np.concatenate([panel.columns for panel in panels])
+        columns = [panel.columns for panel in panels]
+        self.columns = np.concatenate(columns) if panels[1:] else columns[0]
         self.span = as_slice(self.columns)
         self.is_sparse = any(panel.data.sparse for panel in panels)
 

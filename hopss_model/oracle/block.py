@@ -18,6 +18,7 @@ from ..kernels import COMPILED
 from .linear_map import LinearMap
 
 _STATES_KEPT = 3  # a line search comes back to its two ends
+_NO_CURVATURE = (None, 0, RowForm())
 Kept = TypeVar("Kept")
 
 
@@ -27,9 +28,9 @@ class RowState(NamedTuple):
     key: bytes  # of x
     t: Array
     value: float
-    u: Array  # the gradient in t
+    u: Array | None  # the gradient in t
     interpolated: bool  # t came from two other states, so its rounding is not that of Ax + b
-    gradient: Array | None = None  # Aᵀu, if the pass that found t gave it too
+    gradient: Array | None = None  # Aᵀu in place of u, if the pass that found t gave it
 
 
 class Evaluation(NamedTuple):
@@ -53,7 +54,7 @@ class Block:
         self._kept: dict[str, tuple[Hashable, Any]] = {}
         self._states: list[RowState] = []
         self._restriction: tuple[Array | None, LinearMap] = (None, A)
-        self._curvature: tuple[bytes | None, int, RowForm] = (None, 0, RowForm())
+        self._curvature: tuple[bytes | None, int, RowForm] = _NO_CURVATURE
 
     @staticmethod
     def empty(n: int) -> Block:
@@ -85,11 +86,15 @@ class Block:
         return states[0]
 
     def _new_state(self, key: bytes, x: Array, t: Array | None) -> RowState:
-        if t is None and self._compiled and COMPILED:
-            t, value, u, gradient = self.A.evaluate(x, self.b, self._compiled)
-            return RowState(key, t, value, u, False, gradient)
+        fused = t is None and COMPILED and self._compiled
+        if fused and (found := self.A.in_one_pass(x, self.b, fused)):
+            return RowState(key, *found[:2], None, False, found[2])
         values = self.row_values(x) if t is None else t
         return RowState(key, values, *self._tilted(values), interpolated=t is not None)
+
+    def slope(self, state: RowState) -> Array:
+        """The gradient in t."""
+        return self._tilted(state.t)[1] if state.u is None else state.u
 
     def _tilted(self, t: Array) -> tuple[float, Array]:
         if self._compiled and COMPILED:
@@ -111,11 +116,10 @@ class Block:
 
     def curvature(self, x: Array, overshoots: Sequence[Array] = ()) -> RowForm:
         """The loss's Hessian, stiffened in the rows that the steps `overshoots` carry too far."""
-        state = self.at(x)
         known, count, W = self._curvature
-        if known != state.key or count != len(overshoots):
-            W = self.loss.curvature(state.t, [self.A.dot(d) for d in overshoots])
-            self._curvature = (state.key, len(overshoots), W)
+        if known != (key := b"" if self.loss.quadratic else key_of(x)) or count != len(overshoots):
+            W = self.loss.curvature(self.at(x).t, [self.A.dot(d) for d in overshoots])
+            self._curvature = (key, len(overshoots), W)
         return W
 
     def value(self, x: Array) -> float:
@@ -126,23 +130,24 @@ class Block:
         if not math.isfinite(state.value):
             return Evaluation(math.inf, np.zeros_like(x))
         known = state.gradient
-        return Evaluation(state.value, self.A.tdot(state.u) if known is None else known)
+        return Evaluation(state.value, self.A.tdot(self.slope(state)) if known is None else known)
 
     def along(self, x: Array, end: Array, length: float) -> OnLine:
         """The value and the slope at x + length·(end − x), from the row values at the two ends."""
         first = self.at(x)
-        if length == 1:  # a new line, so that the points of the last one can go
+        if length == 1:  # a new line, so that what belongs to the last one can go
             self._states = [first, *(own for own in self._states[1:] if own.key == key_of(end))]
+            self._curvature = self._curvature if self.loss.quadratic else _NO_CURVATURE
         state = self.at(end)
-        if length == 1 and state.gradient is not None and x.size < state.t.size:
+        if length == 1 and state.gradient is not None:
             return OnLine(state.value, float(state.gradient @ (end - x)))
         s = state.t - first.t
         if length < 1:
             state = self.at(x + length * (end - x), first.t + length * s)
-        value, u = state.value, state.u
-        if length > 1:
-            # Beyond the end, the rounding of the two ends is magnified, so this state is not kept.
-            value, u = self._tilted(first.t + length * s)
+        if length <= 1:
+            return OnLine(state.value, weighted_sum(self.slope(state), s))
+        # Beyond the end, the rounding of the two ends is magnified, so this state is not kept.
+        value, u = self._tilted(first.t + length * s)
         return OnLine(value, weighted_sum(u, s))
 
 

@@ -168,11 +168,8 @@ class AccurateMap(LinearMap):
     def __init__(self, A: LinearMap) -> None:
         super().__init__(A.shape, A.bands)
 
-    def evaluate(
-        self, x: Array, b: Array | float, loss: RowLoss
-    ) -> tuple[Array, float, Array, None]:
-        t = self.affine(x, b)
-        return t, *loss.evaluate(t), None
+    def in_one_pass(self, x: Array, b: Array | float, loss: RowLoss) -> None:
+        return None
 
     def curved(self, weights: Array, v: Array) -> Array:
         return self.tdot(weights * self.dot(v))

@@ -104,7 +104,7 @@ def column_scales(block: Block, x: Array | None) -> Array:
             # No typical curvature here, as in the tails of Huber's function: use a chord's.
             state = block.at(x)
             spread = np.abs(state.t[weights > 0]).mean()
-            level = float(np.abs(state.u).sum() / spread) if spread else 0.0
+            level = float(np.abs(block.slope(state)).sum() / spread) if spread else 0.0
         level = level / weights.sum() or 1.0
     return level * block.A.column_squares(weights, rough=True)
 

@@ -63,15 +63,14 @@ class LinearMap:
         whole = len(self.bands) == 1 and self.bands[0].height == self.shape[0]
         return self.bands[0] if whole else None
 
-    def evaluate(
+    def in_one_pass(
         self, x: Array, b: Array | float, loss: RowLoss
-    ) -> tuple[Array, float, Array, Array | None]:
-        """t = Ax + b, and the loss's value and gradient u there. Also Aᵀu, if it comes free."""
-        if (band := self._only_band) and band.streamed and x.any():
-            t, value, u, sums = band.streamed.evaluate(x[band.span], b, loss)
-            return t, value, u, band.spread(sums, x.size)
-        t = self.affine(x, b)
-        return t, *loss.evaluate(t), None
+    ) -> tuple[Array, float, Array] | None:
+        """t = Ax + b, the loss's value there and its gradient in x, if they come together."""
+        if not ((band := self._only_band) and band.streamed and x.any()):
+            return None
+        t, value, sums = band.streamed.evaluate(x[band.span], b, loss)
+        return t, value, band.spread(sums, x.size)
 
     def curved(self, weights: Array, v: Array) -> Array:
         """Aᵀ diag(weights) Av."""

@@ -158,6 +158,8 @@ class Penalty(ABC):
 
 def spread_metric(metric: Array, A: Matrix) -> Array:
     """Give the coordinates of metric zero a scale at which they matter in the rows of A."""
+    if (metric > 0).all():
+        return metric
     metric = metric.copy()
     squares = A * A
     for _ in range(_SPREADING_ROUNDS if A.shape[0] else 0):

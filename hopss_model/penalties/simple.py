@@ -116,9 +116,13 @@ class Simple:
         value = float(self.l1 @ np.abs(x))
         return value + float(self.groups.weights @ self.groups.norms(x)) if self.groups else value
 
+    def _inside_balls(self, s: Array) -> Array:
+        inside = np.maximum(s, self._minus_l1)
+        return np.minimum(inside, self.l1, out=inside)
+
     def minimizer(self, s: Array, h: Array) -> Array:
         """The minimiser of ½⟨hz, z⟩ − ⟨s, z⟩ + this function, for h > 0."""
-        s = soft(s, self.l1)
+        s = s - self._inside_balls(s)
         z = self.clip(s / h)
         if self.groups:
             z[self.groups.members] = self.groups.shrink(s, h)
@@ -129,7 +133,7 @@ class Simple:
         if self.vanishes:
             return np.zeros_like(z)
         if not (self.boxed or self.groups):
-            g, support = np.minimum(np.maximum(wish, self._minus_l1), self.l1), (z != 0).nonzero()
+            g, support = self._inside_balls(wish), (z != 0).nonzero()
             g[support] = np.copysign(self.l1[support], z[support])
             return g
         least, most = np.where(z > 0, self.l1, -self.l1), np.where(z < 0, -self.l1, self.l1)

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import EPS, Array, Matrix, SubproblemError, dense
+from ..base import EPS, Array, Matrix, SubproblemError, dense, filled
 from ..kernels import Coordinates
 from ..oracle import EXACT, Diagonal, Folding, Ridge
 from .active_set import ActiveSet
@@ -212,9 +212,9 @@ class Structured(Penalty):
             return self._general.project(model, stretch)
 
     def tangent(self, x: Array) -> Minorant | None:
-        return (
-            None if self.equalities else StructuredMinorant(self, x, np.zeros(self.n), np.zeros(0))
-        )
+        if self.equalities:
+            return None
+        return StructuredMinorant(self, x, filled(self.n, 0.0), np.zeros(0))
 
     def working_set(
         self,
@@ -273,7 +273,7 @@ class Structured(Penalty):
 
     def complete_metric(self, metric: Array) -> Array:
         E = self.equalities.E if self.equalities else np.zeros((0, self.n))
-        return spread_metric(metric + self.modulus(), E)
+        return spread_metric(metric + self.modulus() if self.smooth else metric, E)
 
 
 def _by_faces(

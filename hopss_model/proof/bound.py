@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from ..base import Array, is_zero
+from ..base import Array, filled, is_zero
 from ..kernels import UP, Ball, enclosed_sum, summing_error
 from .assumptions import RADIUS, Assumption
 from .balance import Balance, Correction
@@ -40,14 +41,17 @@ def lower_bound(lagrangian: Lagrangian, dual: Dual, budget: float) -> Bound:
     simple, y, n = lagrangian.simple, lagrangian.y, lagrangian.oracle.n
     g = inside_balls(simple, lagrangian.padded(dual.subgradient.reshape(n)))
     plain = simple.vanishes and not g.any()
-    matched = np.zeros(y.size) if plain else gap(simple, y, Ball(g))
+    matched = filled(y.size, 0.0) if plain else gap(simple, y, Ball(g))
     slope = lagrangian.slope()
-    imbalance = slope if plain else lagrangian.slope(g)
+
+    @cache
+    def imbalance() -> Ball:
+        return slope if plain else lagrangian.slope(g)
 
     def absorbed(leak: Array | float) -> Array:
         costs = gap(simple, y, -(slope if is_zero(leak) else slope.widened(leak)))
         if lagrangian.mu is not None:
-            ridge = by_ridge(simple, imbalance.widened(leak), lagrangian.mu)
+            ridge = by_ridge(simple, imbalance().widened(leak), lagrangian.mu)
             costs = np.fmin(costs, matched + ridge)
         if dual.radius:
             costs[:n] = matched[:n]
@@ -58,7 +62,9 @@ def lower_bound(lagrangian: Lagrangian, dual: Dual, budget: float) -> Bound:
     costs, correction = absorbed(0.0), Correction(0.0, 0.0)
     loose, balance = np.zeros(y.size, bool), None
     for _ in range(_ROUNDS):
-        excess = np.where(eligible & ~loose, costs - matched, 0.0)
+        if not (open_ := eligible & ~loose).any():
+            break
+        excess = np.where(open_, costs - matched, 0.0)
         if not np.nansum(excess) > _SHARE * budget:
             break
         balance = balance or Balance(lagrangian, dual, g, budget)
@@ -71,7 +77,7 @@ def lower_bound(lagrangian: Lagrangian, dual: Dual, budget: float) -> Bound:
     assumptions = correction.assumptions
     if dual.radius:
         mu = None if lagrangian.mu is None else lagrangian.mu[:n]
-        total += _within(dual.radius, y[:n], imbalance.widened(correction.leak)[:n], mu)
+        total += _within(dual.radius, y[:n], imbalance().widened(correction.leak)[:n], mu)
         assumptions += (RADIUS,)
     hope = float(lagrangian.height.mid - matched.sum())
     return Bound(total.lower, assumptions, hope if hope == hope else -math.inf, lagrangian)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base import EPS, Array, largest
 from ..kernels import exact_product
-from ..penalties import Description
+from ..penalties import Description, Simple
 from .budgets import violation
 from .cones import price_of_entering
 from .lagrangian import Lagrangian
@@ -54,6 +54,13 @@ def _is_met(violation: Violation, to_rounding: bool) -> bool:
     return share_of_sides(violation) <= TOLERANCE and bool(np.all(violation.excess <= own))
 
 
+def _leaves_box(simple: Simple, x: Array) -> bool:
+    lower, upper = simple.lower[: x.size], simple.upper[: x.size]
+    if not ((x < lower) | (x > upper)).any():
+        return False
+    return bool(np.any(np.minimum(x - lower, upper - x) < -ROUNDING * np.abs(x) - _NOTHING))
+
+
 def objection(statement: Statement, x: Array, refuted: bool = False, strict: bool = False) -> str:
     """Why x does not count as feasible; empty if it does.
 
@@ -64,9 +71,7 @@ def objection(statement: Statement, x: Array, refuted: bool = False, strict: boo
         if (miss := violation(budget, x)) and not _is_met(miss, budget.rowwise and not refuted):
             return f"misses {miss.name} by {np.max(miss.excess):.1e}"
     psi = statement.psi.description
-    room = np.minimum(x - psi.simple.lower[: x.size], psi.simple.upper[: x.size] - x)
-    missed = bool(np.any(room < -ROUNDING * np.abs(x) - _NOTHING))
-    missed = missed or bool(psi.b.size and missed_rows(psi, x).any())
+    missed = _leaves_box(psi.simple, x) or bool(psi.b.size and missed_rows(psi, x).any())
     if not (missed or psi.conic or statement.assumptions):
         return ""
     violations = statement.violations(x)

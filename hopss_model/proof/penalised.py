@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..base import EPS, Array
+from ..base import EPS, Array, filled, is_zero
 from ..kernels import UP, Ball, summing_error
 from ..penalties import Groups, Simple
 
@@ -20,18 +20,38 @@ def gap(simple: Simple, y: Array, g: Ball) -> Array:
 
     On the way from y to either end of the box, the gain is g + λ while y' < 0, and g − λ after.
     """
-    blur = np.where(g.radius > 0, UP * g.radius + EPS * np.abs(g.mid), g.radius)
     if simple.vanishes:
-        return np.where((g.mid == 0) & (blur == 0), 0.0, np.inf)
-    high, low, l1 = g.mid + blur, g.mid - blur, simple.l1
+        return np.where((g.mid == 0) & (g.radius == 0), 0.0, np.inf)
+    blur, l1 = _blur(g), simple.l1
+    if not (simple.boxed or simple.groups):
+        return _of_l1(l1, y, g.mid, blur)
     if simple.boxed:
+        high, low = g.mid + blur, g.mid - blur
         gaps = _towards(simple.upper, y, high, l1) + _towards(-simple.lower, -y, -low, l1)
     else:
-        to_zero = np.where(y < 0, l1 + high, l1 - low) * np.abs(y)
-        gaps = np.where((high <= l1) & (-low <= l1), to_zero, np.inf)
+        gaps = _of_l1(l1, y, g.mid, blur)
     if groups := simple.groups:
         gaps[groups.members] = _of_groups(groups, l1, y, g.mid, blur + np.zeros(y.size))
     return np.where(gaps >= 0, _ROUNDED_UP * gaps, np.inf)
+
+
+def _blur(g: Ball) -> Array:
+    """A radius that also covers the rounding of mid ± radius."""
+    if is_zero(g.radius):
+        return filled(g.mid.size, 0.0)
+    blur = np.abs(g.mid)
+    blur *= EPS * (g.radius != 0)
+    blur += UP * g.radius
+    return blur
+
+
+def _of_l1(l1: Array, y: Array, g: Array, blur: Array) -> Array:
+    """Inside the dual ball, the largest gain is at y' = 0."""
+    gaps, at = np.zeros(y.size), np.flatnonzero(y != 0)
+    to_zero = (l1[at] + (blur[at] - np.sign(y[at]) * g[at])) * np.abs(y[at])
+    gaps[at] = np.where(to_zero >= 0, _ROUNDED_UP * to_zero, np.inf)
+    gaps[~(np.abs(g) + blur <= l1)] = np.inf
+    return gaps
 
 
 def _towards(end: Array, y: Array, g: Array, l1: Array) -> Array:

@@ -114,10 +114,10 @@ class RowsTangent(NamedTuple):
 def tangent_of_rows(block: Block, x: Array, dual: DualRows, precise: bool) -> RowsTangent:
     """By Fenchel's inequality, loss(t') + ⟨tilt, t'⟩ ≥ ⟨u + tilt, t'⟩ − loss*(u) for every t'."""
     rows, v, loss = _row_values(block, x, precise), dual.of(block), block.loss
-    u, height = loss.slope(v), loss.tangent(rows.t, v, precise)
+    height, u = loss.tangent(rows.t, v, precise), loss.slope(v)
     if block.tilt is not None:
-        u += Ball(block.tilt)
         height += enclosed_sum(block.tilt * rows.t, 1, precise)
+        u += Ball(block.tilt)
     height = height.widened(rows.worst(u.size))
     if rows.low is None:
         return RowsTangent(height, transposed(block.A, u))

@@ -69,7 +69,8 @@ def beside_rows(oracle: Oracle, x: Array, precise: bool) -> Value:
 
 
 def _penalties(simple: Simple, y: Array, precise: bool) -> Value:
-    total = _summed(simple.l1 * np.abs(y), 1, precise)
+    at = np.flatnonzero(y != 0)
+    total = _summed(simple.l1[at] * np.abs(y[at]), 1, precise)
     if groups := simple.groups:
         norms = groups.weights * groups.norms(y)
         total = total.plus(_summed(norms, groups.longest / 2 + 3, precise))

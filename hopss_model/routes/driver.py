@@ -129,6 +129,7 @@ class Driver:
             ):
                 reason = state.stall or "the value no longer falls"
                 return Ending.DONE, f"stalled before the gap met tol: {reason}"
+            del state  # its vectors need not outlast the next step
             if k >= ray_search or stalls or scout.racing:
                 ray_search = max(k + k // 2, ray_search)
                 if scout.ray():

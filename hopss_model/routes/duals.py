@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import Array, SubproblemError
+from ..base import Array, SubproblemError, filled, is_zero
 from ..oracle import Oracle, Point
 from ..penalties import Minorant, Multipliers, Penalty, QuadraticModel
 from ..proof import Dual, Judge
@@ -49,9 +49,11 @@ class DualSearch:
         self._penalised = psi.confined(True) & ~absorbing
         self._loose = ~(absorbing | self._penalised)
         # Shrinking u shrinks the slope only where the slope has no linear term.
-        self._shrinks = bool(self._penalised.any()) and not self.oracle.linear[~absorbing].any()
+        self._shrinks = bool(self._penalised.any()) and not (
+            self.oracle.has_linear and self.oracle.linear[~absorbing].any()
+        )
         few = np.count_nonzero(self._loose) <= min(psi.n / 4, _MOST_LOOSE)
-        closed = psi.tangent(np.zeros(psi.n)) is not None
+        closed = psi.tangent(filled(psi.n, 0.0)) is not None
         self.has_cheap_bound = few and closed and (self._shrinks or not self._penalised.any())
         self.best: Dual | None = None
         self.latest: tuple[Minorant, Array] | None = None  # with the slope that it balances
@@ -140,6 +142,8 @@ class DualSearch:
     @cached_property
     def _yielding(self) -> Array | None:
         """1/μ where a ridge takes the imbalance, unless a box might do so for less."""
+        if not self.oracle.has_ridge and is_zero(self.psi.modulus()):
+            return None
         mu = self.oracle.ridge.mu + self.psi.modulus()
         alone = (mu > 0) & (np.isinf(self.psi.lower) | np.isinf(self.psi.upper))
         return np.divide(1, mu, out=np.zeros(mu.size), where=alone) if alone.any() else None

@@ -42,3 +42,4 @@ def proximal_point(problem: Composite, x: Point, search: Search, factor: float) 
             yield State(x, Psi, None, str(stall))
         else:
             yield State(x, Psi, segment)
+            del segment  # its vectors need not outlast the next search

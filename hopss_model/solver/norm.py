@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ..base import Array, ModelError, dense
+from ..base import Array, ModelError, dense, filled
 from ..oracle import Curvature, Dense, Diagonal
 
 _ASYMMETRY = 1e-10  # of √(BᵢᵢBⱼⱼ); a user's matrix may have this much from rounding
@@ -63,5 +63,5 @@ class Norm:
         """Q + weight·B, as the curvature and the shift of a quadratic model."""
         n = self.diagonal.size
         if self.is_diagonal:
-            return Q or Diagonal(np.zeros(n)), weight * self.B
+            return Q or Diagonal(filled(n, 0.0)), weight * self.B
         return Dense(weight * self.B + (0.0 if Q is None else dense(Q.matrix()))), np.zeros(n)

@@ -47,11 +47,10 @@ def test_a_pass_is_its_products_one_by_one(layout, alone, compiled):
         close(F.tdot(u), u @ A)
         close(F.curved(weights, x), (weights * (A @ x)) @ A)
         loss = atoms.Separable(atoms.Logistic(), weights).compiled._replace(tilt=tilt)
-        t, value, slope, sums = F.evaluate(x, b, loss)
+        t, value, sums = F.evaluate(x, b, loss)
         close(t, A @ x + b)
         close(value, weights @ np.logaddexp(0, t) + tilt @ t)
-        close(slope, weights / (1 + np.exp(-t)) + tilt)
-        close(sums, slope @ A)
+        close(sums, (weights / (1 + np.exp(-t)) + tilt) @ A)
 
 
 @pytest.mark.parametrize("alone", [True, False])

@@ -81,7 +81,7 @@ typedef enum {
 } Formula;
 
 /* t = Ax + offset, u = weights∘φ′(t) + tilt and Aᵀu, in one pass. Any of x, t, u and `sums` may be
-   absent. Each part adds to its own sums, which are `pitch` apart. */
+   absent. Each part but the first adds to sums of its own among the `others`, `pitch` apart. */
 typedef struct {
     Band A;
     Entries entries;
@@ -89,7 +89,7 @@ typedef struct {
     double parameter;
     const double *x, *tilt;
     Numbers offset, weights;
-    double *t, *u, *sums, *runs, *values;
+    double *t, *u, *sums, *others, *runs, *values;
     Size pitch, run;
 } Sweep;
 

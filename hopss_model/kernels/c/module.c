@@ -140,7 +140,8 @@ static PyObject *sweep(PyObject *self, PyObject *arguments) {
         parts_for(work, out ? (int)fmin(threads, 1 + work / (double)(1 + width)) : threads);
     job.pitch = (width + 15) / 8 * 8;
     job.values = allocated(&held, 8.0 * parts);
-    job.sums = out ? allocated(&held, 8.0 * parts * (double)job.pitch) : NULL;
+    job.sums = out;
+    job.others = out ? allocated(&held, 8.0 * (parts - 1) * (double)job.pitch) : NULL;
     job.runs = out && job.run ? allocated(&held, 8.0 * parts * (double)job.pitch) : NULL;
     if (PyErr_Occurred())
         return finished(held, NULL);
@@ -148,8 +149,8 @@ static PyObject *sweep(PyObject *self, PyObject *arguments) {
     in_parts(loops->sweep, &job, parts);
     for (int part = 0; part < parts; part++) {
         value += job.values[part];
-        for (Size j = 0; out && j < width; j++)
-            out[j] = (part ? out[j] : 0) + job.sums[part * job.pitch + j];
+        for (Size j = 0; out && part && j < width; j++)
+            out[j] += job.others[(part - 1) * job.pitch + j];
     }
     Py_END_ALLOW_THREADS
     return finished(held, PyFloat_FromDouble(value));

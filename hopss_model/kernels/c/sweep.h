@@ -89,7 +89,7 @@ INLINE void sweep_by(Entries kind, const Sweep *job, int part, int parts) {
     const Size first = first_row(&job->A, part, parts), stop = first_row(&job->A, part + 1, parts);
     const Size chunk = chunk_rows(&job->A), width = job->A.width;
     const int weighs = job->formula != IDENTITY || job->weights.each || job->weights.all != 1;
-    double *sums = job->sums ? job->sums + part * job->pitch : NULL;
+    double *sums = job->sums && part ? job->others + (part - 1) * job->pitch : job->sums;
     double *run = job->runs ? job->runs + part * job->pitch : sums;
     double own_t[MOST_ROWS], own_u[MOST_ROWS], value = 0, lost = 0;
     if (sums)

@@ -167,6 +167,8 @@ class Limits:
 def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, bool]]:
     """A variable's attributes as (rows, equal): rows ≥ 0, or rows = 0. Definiteness is left out."""
     has, shape, size = variable.attributes, variable.shape, layout.count(variable)
+    if all(value is None or value is False for value in has.values()):
+        return []
     x, minus = Affine.of_columns(layout.columns(variable)), np.full(size, -1.0)
     rows = []
     if has["nonneg"] or has["pos"]:

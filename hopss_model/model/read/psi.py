@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints.constraint import Constraint
 
-from ...base import Array, ModelError, is_zero, picked
+from ...base import Array, ModelError, filled, is_zero, picked
 from ...conic.form import ConicForm
 from ...conic.memory import refuse_large_cones
 from ...conic.penalty import ConicMinorant, ConicPenalty
@@ -187,7 +187,10 @@ class Psi:
                 return None
         smooth = Smooth(ridge, self.terms.linear, constant, self.terms.folding)
         needed = not all(map(is_zero, (constant, ridge.mu, self.terms.linear, *self.terms.folding)))
-        simple = Simple(l1, limits.lower, limits.upper, groups)
+        self.reader.forget()
+        simple = Simple(
+            l1 if self.terms.nodes else filled(n, 0.0), limits.lower, limits.upper, groups
+        )
         return Structured(
             simple, equalities, smooth if needed else None, lambda: self.conic, limits.enclosure
         )

@@ -98,10 +98,10 @@ class Auto:
 
     def _descend(self, y: Array, z: Point, H: float | None) -> tuple[Found, float]:
         problem, weight = self.problem, self.weight
-        least, misses, move = math.inf, 0, problem.move(y, z.x)
+        least, misses, pull = math.inf, 0, problem.move(y, z.x).Bd
         for inner in range(1, _MOST_STEPS + 1):
             try:
-                step, line, weight, end = self._direction(y, z, move.Bd, weight, H)
+                step, line, weight, end = self._direction(y, z, pull, weight, H)
             except SubproblemError as error:
                 raise Stalled(z, str(error)) from error
             if abs(line.slope) <= _LOST_SLOPE * abs(z.value) and not self._stalls:
@@ -115,6 +115,7 @@ class Auto:
                 if problem.accepts(found, residual := problem.residual(found, end)):
                     self.curvature.learn(z, after)
                     return found, weight
+                del found
             gained = -length * line.slope > _LEAST_GAIN * abs(z.value)
             misses = 0 if gained or residual < least / 2 else misses + 1
             least = min(least, residual)
@@ -126,11 +127,12 @@ class Auto:
                 misses = 1
             else:
                 self.curvature.learn(z, after)
-            z, move = after, end if length == 1 else problem.move(y, after.x)
-            if H is None and move.r:
+            z, (pull, r) = after, (end if length == 1 else problem.move(y, after.x))[1:]
+            del step, line, end  # wide data leave no room for them beside the next ones
+            if H is None and r:
                 if length < _SHORT_LENGTH:
                     weight *= _RISE_AFTER_SHORT
-                weight = max(weight, self._aim() / move.r)
+                weight = max(weight, self._aim() / r)
         raise Stalled(z, "the lower level found no acceptable pair")
 
     def _aim(self) -> float:
@@ -147,9 +149,9 @@ class Auto:
         """The model's minimiser, with the rows stiffened that it would carry too far."""
         problem, columns = self.problem, None
         if problem.norm.is_diagonal and self.curvature.wants_working_set:
-            gradient = z.gradient + weight * pull
+            metric, newcomers = problem.norm.diagonal, self.curvature.newcomers
             columns = problem.psi.working_set(
-                z.x, gradient, problem.norm.diagonal, self._columns, self.curvature.newcomers
+                z.x, z.gradient + weight * pull, metric, self._columns, newcomers
             )
         self._columns = columns
         overshoots: list[Array] = []
