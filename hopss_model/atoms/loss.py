@@ -187,3 +187,16 @@ class Loss(ABC):
     def bounded_below(self, tilt: Array | None) -> bool:
         """Whether loss(t) + ⟨tilt, t⟩ is."""
         return False
+
+
+class Rigid(Loss):
+    """A loss for which only the rays that hold every row still are recognised."""
+
+    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+        return Tail(np.zeros(self.size) if np.all(np.abs(s) <= noise) else None)
+
+    def ties(self, s: Array, noise: Array) -> Matrix:
+        return sp.eye_array(self.size, format="csr")
+
+    def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
+        return RowForm(np.ones(self.size))

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import EPS, Array, Matrix, largest
+from ..base import EPS, Array, largest
 from ..kernels import UP, Ball, Wide, enclosed_sum, summing_error, two_product
-from .loss import Leeway, Loss, RowForm, Spread, Tail
+from .loss import Leeway, Rigid, RowForm, Spread
 
 _POLE = 1e-8  # of the largest row, within which the curvature of a p below 2 is cut off
 _POWER_ROUNDINGS = 6  # of a quotient and a power, beside what the exponent makes of them
@@ -33,7 +33,7 @@ def enclosed_norm(t: Array, p: float, precise: bool = False) -> Ball:
     return Ball(norm, UP * norm * share)
 
 
-class PNorm(Loss):
+class PNorm(Rigid):
     """A dual point is a vector in the unit ball of the dual norm."""
 
     def __init__(self, p: float, weight: float, size: int) -> None:
@@ -102,16 +102,6 @@ class PNorm(Loss):
         value = self.weight * norm.mid
         error = UP * self.weight * norm.radius + summing_error(1) * value
         return Spread(Ball(value, error), value, np.full(self.size, UP * self.weight))
-
-    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
-        """Only rays that hold every row still are recognised."""
-        return Tail(np.zeros(self.size) if np.all(np.abs(s) <= noise) else None)
-
-    def ties(self, s: Array, noise: Array) -> Matrix:
-        return sp.eye_array(self.size, format="csr")
-
-    def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
-        return RowForm(np.ones(self.size))
 
     def bounded_below(self, tilt: Array | None) -> bool:
         return tilt is None

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import EPS, TINY, Array, Matrix
+from ..base import EPS, TINY, Array
 from ..kernels import UP, Ball, Wide, enclosed_sum, summing_error, two_product
 from .exponential import Exp
 from .huber import Huber
-from .loss import Leeway, Loss, RowForm, Spread, Tail
+from .loss import Leeway, Loss, Rigid, RowForm, Spread
 from .power import Square
 from .separable import Separable
 
@@ -24,7 +24,7 @@ class Scaled(NamedTuple):
     atom: Square | Huber | Exp
 
 
-class Perspective(Loss):
+class Perspective(Rigid):
     """A dual point is (v, s) with s + Σ wφ*(v) ≤ 0. Its slope is (wv, s), and its tangent has no
     constant."""
 
@@ -120,16 +120,6 @@ class Perspective(Loss):
         own = self._factor * scale
         slopes = UP * self._factor * np.append(steepest, terms + value.radius + swing)
         return Spread(Ball(own * value.mid, own * error), own * terms, slopes)
-
-    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
-        """Only rays that hold every row still are recognised."""
-        return Tail(np.zeros(self.size) if np.all(np.abs(s) <= noise) else None)
-
-    def ties(self, s: Array, noise: Array) -> Matrix:
-        return sp.eye_array(self.size, format="csr")
-
-    def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
-        return RowForm(np.ones(self.size))
 
     def room(self, t: Array) -> Array:
         return np.append(np.full(self.size - 1, math.inf), t[-1])
