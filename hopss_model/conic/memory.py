@@ -15,15 +15,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.error import SolverError
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..base import Array, Matrix, ModelError
-from ..oracle.factor import ldl
+from ..oracle.factor import envelope, ldl
 from .cones import Cones
 
 _BYTES_PER_PAIR = 64  # of rows in one semidefinite cone: Clarabel holds several dense copies
 _BYTES_PER_ENTRY, _BYTES_PER_FACTOR = 100, 12  # of the program, and of its factor
-_FULL = 10  # times the root of the size: the entries in a row that is put last
 _FITTING: deque[tuple[Any, ...]] = deque(maxlen=8)  # a run solves one shape many times
 _SURELY_THERE = 2**28  # bytes
 _OWN_USE = "/proc/self/statm"
@@ -91,14 +89,8 @@ def refuse_beyond_memory(
 def _envelope(P: Matrix, A: Matrix) -> float:
     """The entries of the factor in a banded order, with full rows last. Clarabel's has fewer."""
     K = sp.bmat([[P, None], [A, sp.eye_array(A.shape[0])]], "csr") != 0
-    K = K + K.T + sp.eye_array(K.shape[0], dtype=bool)
-    thin = np.flatnonzero(np.diff(K.indptr) <= _FULL * math.sqrt(K.shape[0]))
-    border = float(K.shape[0] - thin.size) * K.shape[0]
-    if not thin.size:
-        return border
-    K = sp.csr_matrix(K[thin][:, thin])
-    place = np.argsort(reverse_cuthill_mckee(K, symmetric_mode=True))
-    return border + float(np.sum(place - np.minimum.reduceat(place[K.indices], K.indptr[:-1])))
+    lengths, full = envelope(K + K.T)
+    return float(full) * K.shape[0] + float(lengths.sum())
 
 
 def _probed(arguments: tuple[Any, ...], seconds: float) -> float:

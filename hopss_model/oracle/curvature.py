@@ -28,6 +28,7 @@ Lifter = Callable[[], tuple[Matrix, Matrix, Matrix]]
 
 # Wide data leave a cluster of eigenvalues at the ridge, which a full Jacobi scaling smears.
 _JACOBI_SHARE = 0.5  # of the data's diagonal, in the preconditioner
+_WOODBURY_FLOOR = 1e-11  # of the same; a smaller ridge would cancel the digits of a free column
 _COLUMNS_PER_STEP = 64  # a factorisation costs as much as one step of CG for every so many
 _PIVOT, _PIVOT_OVERHEAD = 0.3, 1e6  # what coordinate descent may spend in place of pivoting
 
@@ -178,6 +179,7 @@ class Operator(Curvature):
     patience: int | None = None  # the most products for one step
     runs = np.zeros(0, int)  # the starts of those that may be one-hot factors
     correlations: Array | None = None  # they change little from one Hessian to the next
+    by_rows: Callable[[Array], Solver | None] | None = None  # for a diagonal in the ridge's place
     _exhausted = False
 
     def __init__(
@@ -230,6 +232,8 @@ class Operator(Curvature):
 
     def _preconditioner(self, ridge: Array) -> Solver:
         of_data, share = np.maximum(self.diagonal() - self._ridge, 0.0), self.jacobi_share
+        if self.by_rows and (inverse := self.by_rows(ridge + _WOODBURY_FLOOR * of_data)):
+            return inverse
         if self.runs.size and (
             inverse := across_factors(ridge + share * of_data, of_data, ridge, self.runs)
         ):

@@ -10,6 +10,7 @@ import qdldl
 import scipy.sparse as sp
 from scipy.linalg.blas import daxpy, dtrsv
 from scipy.linalg.lapack import dgetrf, dgetrs, dpotrf
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from ..base import EPS, Array, Matrix, SubproblemError
@@ -19,6 +20,7 @@ Solver = Callable[[Array], Array]
 _LARGE = 100
 _JITTERS = 100.0 ** np.arange(-7, 2)  # shares of the diagonal, from the level of rounding upwards
 _DEFINITE = 1e-8  # the root of ε, below which a saddle system's factors lose all their digits
+_FULL_ROW = 10  # times the root of the size, in entries
 _GMRES_CUT, _GMRES_STEPS = 1e-9, 20
 
 _FINEST_CG = 1e-12  # rounding keeps the residual from a deeper cut
@@ -89,6 +91,19 @@ def ldl(M: Matrix) -> LDL | None:
         return LDL(M)
     except (RuntimeError, ValueError):
         return None
+
+
+def envelope(M: Matrix) -> tuple[Array, int]:
+    """A banded order for the factor of a symmetric M, which a good order improves on: the lengths
+    of its rows, and the number of nearly full rows that are put after them."""
+    M = sp.csr_array((M != 0) + sp.eye_array(M.shape[0], dtype=bool))
+    thin = np.flatnonzero(np.diff(M.indptr) <= _FULL_ROW * M.shape[0] ** 0.5)
+    if not thin.size:
+        return np.zeros(0), M.shape[0]
+    K = sp.csr_matrix(M[thin][:, thin])
+    place = np.argsort(reverse_cuthill_mckee(K, symmetric_mode=True))
+    lengths = place - np.minimum.reduceat(place[K.indices], K.indptr[:-1])
+    return lengths.astype(float), M.shape[0] - thin.size
 
 
 def sparse_solver(M: Matrix) -> Solver:

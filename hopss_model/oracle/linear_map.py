@@ -157,7 +157,7 @@ class LinearMap:
             elif not COMPILED and np.count_nonzero(own) < _WORTH_SELECTING * own.size:
                 index = np.flatnonzero(own)
                 own = own[index]
-            part, span = band.gram(own, index, float if index is None else dtype), band.span
+            part, span = band.gram(own, index, dtype), band.span
             if isinstance(span, slice) and part.shape == G.shape and not self.bands[1:]:
                 return part
             if isinstance(span, slice):

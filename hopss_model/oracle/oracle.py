@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from ..atoms import Separable
 from ..base import Array, Matrix, ModelError, filled, is_zero, key_of
 from ..kernels import COMPILED
 from ..kernels.exact import two_sum
@@ -20,7 +21,7 @@ from .block import Block
 from .curvature import Columns, Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .data import SPARSE_PAIRS
 from .hessian import Costs, Where
-from .preconditioner import runs_of_columns
+from .preconditioner import ThroughRows, runs_of_columns
 from .rows import Rows
 
 DENSE_LIMIT = 4000  # the most columns for which the default path forms a dense Hessian
@@ -223,9 +224,19 @@ class Oracle:
         return self.rows.sum(hessian.costs, None)
 
     @cached_property
-    def _runs(self) -> Array:
+    def _only_block(self) -> Block | None:
         alone = self.rows.in_memory and len(self.rows.blocks) == 1
-        return runs_of_columns(self.rows.blocks[0].A) if alone else np.zeros(0, int)
+        return self.rows.blocks[0] if alone else None
+
+    @cached_property
+    def _runs(self) -> Array:
+        return runs_of_columns(self._only_block.A) if self._only_block else np.zeros(0, int)
+
+    @cached_property
+    def _through_rows(self) -> ThroughRows | None:
+        block = self._only_block
+        suits = block and isinstance(block.loss, Separable) and ThroughRows.suits(block.A)
+        return ThroughRows(block.A) if block and suits else None
 
     def costs(self, columns: Array | None = None) -> Costs:
         if columns is None:
@@ -261,12 +272,11 @@ class Oracle:
     def descends(self, columns: Array | None) -> bool:
         """Whether coordinate descent had better read these columns than their Gram matrix."""
         costs, n = self.costs(columns), self.n if columns is None else columns.size
-        if not (COMPILED and self.rows.in_memory and n > _FEW_COORDINATES):
+        if not (COMPILED and (block := self._only_block) and n > _FEW_COORDINATES):
             return False
         # A sample serves a tall matrix better.
         tall = costs.entries == costs.rows * n and costs.rows > _TALL * n
-        [block, *others] = self.rows.blocks
-        return not (tall or others) and hessian.has_columns(block, columns)
+        return not tall and hessian.has_columns(block, columns)
 
     def curvature(
         self,
@@ -318,6 +328,10 @@ class Oracle:
             operator.jacobi_share = 1.0
         if columns is None:
             operator.runs = self._runs
+            if (through := self._through_rows) and (block := self._only_block):
+                operator.by_rows = partial(
+                    through.solver, block.curvature(x, overshoots).majorant()
+                )
         if route is not Columns:
             return operator
         return Columns(operator, *self.rows.sum(hessian.descent, where, _EPOCHS * costs.gradient))

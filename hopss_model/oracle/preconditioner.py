@@ -1,4 +1,5 @@
-"""The preconditioner of conjugate gradients: a diagonal, mended for what its columns share."""
+"""The preconditioner of conjugate gradients: a diagonal, mended for what its columns share,
+or with few rows the matrix itself."""
 
 from __future__ import annotations
 
@@ -6,9 +7,11 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from ..base import Array
-from .factor import Solver, jacobi
+from .factor import Solver, cholesky_solver, jacobi
 from .linear_map import LinearMap
 
+_FEW_ROWS = 250  # with more, their Gram matrix costs as much as the steps that it saves
+_NEAR, _FEW_OUTLIERS = 2.0, 3  # each of those beyond that factor costs a step of CG
 _MOST_FACTORS = 100
 _ALIKE = 1e-8  # of the curvature of a factor's columns together
 _LEAST_RIDGE = 1e-10  # of the same
@@ -49,6 +52,45 @@ def centred(of_data: Array, ridge: Array, share: float, correlations: Array) -> 
     lean = inverse * common
     lean /= np.sqrt(1 + lean @ common)
     return lambda r: daxpy(lean, inverse * r, a=-float(lean @ r))
+
+
+class ThroughRows:
+    """diag(ridge) + Aᵀ diag(weights) A by Woodbury's identity, for an A of one band.
+
+    The rows' Gram matrix depends on the ridge alone, and serves for as long as that is much the
+    same in all but a few columns.
+    """
+
+    def __init__(self, A: LinearMap) -> None:
+        self._A = A
+        self._known: tuple[Array, Array] | None = None
+
+    @staticmethod
+    def suits(A: LinearMap) -> bool:
+        dense = not any(panel.data.sparse for _, panel in A.panels())
+        return A.is_one_band and dense and A.shape[0] <= min(_FEW_ROWS, A.shape[1] / 2)
+
+    def solver(self, weights: Array, ridge: Array) -> Solver | None:
+        """None if the Gram matrix overflows."""
+        if not (self._known and _is_near(self._known[0], ridge)):
+            self._known = ridge, self._gram(ridge)
+        (ridge, K), A, root = self._known, self._A, np.sqrt(weights)
+        if not np.isfinite(K := np.eye(root.size) + K * np.outer(root, root)).all():
+            return None
+        solve = cholesky_solver(K)
+        return lambda r: (r - A.tdot(root * solve(root * A.dot(r / ridge)))) / ridge
+
+    def _gram(self, ridge: Array) -> Array:
+        ones = np.ones(self._A.shape[0])
+        K = np.zeros((ones.size, ones.size))
+        for _, panel in self._A.panels():
+            gram = LinearMap.of_matrix(panel.data.matrix.T).gram(1 / ridge[panel.span])
+            K += gram * np.outer(scale := panel.scaled(ones), scale)
+        return K
+
+
+def _is_near(one: Array, other: Array) -> bool:
+    return int(np.count_nonzero((one > _NEAR * other) | (other > _NEAR * one))) <= _FEW_OUTLIERS
 
 
 def across_factors(diagonal: Array, of_data: Array, ridge: Array, starts: Array) -> Solver | None:

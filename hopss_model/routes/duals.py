@@ -165,7 +165,11 @@ class DualSearch:
             tangents = Tangents(point.x, (step.d,))
             slope = self._slope(tangents, point.x) if self._shrinks else slope
         dual = self.candidate(point.x, value, tangents, tangent, slope, self._loose)
-        return self.press(dual, value)
+        bound = self.press(dual, value)
+        outside = self._shrinks and bound.value == -math.inf  # of the balls, by its rounding
+        if outside and self.psi.n > _MOST_LOOSE and self._care_would_help(point.x, value, bound):
+            return self.present(replace(dual, precise=True))  # far cheaper than a Newton step
+        return bound
 
     def at_rest(self, x: Array, precise: bool = False) -> None:
         """u = 0: every term at its own infimum. It is tight for a perfect fit."""

@@ -109,7 +109,8 @@ class Scout:
         if self.best is self._examined or self.satisfied:
             return
         cheap = self.duals.by_gradient(self.best, self.value)
-        if not self.ask() and (cheap.value == -math.inf or thorough or self._overdue):
+        insist = (thorough or self._overdue) and not self.problem.out_of_time()
+        if not self.ask() and (cheap.value == -math.inf or insist):
             point = self.best
             # An ordinary fit ends with its first Newton step, far above the rounding level.
             if thorough or self._has_stepped:

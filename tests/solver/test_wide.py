@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 import hopss_model as hm
 from hopss_model.oracle import curvature, hessian
+from hopss_model.oracle.factor import envelope
 
 
 def test_ridge_on_sixty_thousand_columns_matches_the_kernel_formula():
@@ -116,3 +117,44 @@ def test_counts_beside_an_intercept_take_few_products(monkeypatch):
     assert value == pytest.approx(10 * rest @ inverse @ rest, rel=1e-8)
     monkeypatch.setattr(curvature, "correlations", lambda _, of_data, ridge: 0 * ridge)
     assert count < 0.8 * solved()[1]
+
+
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_few_dense_rows_are_solved_through(order, monkeypatch):
+    """Their singular values span four orders, which would take CG hundreds of products."""
+    rng, products, real = np.random.default_rng(0), [], hessian.product
+    X = np.geomspace(1e-2, 1e2, 60)[:, None] * rng.normal(size=(60, 3000))
+    X, y, signs = np.asarray(X, order=order), rng.normal(size=60), rng.choice([-1, 2], 60)
+    monkeypatch.setattr(hessian, "product", lambda *a: products.append(1) or real(*a))
+    w, b = cp.Variable(3000), cp.Variable()
+    objective = cp.sum_squares(cp.multiply(signs, X @ w + b - y)) + cp.sum_squares(w)
+    result = hm.solve(cp.Problem(cp.Minimize(objective)))
+    inverse = np.linalg.inv(X @ X.T + np.diag(1.0 / signs**2))
+    rest = y - inverse.sum(axis=0) @ y / inverse.sum()
+    assert result.status == "optimal" and 0 < len(products) < 60
+    assert result.value == pytest.approx(rest @ inverse @ rest, rel=1e-7)
+
+
+@pytest.mark.skipif(hm.kernels() == "numpy", reason="coordinate descent is compiled")
+@pytest.mark.parametrize("share", [0.05, 0.002])
+def test_a_lasso_on_rare_words_factors_no_large_hessian(share, monkeypatch):
+    """That Hessian has few entries, and yet its factor is full."""
+    rng = np.random.default_rng(0)
+    X, y = sp.random_array((2000, 9000), density=0.002, rng=rng), rng.normal(size=2000)
+    penalty, w = share * np.abs(y @ X).max(), cp.Variable(9000)
+    sizes, real = [0], curvature.sparse_solver
+    monkeypatch.setattr(curvature, "sparse_solver", lambda M: sizes.append(M.shape[0]) or real(M))
+    result = hm.solve(
+        cp.Problem(cp.Minimize(cp.sum_squares(X @ w - y) / 2 + penalty * cp.norm1(w)))
+    )
+    slope = (y - X @ w.value) @ X / penalty
+    assert result.status == "optimal" and max(sizes) <= 700 and np.abs(slope).max() <= 1 + 1e-6
+    assert slope[w.value != 0] == pytest.approx(np.sign(w.value[w.value != 0]), abs=1e-4)
+
+
+def test_the_envelope_of_a_shuffled_band_with_a_full_row():
+    M = sp.diags_array([1.0] * 5, offsets=range(-2, 3), shape=(400, 400)).tolil()
+    M[0], M[:, 0] = 1.0, 1.0
+    order = np.random.default_rng(0).permutation(400)
+    lengths, full = envelope(M.tocsr()[order][:, order])
+    assert full == 1 and lengths.size == 399 and lengths.max() == 2

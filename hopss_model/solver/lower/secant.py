@@ -9,7 +9,7 @@ import numpy as np
 from ...base import Array
 from ...oracle import Columns, Curvature, Dense, Operator, Oracle, Point, Sparse
 from ...oracle.data import SPARSE_PAIRS
-from ...oracle.factor import Solver
+from ...oracle.factor import Solver, envelope
 from ...oracle.linear_map import WORTH_SAMPLING
 from ...penalties import NEWCOMERS, Penalty
 
@@ -26,6 +26,7 @@ _FACTORINGS = 3  # of n³ multiplications each, that are counted for one Hessian
 _MANY_COLUMNS, _LONG_COLUMNS = 700, 8  # and entries in each, from which products are tried first
 _LEAST_PRODUCTS, _MOST_PRODUCTS = 20, 200
 _SPARE = 0.25  # of a step, that the newcomers to a working set may cost
+_DEAR_FACTOR = 30  # in steps; pivoting takes dozens of factors, and each is slower than BLAS
 _DEAR_HESSIAN = 3  # in gradients; beyond this price a working set pays
 
 
@@ -44,6 +45,7 @@ class SecantCurvature:
         self._diagonal: Array | None = None
         self._correlations: Array | None = None
         self._iterates = True  # until that has proved dearer than a factorisation
+        self._fills_in = False
         self.columns: Array | None = None
         self._sample, self._budget, self._constant = 0.0, _BUDGET, False
         self._age, self._price = 0, 0.0  # in steps; a price of 0 renews at every step
@@ -81,8 +83,8 @@ class SecantCurvature:
         patience = self._patience(route, columns)
         if patience:
             route = Operator
-        elif self._iterates and self._psi.by_coordinates and route in (Dense, Operator):
-            route = Columns if self.oracle.descends(columns) else route
+        elif self._descends(x, columns, route):
+            route = Columns
         cheap = route is not Dense or costs.dense < step
         affordable = self._budget * step / (costs.dense + 1) * costs.rows
         self._sample = max(
@@ -90,6 +92,8 @@ class SecantCurvature:
         )
         self.exact = cheap or WORTH_SAMPLING * self._sample >= costs.rows
         share = 1.0 if self.exact else self._sample / costs.rows
+        if columns is not self.columns and not cheap and self._sample < math.inf:
+            self.exact = False  # a working set that still changes is served as well in float32
         self._age, self._price = 0, 0.0 if cheap else share * costs.dense / step
         self._constant = self.exact and not costs.curved
         sample = None if self.exact else int(self._sample)
@@ -100,6 +104,19 @@ class SecantCurvature:
             if self._diagonal is not None and columns is None and not overshoots:
                 Q.assume_diagonal(self._diagonal)
         return Q
+
+    def _descends(self, x: Array, columns: Array | None, route: type[Curvature]) -> bool:
+        """Coordinate descent goes on even where it is slow, if a sparse factor would fill in."""
+        suits = self._psi.by_coordinates and route in (Dense, Sparse, Operator)
+        if not (suits and self.oracle.descends(columns)):
+            return False
+        if self._iterates or self.careful or route is not Sparse:
+            return self._iterates
+        if not self._fills_in:
+            lengths, full = envelope(self.oracle.curvature(x, columns, route=Sparse).matrix())
+            cost = float(np.square(lengths + full).sum()) / 2 + full**3 / 6
+            self._fills_in = cost > _DEAR_FACTOR * (self.oracle.costs(columns).gradient + _OVERHEAD)
+        return self._fills_in
 
     def _patience(self, route: type[Curvature], columns: Array | None) -> int:
         """The products that a step may take in place of a factorisation; 0 for no such trial.
