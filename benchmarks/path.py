@@ -21,6 +21,8 @@ from timing import fastest, require_optimal, timed
 
 import hopss_model as hm
 
+_PATIENCE = 8  # times our own seconds, after which a rival's tolerance is tightened no further
+
 
 def ours(fit, penalties, tol=1e-8):
     w, penalty = cp.Variable(fit.X.shape[1]), cp.Parameter(nonneg=True)
@@ -72,12 +74,14 @@ def measure(name, fit, least):
             raise SystemExit(f"{name}: an answer beats the certified bound")
         return np.max(values / bounds - 1)
 
-    best, winner = math.inf, "none reaches 1e-8"
+    tries, patience = [], 1 + _PATIENCE * seconds
     for rival, answer in rivals(fit, penalties).items():
-        own = time_to_error(answer, error, min(2 * best, 10))[0]
-        best, winner = (own, rival) if own < best else (best, winner)
+        own, curve = time_to_error(answer, error, patience)
+        tries.append((min(own, curve[-1][0]), own == math.inf, rival))
+    best, cut_off, winner = min(tries, key=lambda one: (one[1], one[0]))
+    ratio = f"> {best / seconds:.0f}× (short of 1e-8)" if cut_off else f"{best / seconds:.2f}×"
     size = "{:,} × {:,}".format(*fit.X.shape)
-    print(f"| {name} | {size} | {seconds:.3f} | {winner} | {best / seconds:.2f}× |", flush=True)
+    print(f"| {name} | {size} | {seconds:.3f} | {winner} | {ratio} |", flush=True)
     return winner
 
 

@@ -67,7 +67,7 @@ class ThroughRows:
 
     @staticmethod
     def suits(A: LinearMap) -> bool:
-        dense = not any(panel.data.sparse for _, panel in A.panels())
+        dense = all(not p.data.sparse and p.data.keep is None for _, p in A.panels())
         return A.is_one_band and dense and A.shape[0] <= min(_FEW_ROWS, A.shape[1] / 2)
 
     def solver(self, weights: Array, ridge: Array) -> Solver | None:

@@ -51,7 +51,7 @@ def inexact_search(problem: Composite, lower: Lower, x: Point, v: Array) -> Segm
 
     def probe(tau: float, start: Point, H: float | None) -> _End:
         nonlocal inner
-        found = lower(v if tau == 1 else x.x + tau * u if tau else x.x.copy(), start, H)
+        found = lower(v if tau == 1 else x.x + tau * u, start, H)
         inner += found.pair.inner
         return _End(tau, found, float(found.G @ u))
 

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import hopss_model as hm
+from hopss_model.model import source_of
 from hopss_model.oracle import curvature, hessian
 from hopss_model.oracle.factor import envelope
 
@@ -158,3 +159,15 @@ def test_the_envelope_of_a_shuffled_band_with_a_full_row():
     order = np.random.default_rng(0).permutation(400)
     lengths, full = envelope(M.tocsr()[order][:, order])
     assert full == 1 and lengths.size == 399 and lengths.max() == 2
+
+
+@pytest.mark.parametrize("spelling", ["first", "last", "entry"])
+def test_an_intercept_may_stand_anywhere(spelling):
+    """The quickest forms of the Hessian ask for one band with its columns in order."""
+    X = np.random.default_rng(0).normal(size=(50, 80))
+    w, b, both = cp.Variable(80), cp.Variable(), cp.Variable(81)
+    t = {"first": b + X @ w, "last": X @ w + b, "entry": X @ both[1:] + both[0]}[spelling]
+    [block] = (
+        source_of(cp.Problem(cp.Minimize(cp.sum(cp.exp(t)))), False).read().f.oracle.rows.blocks
+    )
+    assert block.A.is_one_band

@@ -22,9 +22,11 @@ SCALED_ROW(double_entries, double_row, double)
 
 /* The rows of a sample lie far apart, and the processor cannot guess them. */
 INLINE void fetch_row(const Band *A, Size i) {
-    const Matrix *M = A->panels[0].matrix;
-    for (Size j = 0; M->layout == BY_ROW && j < least(M->width, 64); j += 8)
-        __builtin_prefetch(M->values + i * M->row_step + j);
+    for (const Panel *panel = A->panels; panel < A->panels + A->count; panel++) {
+        const Matrix *M = panel->matrix;
+        for (Size j = 0; M->layout == BY_ROW && j < least(M->width, 64); j += 8)
+            __builtin_prefetch(M->values + i * M->row_step + j);
+    }
 }
 
 static void dense_gram(void *given, int part, int parts) {

@@ -280,7 +280,12 @@ class Affine:
                 terms = loose if rows.size == self.size else rest.gathered(rows).terms
                 if terms:
                     panels.append(_joined(terms, rows.size))
-        built = [Band(as_slice(rows), panels) for rows, panels in bands if panels]
+        # In the order of x, since the quickest forms of a Hessian need the columns that way.
+        built = [
+            Band(as_slice(rows), sorted(panels, key=lambda panel: panel.columns[:1].tolist()))
+            for rows, panels in bands
+            if panels
+        ]
         return LinearMap((self.size, n), built)
 
 
