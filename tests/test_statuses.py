@@ -226,3 +226,21 @@ def test_a_direction_that_plainly_rises_is_not_put_to_the_judge(monkeypatch):
     monkeypatch.setattr(Judge, "hear_ray", lambda self, ray: heard.append(ray))
     problem = cp.Problem(cp.Minimize(y @ cp.exp(-X @ w) + cp.sum(X @ w)))
     assert hm.solve(problem, max_iter=1).status == "limit" and not heard
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_group_with_one_class_in_a_multinomial_fit(seed):
+    """Its rows vanish in the limit. The iterates also drift where a softmax is flat."""
+    rng = np.random.default_rng(seed)
+    group, label = rng.integers(4, size=200), rng.integers(3, size=200)
+    X, label = np.c_[rng.normal(size=(200, 3)), np.eye(4)[group]], np.where(group, label, 0)
+
+    def fit(rows):
+        Z = X[rows] @ cp.Variable((7, 3))
+        chosen = cp.sum(cp.multiply(np.eye(3)[label[rows]], Z))
+        return cp.Problem(cp.Minimize(cp.sum(cp.log_sum_exp(Z, axis=1)) - chosen))
+
+    result, infimum = hm.solve(fit(group >= 0)), fit(group > 0).solve(solver=cp.CLARABEL)
+    assert result.status == "no_minimizer"
+    assert [result.bound, result.value] == pytest.approx([infimum] * 2, rel=1e-6)

@@ -31,7 +31,7 @@ from .tangents import unbounded_below
 
 _ROUNDS = 8
 _NOISE = 1e-11  # a row that moves by less than this share of its terms is meant to stand still
-_NOISY_ENTRY = 1e-12  # of a direction's largest
+_NOISY_ENTRY, _DRIFT = 1e-12, 1e-4  # of a direction's largest
 _NOISY_CONE_ROW = 1e-9  # the same for rows of ψ, along a direction that Clarabel found
 _SOLVER_NOISES = (1e-9, 1e-5)  # of the largest entry of a direction that Clarabel found
 _NULL = 1e-13  # of a scaled Gram matrix's largest eigenvalue
@@ -149,9 +149,11 @@ def _hints(problem: Composite, earlier: Array, x: Array) -> Iterator[Ray]:
         d[moving], still = (_sparse_null if sparse else _dense_null)(tied, drift[moving])
         if not largest(d * root) > _KEPT * largest(drift * root):
             return
-        d = _cleaned(d, root)
-        if not (psi.description.conic or _rises(oracle, psi.description, d)):
-            yield Ray(d)
+        # Where f is flat, x drifts by rounding over λ, and no tie can be told within that drift.
+        rough, d = _cleaned(d, root, _DRIFT), _cleaned(d, root)
+        for own in [rough, d][np.array_equal(rough, d) :]:
+            if not (psi.description.conic or _rises(oracle, psi.description, own)):
+                yield Ray(own)
         if psi.restricts(d):
             # Let ψ bend the direction, keeping the tied rows still.
             slope = oracle.linear + oracle.rows.sum(_slope_at_infinity, d)
@@ -201,10 +203,10 @@ def _sharpened(oracle: Oracle, psi: Description, ray: Ray) -> Iterator[Ray]:
         yield split(y)
 
 
-def _cleaned(d: Array, root: Array) -> Array:
+def _cleaned(d: Array, root: Array, noise: float = _NOISY_ENTRY) -> Array:
     """d scaled to a largest entry of 1, with its noise set to zero."""
     sizes = np.abs(d) * root
-    d = np.where(sizes > _NOISY_ENTRY * sizes.max(), d, 0.0)
+    d = np.where(sizes > noise * sizes.max(), d, 0.0)
     return d / largest(d)
 
 
