@@ -204,9 +204,8 @@ class Psi:
             argument = self.reader.affine(node.args[0])
         except NotAffine:
             return None
-        if not is_zero(argument.offset) or not (
-            selection := argument.selection(self.reader.layout.n)
-        ):
+        selection = argument.selection(self.reader.layout.n) if is_zero(argument.offset) else None
+        if not selection:
             return None
         columns, scale = selection[0], np.abs(selection[1])
         label = np.arange(scale.size) if name == "abs" else self.reader.destinations(node)

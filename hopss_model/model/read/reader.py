@@ -42,6 +42,7 @@ class Reader:
     ) -> None:
         self.layout, self._data, self.real, self._choosy = layout, data, real, choosy
         self._affine: dict[int, tuple[cp.Expression, Affine]] = {}
+        self._forgotten: list[cp.Expression] = []  # kept alive, since their ids are keys here
         self._matrices: dict[tuple[int, bool], Data] = {}  # of this reading
         self._indices: dict[tuple[int, ...], Array] = {}
         self._jacobians: dict[int, tuple[list[Matrix], Array] | None] = {}
@@ -151,6 +152,7 @@ class Reader:
 
     def forget(self) -> None:
         """Let go of the maps of inner nodes, each of which may hold vectors as long as the data."""
+        self._forgotten += [node for node, _ in self._affine.values()]
         self._affine.clear()
         self._indices.clear()
 
