@@ -18,7 +18,6 @@ from ..kernels import COMPILED
 from .linear_map import LinearMap
 
 _STATES_KEPT = 3  # a line search comes back to its two ends
-_NO_CURVATURE = (None, 0, RowForm())
 Kept = TypeVar("Kept")
 
 
@@ -54,7 +53,6 @@ class Block:
         self._kept: dict[str, tuple[Hashable, Any]] = {}
         self._states: list[RowState] = []
         self._restriction: tuple[Array | None, LinearMap] = (None, A)
-        self._curvature: tuple[bytes | None, int, RowForm] = _NO_CURVATURE
 
     @staticmethod
     def empty(n: int) -> Block:
@@ -116,11 +114,12 @@ class Block:
 
     def curvature(self, x: Array, overshoots: Sequence[Array] = ()) -> RowForm:
         """The loss's Hessian, stiffened in the rows that the steps `overshoots` carry too far."""
-        known, count, W = self._curvature
-        if known != (key := b"" if self.loss.quadratic else key_of(x)) or count != len(overshoots):
-            W = self.loss.curvature(self.at(x).t, [self.A.dot(d) for d in overshoots])
-            self._curvature = (key, len(overshoots), W)
-        return W
+
+        def compute() -> RowForm:
+            return self.loss.curvature(self.at(x).t, [self.A.dot(d) for d in overshoots])
+
+        point = None if self.loss.quadratic else key_of(x)
+        return self.kept("curvature", (point, len(overshoots)), compute)
 
     def value(self, x: Array) -> float:
         return self.at(x).value
@@ -137,7 +136,8 @@ class Block:
         first = self.at(x)
         if length == 1:  # a new line, so that what belongs to the last one can go
             self._states = [first, *(own for own in self._states[1:] if own.key == key_of(end))]
-            self._curvature = self._curvature if self.loss.quadratic else _NO_CURVATURE
+            if not self.loss.quadratic:
+                self._kept.pop("curvature", None)
         state = self.at(end)
         if length == 1 and state.gradient is not None:
             return OnLine(state.value, float(state.gradient @ (end - x)))

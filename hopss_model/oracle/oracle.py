@@ -57,10 +57,6 @@ class Ridge:
         return Ridge(filled(n, 0.0), filled(n, 0.0))
 
     @cached_property
-    def exists(self) -> bool:
-        return not is_zero(self.mu)
-
-    @cached_property
     def _about_zero(self) -> bool:
         return self.low is None and is_zero(self.centre)
 
@@ -114,7 +110,7 @@ class Oracle:
         self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
         self.folding = folding
         self.n, self.has_linear = linear.size, not is_zero(linear)
-        self.has_ridge = ridge.exists
+        self.has_ridge = not is_zero(ridge.mu)
         self._last: tuple[bytes, float, Array] | None = None
         self._last_costs: tuple[Array, Costs] | None = None
 

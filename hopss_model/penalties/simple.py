@@ -63,10 +63,6 @@ class Groups:
         return s * rho[self.label] / (h * rho[self.label] + omega)
 
 
-def soft(s: Array, threshold: Array) -> Array:
-    return s - np.minimum(np.maximum(s, -threshold), threshold)
-
-
 class Box(NamedTuple):
     lower: Array
     upper: Array
@@ -178,5 +174,6 @@ class Simple:
         ratio = 1.0
         if groups := self.groups:
             penalised[groups.members] = False
-            ratio = max(ratio, (groups.norms(soft(slope, self.l1)) / groups.weights).max())
+            left = slope - self._inside_balls(slope)
+            ratio = max(ratio, (groups.norms(left) / groups.weights).max())
         return 1 / float((np.abs(slope[penalised]) / self.l1[penalised]).max(initial=ratio))

@@ -138,7 +138,9 @@ class SmoothPart:
         if tilt is None and is_zero(found.weights):
             return
         if tilt is None and (ridge := ridge_of(found, n)):
-            self.ridge, merged = self.ridge.merged(ridge) if self.ridge.exists else (ridge, 0.0)
+            self.ridge, merged = (
+                (ridge, 0.0) if is_zero(self.ridge.mu) else self.ridge.merged(ridge)
+            )
             if merged:
                 self.constant = added(self.constant, merged_constant(merged))
             return
