@@ -33,7 +33,7 @@ test-builds: .venv/.dev
 	PYTHONPATH=.venv/plain $(BIN)/python -P -c 'import hopss_model as hm; assert hm.kernels() == "numpy"'
 	$(call built,sanitized,CC=gcc CFLAGS="$(SANITIZE)" LDFLAGS="$(SANITIZE)")
 	$(SANITIZED) -c 'from hopss_model.kernels import native; assert "sanitized" in native.__file__'
-	$(SANITIZED) -m pytest -q tests/kernels tests/oracle/test_enclosed.py
+	$(SANITIZED) -m pytest -q tests/kernels tests/form/maps
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -2,6 +2,7 @@
 
 from .api.atoms import Atom, log_cosh, log_normcdf, loggamma
 from .api.certify import Certificate, certify
+from .api.model import Model
 from .api.reference import reference
 from .api.registration import register as _register
 from .api.result import Result
@@ -10,7 +11,6 @@ from .api.sprox import sprox
 from .api.verify import acceptable, verify
 from .base import ModelError
 from .kernels import kernels  # the function takes the place of its package as an attribute
-from .model import Model
 from .theory import Check, Report
 
 __version__ = "0.1.0"

@@ -8,9 +8,9 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..atoms import LogCosh, LogGamma, Probit, Supplied
 from ..base import Array
-from ..model.read.applied import Applied
+from ..compile.read.applied import Applied
+from ..form.atoms import LogCosh, LogGamma, Probit, Supplied
 
 
 class Atom(ABC):

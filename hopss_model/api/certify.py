@@ -13,19 +13,20 @@ import numpy as np
 
 from ..base import EPS, Array, ModelError, dense
 from ..base.record import Record, number, rigour_rows
-from ..conic.reference import Reference
+from ..check import Claim, Ending, Judge, Statement, Status, Verdict, judge_point
+from ..check.completed import about_every_filling
+from ..check.verdict import Finding
+from ..compile import Reading, Source
+from ..compile.domains import outside_domain
+from ..compile.read.affine import Affine
+from ..compile.read.psi import Psi
+from ..compile.read.smooth import Domain
+from ..compile.statement import statement_at, with_cones_only
 from ..kernels import using_threads
-from ..model import Model, Reading, Source, source_of
-from ..model.domains import outside_domain
-from ..model.read.affine import Affine
-from ..model.read.psi import Psi
-from ..model.read.smooth import Domain
-from ..model.statement import statement_at, with_cones_only
-from ..proof import Claim, Ending, Judge, Statement, Status, Verdict, judge_point
-from ..proof.completed import about_every_filling
-from ..proof.verdict import Finding
-from ..routes.run import Run, run
-from ..solver.options import Options
+from ..search.conic.reference import Reference
+from ..search.method.options import Options
+from ..search.routes.run import Run, run
+from .model import Model, source_of
 from .outcome import message_of
 from .reference import reference as conic_reference
 

@@ -8,8 +8,8 @@ import clarabel
 import cvxpy as cp
 
 from ..base import ModelError
-from ..model.errors import NotDPP, Unsupported
-from ..solver.options import Options, is_positive
+from ..compile.errors import NotDPP, Unsupported
+from ..search.method.options import Options, is_positive
 
 _SYNONYMS = {
     "max_iters": "max_iter",

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..model import Reading
-from ..proof.rays import Escape
-from ..routes.run import Run
+from ..check.rays import Escape
+from ..compile import Reading
+from ..search.routes.run import Run
 from .result import Result
 
 _TERMS_NAMED = 3

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..base import Array, ModelError
-from ..model import Reading
-from ..solver.options import Options
+from ..compile import Reading
+from ..search.method.options import Options
 from .result import Result
 
 

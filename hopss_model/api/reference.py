@@ -8,8 +8,9 @@ from typing import Any
 import cvxpy as cp
 
 from ..base import ModelError
-from ..conic.reference import Reference, solve_tightly
-from ..model import Model, Reading, source_of
+from ..compile import Reading
+from ..search.conic.reference import Reference, solve_tightly
+from .model import Model, source_of
 
 
 def reference(problem: cp.Problem | Model) -> Reference:

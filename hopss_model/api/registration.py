@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
-from ..model.errors import NotDCP, NotDQCP, Unsupported
+from ..compile.errors import NotDCP, NotDQCP, Unsupported
 from .keywords import as_options
 from .solve import solve
 from .write_back import SOLVER_NAME

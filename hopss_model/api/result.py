@@ -11,8 +11,8 @@ import numpy as np
 
 from ..base import Array, import_extra
 from ..base.record import Record, number, rigour_rows
-from ..proof import Status
-from ..solver.problem import Step
+from ..check import Status
+from ..search.method.problem import Step
 
 _VARIABLES_SHOWN = 6
 # Spelled out, so that a new attribute of a step never changes the JSON format by accident.

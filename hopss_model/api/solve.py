@@ -13,16 +13,17 @@ import cvxpy as cp
 import numpy as np
 
 from ..base import ModelError
+from ..check import Ending, Status
+from ..check.logarithms import exponentiated
+from ..compile import Reading, Source
 from ..kernels import using_threads
-from ..model import Model, Reading, Source, problem_of, source_of
-from ..model.printout import printout
-from ..proof import Ending, Status
-from ..proof.logarithms import exponentiated
-from ..routes.run import run
-from ..solver.options import Options
-from ..solver.problem import Memory
+from ..search.method.options import Options
+from ..search.method.problem import Memory
+from ..search.routes.run import run
+from .model import Model, problem_of, source_of
 from .outcome import result_of
 from .points import as_shown, starting_guess
+from .printout import printout
 from .result import Result
 from .write_back import CVXPY_STATUS, write_back
 

@@ -10,16 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import ModelError, SubproblemError
-from ..conic.sprox import Sprox, exact_sprox
-from ..model import Model, source_of
-from ..model.statement import statement_of
-from ..proof import Ending, Judge, Status
-from ..routes.start import NoStart, find_start
-from ..solver.lower.exact import EXACT
-from ..solver.lower.smooth import Pull
-from ..solver.norm import Norm
-from ..solver.options import Options, is_positive
-from ..solver.problem import Composite
+from ..check import Ending, Judge, Status
+from ..compile.statement import statement_of
+from ..search.conic.sprox import Sprox, exact_sprox
+from ..search.method.lower.exact import EXACT
+from ..search.method.lower.smooth import Pull
+from ..search.method.norm import Norm
+from ..search.method.options import Options, is_positive
+from ..search.method.problem import Composite
+from ..search.routes.start import NoStart, find_start
+from .model import Model, source_of
 from .points import flat_point
 from .reference import conic_problem
 

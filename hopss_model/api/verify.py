@@ -11,18 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import ModelError
-from ..conic.reference import solve_tightly
+from ..check import Ending
 from ..kernels import using_threads
-from ..model import Model, source_of
-from ..proof import Ending
-from ..routes.algorithm import Watched
-from ..routes.run import run
-from ..solver.options import Options
-from ..solver.problem import Composite, Pair
+from ..search.conic.reference import solve_tightly
+from ..search.method.options import Options
+from ..search.method.problem import Composite, Pair
+from ..search.routes.algorithm import Watched
+from ..search.routes.run import run
 from ..theory import Check, Report
 from ..theory.pairs import check_pair
 from ..theory.replay import Measure, Replay
 from ..theory.report import report_on
+from .model import Model, source_of
 from .outcome import result_of
 from .points import flat_point, starting_guess
 from .reference import conic_problem, no_reference

@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution
 
 from ..base import Array
-from ..model import Source
-from ..routes.run import Run
+from ..compile import Source
+from ..search.routes.run import Run
 from .result import Result
 
 SOLVER_NAME = "HOPSS"

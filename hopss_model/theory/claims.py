@@ -14,8 +14,8 @@ import cvxpy as cp
 import numpy as np
 
 from ..base import Array, largest
-from ..conic.reference import Reference, solve_tightly
-from ..proof import Status
+from ..check import Status
+from ..search.conic.reference import Reference, solve_tightly
 from .check import Instance, NotApplicable, Undecidable, statement
 from .replay import SETTLED, Replay, Seen
 from .sequence import covering_radius

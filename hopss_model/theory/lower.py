@@ -8,13 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import EPS, Array, SubproblemError
-from ..conic.sprox import whitener
-from ..solver.lower import bregman, tensor
-from ..solver.lower.bregman import MU, L
-from ..solver.lower.exact import polish
-from ..solver.lower.level import LevelPair
-from ..solver.lower.newton import NotConvex
-from ..solver.lower.smooth import Objective, Regularised
+from ..search.conic.sprox import whitener
+from ..search.method.lower import bregman, tensor
+from ..search.method.lower.bregman import MU, L
+from ..search.method.lower.exact import polish
+from ..search.method.lower.level import LevelPair
+from ..search.method.lower.newton import NotConvex
+from ..search.method.lower.smooth import Objective, Regularised
 from .check import Instance, NotApplicable, statement
 from .pairs import accepted
 from .replay import Replay, SeenPair

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 from ..base import SubproblemError
-from ..conic.questions import subgradient_error
+from ..search.conic.questions import subgradient_error
 from .check import Check, Instance, NotApplicable, statement
 from .replay import Measure, Replay, SeenPair
 

@@ -10,14 +10,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..base import EPS, Array, ModelError
-from ..conic.penalty import ConicPenalty
-from ..conic.reference import Reference
-from ..conic.sprox import Conic
-from ..oracle import Point
-from ..proof import Status
-from ..solver.lower.exact import EXACT
-from ..solver.options import Options
-from ..solver.problem import Composite, Pair, Step
+from ..check import Status
+from ..search.conic.penalty import ConicPenalty
+from ..search.conic.reference import Reference
+from ..search.conic.sprox import Conic
+from ..search.method.lower.exact import EXACT
+from ..search.method.options import Options
+from ..search.method.problem import Composite, Pair, Step
+from ..search.oracle import Point
 from .check import NotApplicable, Undecidable
 
 _POLISHED = 1e-13  # the relative error of a value: rounding, over sums of some length

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from ..base import SubproblemError
-from ..conic.questions import is_bounded, least_estimate, least_linear
+from ..search.conic.questions import is_bounded, least_estimate, least_linear
 from .check import Instance, NotApplicable, Undecidable, statement
 from .replay import Move, Replay
 from .steps import EQUAL

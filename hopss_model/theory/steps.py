@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import EPS
-from ..conic.sprox import exact_sprox
-from ..solver.lower.exact import EXACT
-from ..solver.lower.smooth import Pull
+from ..search.conic.sprox import exact_sprox
+from ..search.method.lower.exact import EXACT
+from ..search.method.lower.smooth import Pull
 from .check import Instance, NotApplicable, statement
 from .replay import Move, Replay
 

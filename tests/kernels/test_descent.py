@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from hopss_model.form.maps import Band, Data, Panel
+from hopss_model.form.simple import Simple
 from hopss_model.kernels import Coordinates, Descent
-from hopss_model.oracle import Band, Data, Dense, Panel
-from hopss_model.penalties import QuadraticModel, Simple
-from hopss_model.penalties.active_set import ActiveSet
+from hopss_model.search.oracle import Dense
+from hopss_model.search.penalties import QuadraticModel
+from hopss_model.search.penalties.active_set import ActiveSet
 
 
 def model(seed, rows, n):

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from kernels.layouts import LAYOUTS, SHAPES, stored
 
-from hopss_model import atoms
 from hopss_model.base import EPS
+from hopss_model.form import atoms
 from hopss_model.kernels import exact, fused, products_of
 from hopss_model.kernels.pointwise import CompiledPointwise, Pointwise
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import hopss_model as hm
 from hopss_model.kernels import COMPILED, counting, products_of, threads, using_threads
-from hopss_model.oracle import Oracle
+from hopss_model.search.oracle import Oracle
 
 X = np.random.default_rng(0).normal(size=(20_000, 30))
 

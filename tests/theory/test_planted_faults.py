@@ -11,13 +11,13 @@ from theory.fits import chain, logistic
 
 import hopss_model as hm
 from hopss_model.api.verify import record
-from hopss_model.oracle import Oracle
-from hopss_model.penalties import StructuredMinorant
-from hopss_model.proof import Judge
-from hopss_model.routes import algorithm
-from hopss_model.solver.estimating import EstimatingSequence
-from hopss_model.solver.problem import Composite
-from hopss_model.solver.segment import Segment, inexact_search
+from hopss_model.check import Judge
+from hopss_model.search.method.estimating import EstimatingSequence
+from hopss_model.search.method.problem import Composite
+from hopss_model.search.method.segment import Segment, inexact_search
+from hopss_model.search.oracle import Oracle
+from hopss_model.search.penalties import StructuredMinorant
+from hopss_model.search.routes import algorithm
 from hopss_model.theory.report import STATEMENTS
 
 CHECKS = {statement.blank.name: statement for statement in STATEMENTS}

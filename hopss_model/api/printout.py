@@ -1,0 +1,62 @@
+"""The text that `print(model)` shows: which term went where."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..compile.read.describe import Label, describe
+from ..compile.reading import Reading
+from ..compile.reductions.lean import lean_of
+from ..search.conic.estimates import Route, first_route
+from ..search.penalties import Structured
+
+_MOST_LINES = 8  # of one kind
+
+
+def printout(reading: Reading) -> str:
+    if (lean := lean_of(reading)) is None:
+        return _split(reading, first_route(reading.f.oracle, reading.psi.penalty))
+    own = lean.reading
+    route = first_route(own.f.oracle, own.psi.penalty) if lean.is_smooth else Route.ROWS
+    budgets = _lines([budget.name for budget in lean.budgets], "constraints", "subject to ")
+    more = ["constraints, by their rows:", *(f"    {line}" for line in budgets)] * bool(budgets)
+    more += ["rewritten:", *(f"    {line}" for line in _lines(lean.notes, "changes"))]
+    return _split(own, route, more)
+
+
+def _split(reading: Reading, first: Route, more: Sequence[str] = ()) -> str:
+    oracle, labels, _, tilted = reading.f
+    psi, sense = reading.psi, reading.sense
+    f = _lines(labels, "terms") + ["a linear term"] * bool(tilted or oracle.linear.any())
+    terms = _lines([Label(node, w) for node, w in psi.terms.nodes], "terms")
+    terms += ["a linear term"] * bool(psi.terms.linear.any())
+    implied = [f"the domain of {domain.name}" for domain in psi.domains]
+    implied += [f"the attributes of {variable.name()}" for variable in psi.restricted_variables]
+    limits = _lines([*psi.constraints, *dict.fromkeys(implied)], "constraints", "subject to ")
+    variables = psi.reader.layout.variables
+    names = [v.name() + (f" ({'x'.join(map(str, v.shape))})" if v.shape else "") for v in variables]
+    over = ", ".join(_lines(names, "variables"))
+    route = "in closed form" if isinstance(psi.penalty, Structured) else "by Clarabel"
+    return "\n".join(
+        [
+            f"minimise f + psi over {over}" if sense > 0 else f"maximise -(f + psi) over {over}",
+            "f, by its derivatives:",
+            *(f"    {line}" for line in f or ["0"]),
+            f"psi, {route}:",
+            *(f"    {line}" for line in terms + limits or ["0"]),
+            *more,
+            f"route: {first}",
+        ]
+    )
+
+
+def _lines(items: Sequence[Any], kind: str, prefix: str = "") -> list[str]:
+    lines = [prefix + _text(item) for item in items[:_MOST_LINES]]
+    return lines + [f"and {len(items) - _MOST_LINES} more {kind}"] * (len(items) > _MOST_LINES)
+
+
+def _text(item: Any) -> str:
+    if isinstance(item, Label):
+        return item.summary()
+    return describe(item) if hasattr(item, "args") else str(item)

@@ -1,0 +1,174 @@
+"""Rays: directions d along which every constraint holds and F never stops falling.
+
+Each row of f lies over its asymptote and approaches it, and ψ(x + αd) ≤ ψ(x) + α·ψ∞(d). So if the
+slope at infinity is negative, F is unbounded. If it is zero, a row that sinks below its asymptote
+does the same, and a row that only approaches it leaves no minimiser.
+
+Rows that must not move seldom stand exactly still in floating point. If they are independent, an
+exact direction lies within a known share, the blur, of each entry of d, and every sign is checked
+over that range.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import EPS, FAINT, Array, Matrix, dense
+from ..form.atoms import QuadraticForm, Separable
+from ..form.description import Description
+from ..form.maps import LinearMap
+from ..form.maps.enclosed import exact_rows
+from ..kernels import UP, Ball, enclosed_sum, exact_product, summing_error
+from ..search.oracle import Block
+from .assumptions import RAY, Assumption
+from .candidates import Ray
+from .columns import STILL
+from .cones import in_curved_cones
+from .definite import inverse_norm
+from .statement import Statement
+
+_MOST_TIES = 1000  # for which an exact direction is looked for
+_SHARP = 2.0**-20  # the largest blur that still leaves a direction to speak of
+
+
+class Escape(NamedTuple):
+    """A ray that has been checked."""
+
+    ray: Ray
+    unbounded: bool
+    rows: list[tuple[Hashable, int]]  # the terms whose rows run off, and how many do
+    assumptions: tuple[Assumption, ...]
+
+
+class _Along(NamedTuple):
+    """Some rows along d. Those that move by no more than rounding are tied."""
+
+    slope: Ball
+    size: float = 0.0  # of the terms in the slope
+    exposure: float = 0.0  # what a blur of 1 could do to the slope
+    margins: tuple[float, ...] = ()  # the least share of its terms by which an untied row moves
+    inexact: int = 0  # ties that do not hold exactly
+    sinking: tuple[tuple[Hashable, int], ...] = ()
+    settling: tuple[tuple[Hashable, int], ...] = ()
+
+    def __add__(self, other: _Along) -> _Along:  # type: ignore[override]
+        return _Along(*map(add, self, other))
+
+
+def _margin(s: Array, terms: Array) -> tuple[float]:
+    return (float(np.min(np.abs(s) / terms, where=s != 0, initial=1.0)),)
+
+
+def _block_along(block: Block, d: Array) -> list[_Along]:
+    loss, exact = block.loss, exact_rows(block.A, d).normalised()
+    terms = block.A.absolute(d, np.zeros(loss.size))[0]
+    idle = loss.idle() if block.tilt is None else loss.idle() & (block.tilt == 0)
+    for part in (exact.high, exact.low, exact.radius, terms):
+        part[idle] = 0.0
+    s, noise = exact.high, STILL * terms
+    slopes, sinking, settling = loss.tail(s, noise, block.tilt)
+    if slopes is None or not np.isfinite(s).all():
+        return [_Along(Ball(math.inf))]
+    T = loss.ties(s, noise)
+    held = (exact_product(T, s) + exact_product(T, exact.low)).rounded().size
+    inexact = int(np.count_nonzero(held + abs(T) @ exact.radius))
+    if isinstance(loss, Separable):
+        s = np.where(loss.idle() | (np.abs(s) > noise), s, 0.0)
+    tilt = 0.0 if block.tilt is None else block.tilt
+    rate, size = slopes + tilt, float((np.abs(slopes) + np.abs(tilt)) @ np.abs(s))
+    # Only rows of one atom have ties that are rows of A, as a search for an exact ray needs.
+    margins = _margin(s, terms) if isinstance(loss, Separable) else (0.0,)
+    named = ((block.name, sinking),)[:sinking], ((block.name, settling),)[:settling]
+    exposure = float(np.abs(rate) @ terms)
+    return [_Along(enclosed_sum(rate * s, 4, True), size, exposure, margins, inexact, *named)]
+
+
+def _tied_rows(block: Block, d: Array, most: int) -> list[Matrix | None]:
+    s, terms = exact_rows(block.A, d).rounded().mid, block.A.absolute(d, np.zeros(block.loss.size))
+    rows = block.loss.ties(s, STILL * terms[0]).indices
+    return [block.A.explicit(rows) if rows.size <= most else None]
+
+
+def _linear_along(linear: Array | None, error: Array | float, d: Array) -> _Along:
+    if linear is None:
+        return _Along(Ball(0.0))
+    slope = exact_product(linear[None], d).rounded()
+    size = float(np.abs(linear) @ np.abs(d))
+    return _Along(Ball(slope.mid[0], slope.radius[0] + UP * np.sum(error * np.abs(d))), size, size)
+
+
+def _penalties_along(psi: Description, d: Array) -> _Along:
+    """The growth of ψ's objective."""
+    simple = psi.simple
+    blocked = np.isfinite(np.where(d > 0, simple.upper, simple.lower)) & (d != 0)
+    if blocked.any() or (psi.ridge is not None and psi.ridge.mu[d != 0].any()):
+        return _Along(Ball(math.inf))
+    growth = simple.value(d)
+    parts = [_Along(Ball(growth, summing_error(d.size + 8) * growth), growth, growth)]
+    parts.append(_linear_along(psi.linear, psi.folding.linear, d))
+    if psi.P is not None:
+        parts += _block_along(Block(QuadraticForm(psi.P), LinearMap.identity(d.size), 0.0, ""), d)
+    return sum(parts[1:], parts[0])
+
+
+def _blur(statement: Statement, rows: Matrix, d: Array) -> float:
+    """The share of d's entries by which an exact solution of the ties may differ from it."""
+    oracle, support = statement.oracle, np.flatnonzero(d)
+    most = min(support.size, _MOST_TIES)
+    parts = oracle.rows.sum(_tied_rows, d[: oracle.n], most)
+    if any(part is None for part in parts) or rows.shape[0] > most:
+        return math.inf
+    padding = sp.eye_array(oracle.n, d.size, format="csr")
+    E = sp.vstack([*(part @ padding for part in parts), rows], "csr")
+    # The copies of the rows may be a rounding off, so their residual is taken with that error.
+    residual = exact_product(E, d).rounded().widened(EPS * (abs(E) @ np.abs(d)))
+    M = dense(E[:, support]) * d[support]
+    H = M @ M.T
+    return inverse_norm(H, np.sqrt(H.diagonal()), support.size + 8, residual)
+
+
+def checked_ray(statement: Statement, ray: Ray) -> Escape | None:
+    oracle, psi = statement.oracle, statement.description(ray.auxiliary is not None)
+    e = np.array(ray.direction, dtype=float).reshape(oracle.n)
+    d = e if ray.auxiliary is None else np.concatenate([e, ray.auxiliary])
+    if np.any((d != 0) & (np.abs(d) < FAINT)):
+        return None
+    if d.size != psi.size or not np.isfinite(d).all() or oracle.ridge.mu[e != 0].any():
+        return None
+    ray = Ray(e, None if ray.auxiliary is None else d[oracle.n :])
+    slack, terms = exact_product(psi.A, -d).rounded(), psi.magnitudes @ np.abs(d)
+    tied = slack.size <= STILL * terms
+    s = np.where(tied, 0.0, slack.mid)
+    if s[psi.cones.equal].any() or not np.all(s[psi.cones.nonneg] >= 0):
+        return None
+    smooth = sum(
+        oracle.rows.sum(_block_along, e), _linear_along(oracle.linear, oracle.folding.linear, e)
+    )
+    rest = _penalties_along(psi, d)
+    whole = smooth + rest
+    inexact = whole.inexact or slack.size[tied].any()
+    blur = _blur(statement, psi.A[tied & (terms > 0)], d) if inexact else 0.0
+    exact = blur <= min(_SHARP, *whole.margins, *_margin(s, terms)) / 2 or not blur
+    blur = blur if exact else 0.0
+    exact = exact and in_curved_cones(
+        psi.cones, s, np.where(tied, 0.0, slack.radius + blur * terms)
+    )
+    if not (exact or in_curved_cones(psi.cones, s, np.where(tied, 0.0, -STILL * terms))):
+        return None
+    slope, rounding = whole.slope.widened(UP * blur * whole.exposure), STILL * whole.size
+    # Beside a curved cone, a direction that misses by ε can be √ε from any that does not.
+    astray = 0.0 if exact or not s[~psi.cones.linear].any() else math.sqrt(EPS) * whole.size
+    if slope.upper < -max(rounding, astray):
+        return Escape(ray, True, [], () if exact else (RAY,))
+    # A penalty counts, however small it is beside terms that cancel in f.
+    penalised = rest.slope.lower > 0 and abs(smooth.slope.mid) <= STILL * smooth.size
+    if penalised or not whole.slope.mid <= rounding or not (whole.sinking or whole.settling):
+        return None
+    assumptions = () if exact and slope.upper <= 0 else (RAY,)
+    return Escape(ray, bool(whole.sinking), list(whole.sinking or whole.settling), assumptions)

@@ -1,0 +1,61 @@
+"""The problem that claims are about. It comes from the reading of the model, and is trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from ..base import Array
+from ..form.description import Description
+from ..search.oracle import Oracle
+from ..search.penalties import Penalty
+
+
+class Violation(NamedTuple):
+    """By how much a point misses one of the user's constraints, entry by entry."""
+
+    name: str
+    excess: Array
+    sides: Array  # the larger side's size
+    terms: Array  # the size of the terms behind the sides: moving x by a share moves them by it
+
+
+class Budget(NamedTuple):
+    """g(x) ≤ 0. If it is `rowwise`, g is the sum of the positive parts of linear inequalities."""
+
+    oracle: Oracle
+    name: str
+    rowwise: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """Minimise f + ψ, within the budgets."""
+
+    oracle: Oracle
+    psi: Penalty
+    conic: Callable[[], Penalty]  # ψ as CVXPY compiles it, which may be `psi` itself
+    violations: Callable[[Array], list[Violation]]  # of the constraints that a point misses
+    second_opinion: Callable[[Array], float | None]  # F by CVXPY itself, if that is to be had
+    never_negative: Callable[[], bool]  # by CVXPY's rules of signs
+    name: Callable[[Array], str]  # of the entries of x that a mask marks
+    assumptions: tuple[str, ...] = ()  # that the reading made
+    logarithmic: bool = False  # F is the logarithm of the user's objective
+    budgets: tuple[Budget, ...] = ()
+    constraints_alone: Callable[[], Penalty] | None = None  # ψ without its terms, beside budgets
+
+    def allowance(self, tol: float, F: float) -> float:
+        """The gap in F that is within tol of the user's objective, relatively."""
+        # The half leaves room for the rounding of the exponentials.
+        return math.log1p(tol) / 2 if self.logarithmic else tol * abs(F)
+
+    def for_search(self, oracle: Oracle) -> Statement:
+        """Another problem, with this f, that the search solves on its way. It is no one's model."""
+        return replace(
+            self, oracle=oracle, second_opinion=lambda _: None, never_negative=bool, budgets=()
+        )
+
+    def description(self, conic: bool) -> Description:
+        return (self.conic() if conic else self.psi).description

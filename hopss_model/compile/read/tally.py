@@ -1,0 +1,133 @@
+"""Sums of linear terms and constants, with a bound on their rounding: zero if none occurs."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import Array, filled, is_uniform, is_zero, times
+from ...form.maps import Data
+from ...kernels import Ball, exact_product, exact_sums, row_chunks, summing_error, two_product
+from ...kernels.ball import UP
+from ...kernels.exact import two_sum
+
+_EXACT_ENTRIES = 1e6  # a fold through more data than this is done in floating point
+_LONG, _RECENT = 1000, 8  # a share of this length is first held against the last few, to cancel
+
+
+class Tally:
+    """A vector that is the sum of shares. They are added only once, exactly, and then rounded."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._shares: list[tuple[Array | None, Array]] = []
+        self._radius: Array | float = 0.0
+
+    def add(self, at: Array | None, terms: Array, radius: Array | float = 0.0) -> None:
+        """Add terms ± radius to the entries `at`, which may repeat; None stands for all of them."""
+        if isinstance(radius, np.ndarray):
+            self.widen(radius if at is None else np.bincount(at, radius, self.size))
+        if terms.size >= _LONG:
+            for k, (other_at, other) in list(enumerate(self._shares))[-_RECENT:]:
+                same_places = at is other_at or np.array_equal(np.asarray(other_at), np.asarray(at))
+                if same_places and np.array_equal(other, -terms):
+                    del self._shares[k]
+                    return
+        self._shares.append((at, terms))
+
+    def add_products(self, at: Array, weights: Array, values: Array) -> None:
+        if is_power_of_two(values):
+            self.add(at, times(weights, values))
+            return
+        products, lost = two_product(weights, values)
+        known = np.isfinite(lost)  # but near overflow
+        radius = 0.0 if known.all() else np.where(known, 0.0, summing_error(1) * np.abs(products))
+        self.add(at, products, radius)
+        self.add(at, lost if known.all() else np.where(known, lost, 0.0))
+
+    def add_dot(self, weights: Array, values: Array) -> None:
+        """Add ⟨weights, values⟩ to the first entry."""
+        if not is_zero(values):
+            self.add_products(np.zeros(values.size, int), values, weights)
+
+    def widen(self, radius: Array | float) -> None:
+        self._radius = self._radius + UP * np.atleast_1d(radius)
+
+    def total(self) -> Ball:
+        """Its radius is an array, or 0.0 if nothing was rounded."""
+        total = self._sum()
+        if isinstance(total.radius, float) and isinstance(self._radius, float):
+            return total
+        radius = total.radius + self._radius
+        return Ball(total.mid, 0.0 if is_zero(radius) else radius)
+
+    def _sum(self) -> Ball:
+        if not self._shares:
+            return Ball(filled(self.size, 0.0))
+        if len(self._shares) == 1 and self._shares[0][0] is None:
+            return Ball(self._shares[0][1])
+        everywhere = np.arange(self.size)
+        index = np.concatenate([everywhere if at is None else at for at, _ in self._shares])
+        terms = np.concatenate([terms for _, terms in self._shares])
+        used = np.flatnonzero(terms != 0)
+        index, terms = index[used], terms[used]
+        counts = np.bincount(index, minlength=self.size)
+        plain = np.bincount(index, terms, self.size).astype(float, copy=False)
+        if counts.max(initial=0) <= 1:
+            return Ball(plain)
+        if _is_known(exact := exact_sums(index, terms, self.size).rounded()):
+            return exact
+        return Ball(plain, summing_error(counts) * np.bincount(index, np.abs(terms), self.size))
+
+
+def added(a: Ball, b: Ball) -> Ball:
+    """a + b, which unlike `Ball`'s own sum gains no radius where it is exact."""
+    mid, lost = two_sum(a.mid, b.mid)
+    return Ball(mid, a.radius).widened(b.radius + np.abs(lost))
+
+
+def folded(data: Data, weights: Array, radius: Array | float = 0.0) -> Ball:
+    """dataᵀ·(weights ± radius), for a vector or a matrix of weights."""
+    height, total = data.shape[0], Ball(np.nan)
+    if height == 1:  # nothing is added up
+        total = Ball(data.products.tdot(weights))
+    elif np.count_nonzero(weights) * data.entries <= _EXACT_ENTRIES * height:
+        total = _exactly_folded(data, weights)
+    if height > 1 and not _is_known(total):
+        total = Ball(data.products.tdot(weights))
+        radius = radius + summing_error(height) * np.abs(weights)
+    if is_zero(radius):
+        return total
+    return total.widened(UP * _absolutely_folded(data, np.asarray(radius)))
+
+
+def _exactly_folded(data: Data, weights: Array) -> Ball:
+    """Each row that has a weight is laid out in the place of that weight's column."""
+    W, width = weights.reshape(len(weights), -1), data.shape[1]
+    rows, columns = np.nonzero(W)
+    M = sp.coo_array(data.rows(rows))
+    places = M.col.astype(int) * W.shape[1] + columns[M.row]
+    laid_out = sp.coo_array((M.data, (places, M.row)), (width * W.shape[1], rows.size))
+    total = exact_product(laid_out, W[rows, columns]).rounded()
+    shape = (width, *weights.shape[1:])
+    return Ball(total.mid.reshape(shape), total.radius.reshape(shape))
+
+
+def _absolutely_folded(data: Data, weights: Array) -> Array:
+    if data.sparse:
+        return abs(data.matrix).T @ weights
+    parts = (np.abs(data.rows(rows)).T @ weights[rows] for rows in row_chunks(*data.shape))
+    return sum(parts, np.zeros(()))
+
+
+def is_power_of_two(values: Array) -> bool:
+    """Whether every entry is ±2ᵏ or zero, so that a product with it is exact."""
+    if is_uniform(values):
+        values = values[:1]
+    mantissas = np.abs(np.frexp(values)[0])
+    return bool(((mantissas == 0.5) | (mantissas == 0)).all())
+
+
+def _is_known(ball: Ball) -> bool:
+    """Extended precision gives NaN near overflow."""
+    return bool(np.isfinite(ball.mid + ball.radius).all())

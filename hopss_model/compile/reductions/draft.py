@@ -1,0 +1,194 @@
+"""A model while its rows are taken out of ψ: sums of matched terms, and stacks of linear rows.
+
+Its columns are the reading's, and then a few extra ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import EPS, Array, Matrix
+from ...form.atoms import Square
+from ...form.maps import Data
+from ..read.affine import Affine
+from ..read.describe import Label
+from ..read.pieces import Lines
+from ..read.reader import NotAffine, Reader
+from ..read.rules import Match
+from ..read.smooth import slope_of
+from ..read.summands import Summands
+from ..read.tally import Tally
+
+MOST_EXTRAS = 64
+_ROUNDED = 16 * EPS
+
+
+@dataclass(eq=False)
+class Rows:
+    """A term. A rewriting may change its argument, and keeps its rows in their order."""
+
+    label: Label
+    match: Match
+
+
+class Sum:
+    """Terms, a linear part and a constant."""
+
+    def __init__(self, width: int) -> None:
+        self.terms: list[Rows] = []
+        self.linear, self.constant = Tally(width), Tally(1)
+
+    def add_summands(self, sums: Summands) -> None:
+        at, errors = np.arange(sums.linear.size), sums.folding.linear
+        self.linear.add(at, sums.linear, errors if np.ndim(errors) else 0.0)
+        self.constant.add(None, np.array([sums.constant]))
+        if sums.folding.constant:
+            self.constant.widen(sums.folding.constant)
+
+    def costs(self, span: slice) -> Array | None:
+        """To serve as weights, which are taken as computed. None if digits have cancelled."""
+        costs = self.linear.total()[span]
+        return costs.mid if np.all(costs.radius <= _ROUNDED * np.abs(costs.mid)) else None
+
+    def add(self, source: Any, match: Match) -> Rows:
+        """With its constant."""
+        if match.constant is not None:
+            self.constant.add_dot(*match.constant)
+        label = Label(source, np.ones(1), 1, match.argument.size)
+        self.terms.append(rows := Rows(label, replace(match, constant=None)))
+        return rows
+
+    def add_linear(self, source: Any, rows: Affine, weights: Array) -> None:
+        """⟨weights, rows⟩. The part with data stays in rows, where nothing is rounded."""
+        self.constant.add_dot(weights, rows.offset)
+        for term in rows.terms:
+            if term.data is None:
+                self.linear.add_products(term.rows, weights[term.at], term.scale)
+        if weights.any() and (terms := [term for term in rows.terms if term.data is not None]):
+            self.add(source, Match(Square(), Affine(terms, 0 * weights), 0 * weights, weights))
+
+    def add_maximum(self, source: Any, lines: Lines, weights: Array) -> list[Rows]:
+        if lines.beside:
+            self.add_linear(source, lines.beside, weights)
+        if len(lines.slopes) == 1:
+            self.add_linear(source, lines.base, weights)
+        return [self.add(source, hinge) for hinge in lines.hinges(weights)]
+
+
+class Allowance(NamedTuple):
+    """total ≤ 0. It is this entry of the user's constraint, unless a rewriting added it."""
+
+    total: Sum
+    name: Any
+    constraint: Any = None
+    entry: int = 0
+
+
+class Part(NamedTuple):
+    """Some rows of a stack: one piece of a constraint, or a variable's bounds."""
+
+    source: Any
+    rows: Affine
+
+
+class Stack:
+    """Linear rows, which are all ≤ 0 or all = 0. Those that a rewriting used are not `alive`."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.sources = [part.source for part in parts]
+        self.rows = (
+            Affine.stack([part.rows for part in parts]) if parts else Affine([], np.zeros(0))
+        )
+        self.owner = np.repeat(np.arange(len(parts)), [part.rows.size for part in parts]).astype(
+            int
+        )
+        self.alive = np.ones(self.rows.size, bool)
+
+
+@dataclass
+class Answer:
+    """A solution on its way back. The rewritings fill in what they took out, last one first."""
+
+    x: Array
+    prices: dict[int, float] = field(default_factory=dict)  # of the sums, by id
+    hinges: dict[Rows, Array] = field(default_factory=dict)  # their dual values, in [0, 1]
+    slopes: dict[Rows, Array] = field(default_factory=dict)  # of the terms, as the proof took them
+    inequalities: Array = field(default_factory=lambda: np.zeros(0))  # the stacks' multipliers
+    equalities: Array = field(default_factory=lambda: np.zeros(0))
+    duals: dict[int, Any] = field(default_factory=dict)  # by constraint id
+
+    def slope(self, rows: Rows, match: Match) -> Array:
+        """Without the tilt. At a kink or an edge, the point alone would not tell it."""
+        if rows in self.slopes:
+            return self.slopes[rows]
+        return slope_of(match, match.argument.value(self.x))
+
+
+class Elimination(Protocol):
+    @property
+    def note(self) -> str: ...
+
+    def fill_value(self, x: Array) -> None: ...
+
+    def fill_duals(self, answer: Answer) -> None: ...
+
+
+class Draft:
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.n = reader, reader.layout.n
+        self.width = self.n + MOST_EXTRAS
+        self.objective, self.allowances = Sum(self.width), list[Allowance]()
+        self.inequalities, self.equalities = Stack([]), Stack([])
+        self.extras: list[Callable[[Array], float]] = []  # each gives its variable's best value
+        self.eliminations: list[Elimination] = []
+
+    def sums(self) -> Iterator[Sum]:
+        yield self.objective
+        yield from (allowance.total for allowance in self.allowances)
+
+    def extra(self, best: Callable[[Array], float]) -> int:
+        """The column of a new variable."""
+        if len(self.extras) == MOST_EXTRAS:
+            raise NotAffine
+        self.extras.append(best)
+        return self.n + len(self.extras) - 1
+
+
+def split(rows: Affine, span: slice) -> tuple[Affine, Matrix]:
+    """The rows without the columns of `span`, and their sparse matrix in those columns."""
+    kept, found = [], [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    for term in rows.terms:
+        columns = term.used
+        inside = (span.start <= columns) & (columns < span.stop)
+        if not inside.any():
+            kept.append(term)
+            continue
+        for mask in (inside, ~inside):
+            if not mask.any():
+                continue
+            if term.data is None:
+                part = replace(term, at=term.at[mask], rows=term.rows[mask], scale=term.scale[mask])
+            else:
+                data = term.data if mask.all() else Data(term.data.matrix[:, np.flatnonzero(mask)])
+                part = replace(term, data=data, columns=columns[mask])
+            found.append(part.triplets()) if mask is inside else kept.append(part)
+    i, j, entries = map(np.concatenate, zip(*found, strict=True))
+    V = sp.csr_array((entries, (i, j - span.start)), shape=(rows.size, span.stop - span.start))
+    V.eliminate_zeros()
+    return Affine(kept, rows.offset), V
+
+
+def composed(V: Matrix, inner: Affine) -> Affine:
+    """V·inner, by reference to the data if no row of V has more than one entry."""
+    counts = np.diff(V.indptr)
+    if counts.max(initial=0) > 1:
+        return inner.premultiplied(V)
+    at, picked = np.flatnonzero(counts), inner.gathered(V.indices).scaled(V.data)
+    offset = np.zeros(V.shape[0])
+    offset[at] = picked.offset
+    return Affine([replace(term, at=at[term.at]) for term in picked.terms], offset)

@@ -1,0 +1,144 @@
+"""perspective, suppfunc and partial_optimize, written out with extra variables.
+
+Each is the best value of an expression over variables of its own. By the DCP rules, the problem
+then pushes those variables to their best. CVXPY values such an atom by running a solver on the
+user's variables, so none may stay in a tree that is read.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+
+from ...check.assumptions import duality
+from ...form.cones import Cone
+from ..read.copies import rebuilt
+from ..read.describe import describe
+from ..read.names import name_of
+from ..read.tree import leaves, not_convex, summands
+from ..reading import Reading
+from .rewritten import Rewritten, standing_for
+
+SetReader = Callable[[list[Any]], Reading]  # reads constraints, as a problem of their own
+
+
+def own_variables(found: Sequence[Any], roots: Sequence[Any]) -> set[int]:
+    """The ids of the variables that partial_optimize takes for itself. `found` are the leaves."""
+    own = set()
+    for node in found:
+        if name_of(node) == "partial_optimize":
+            own |= {v.id for v in node.variables()} - {v.id for v in node.dont_opt_vars}
+    if own:
+        outside = leaves(roots, nested=False)
+        own -= {leaf.id for leaf in outside if isinstance(leaf, cp.Variable)}
+    return own
+
+
+def written_out(model: Rewritten, read: SetReader, sense: int | None) -> Rewritten:
+    """The constraints are known to be convex, and without a `sense` so is the objective."""
+    walk = _Walk(read)
+    for term in (term for root in model.terms for term in summands(root)):
+        # What stands for an atom may be affine, and could no longer tell of a wrong sign.
+        if sense and walk.plain(term) is not term and not (sense * term).is_convex():
+            raise not_convex(term, "it does not follow CVXPY's DCP rules")
+    terms, constraints = (
+        list(map(walk.plain, model.terms)),
+        list(map(walk.plain, model.constraints)),
+    )
+    return Rewritten(terms, constraints + walk.definitions, tuple(walk.assumptions))
+
+
+class _Walk:
+    def __init__(self, read: SetReader) -> None:
+        self.definitions: list[Any] = []
+        self.assumptions: list[str] = []
+        self._read = read
+        self._done: dict[int, Any] = {}
+
+    def plain(self, node: Any) -> Any:
+        """The node itself, if it holds none of these atoms."""
+        if id(node) not in self._done:
+            self._done[id(node)] = self._plain(node)
+        return self._done[id(node)]
+
+    def _plain(self, node: Any) -> Any:
+        name = name_of(node)
+        if name == "perspective":
+            return self._perspective(node)
+        if name == "partial_optimize":
+            inner = node.args[0]
+            constraints = list(map(self.plain, inner.constraints))  # which may add definitions
+            # They get ids of their own, as they have those of the constraints they were made from.
+            self.definitions += [rebuilt(constraint, constraint.args) for constraint in constraints]
+            return cp.sum(self.plain(inner.objective.expr))
+        args = list(map(self.plain, node.args))
+        if name == "suppfunc":
+            return self._support(node, args)
+        if all(new is old for new, old in zip(args, node.args, strict=True)):
+            return node
+        return rebuilt(node, args) if isinstance(node, cp.Expression) else standing_for(node, args)
+
+    def _support(self, node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
+        """By CVXPY's dual of the set. It leaves a note on the atom, so it gets a stand-in."""
+        value, definitions = CANON_METHODS[type(node)](SimpleNamespace(_parent=node._parent), args)
+        self.definitions += definitions
+        cones = node._parent.conic_repr_of_set()[2]
+        if any(len(cones[kind]) for kind in ("soc", "psd", "exp")):
+            self.assumptions.append(duality(describe(node)).sentence)
+        # CVXPY lets a constant have either sign. This is right only if it is minimised.
+        return cp.maximum(value, value) if node.is_constant() else value
+
+    def _perspective(self, node: cp.Expression) -> cp.Expression:
+        """If f(x) ≤ t is b − A(x, t, y) ∈ K, then s·f(x/s) ≤ t is s·b − A(x, t, y) ∈ K."""
+        f, t = cp.sum(node.f), cp.Variable(name="perspective")
+        reading = self._read([f == t if f.is_affine() else f <= t if f.is_convex() else f >= t])
+        self.assumptions += reading.assumptions
+        program = reading.psi.conic.form.exact
+        A, others = sp.csc_array(program.A), np.ones(program.A.shape[1], bool)
+        slack = program.b * cp.sum(node.args[0])
+        for variable in reading.shown.variables:
+            columns = reading.layout.columns(variable)  # CVXPY allows no complex one here
+            slack = slack - A[:, columns] @ cp.vec(variable, order="F")
+            others[columns] = False
+        if others.any():
+            slack = slack - A[:, others] @ cp.Variable(int(others.sum()), name="perspective's own")
+        self.definitions += _in_cones(slack, program.cones.parts)
+        value = cp.reshape(t, node.shape, order="F")
+        if node.is_nonneg():
+            return nonneg_wrap(value)
+        return nonpos_wrap(value) if node.is_nonpos() else value
+
+
+def _in_cones(slack: cp.Expression, cones: Sequence[Cone]) -> Iterator[Any]:
+    """Like cones share a constraint. Each row of `at` holds the entries of one cone."""
+    alike: dict[Cone, list[int]] = {}
+    for cone, end in zip(cones, np.cumsum([cone.size for cone in cones]), strict=True):
+        alike.setdefault(cone, []).append(end - cone.size)
+    for cone, starts in alike.items():
+        if not cone.size:
+            continue
+        at = np.add.outer(starts, np.arange(cone.size))
+        if cone.kind in ("zero", "nonneg"):
+            yield slack[at.ravel()] == 0 if cone.kind == "zero" else slack[at.ravel()] >= 0
+        elif cone.kind == "soc":
+            yield cp.SOC(slack[at[:, 0]], slack[at[:, 1:]], axis=1)
+        elif cone.kind == "exp":
+            yield cp.ExpCone(*(slack[column] for column in at.T))
+        elif cone.kind == "power":
+            yield cp.PowCone3D(*(slack[column] for column in at.T), cone.parameter)
+        else:
+            yield from (_matrix(slack, row, cone.parameter) >> 0 for row in at)
+
+
+def _matrix(slack: cp.Expression, at: Any, side: int) -> cp.Expression:
+    """From Clarabel's triangle, whose entries off the diagonal are √2 times the matrix's."""
+    index, (i, j) = np.zeros((side, side), int), np.tril_indices(side)
+    index[i, j] = index[j, i] = at
+    return cp.multiply(np.where(np.eye(side), 1.0, np.sqrt(0.5)), slack[index])

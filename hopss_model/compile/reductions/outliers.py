@@ -1,0 +1,88 @@
+"""Variables that take a part of each squared residual at a price: they make Huber's function."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from ...base import Array, Matrix
+from ...form.atoms import Hinge, Huber, Scaled, Square
+from ..read.rules import Match
+from .draft import Answer, Draft, Rows, split
+
+
+@dataclass(frozen=True)
+class Outliers:
+    """coefficients·x[span] takes what the rows have beyond M, or beyond M times their last.
+
+    `huber` stands for the squares, and `price` was the hinge on x[span].
+    """
+
+    note: str
+    span: slice
+    huber: Rows
+    match: Match  # of `huber`, before any later rewriting
+    price: Rows
+    coefficients: Array
+    M: float
+    turn: Array  # 1 where the hinge's argument rises with the rows, and −1 where it falls
+
+    def fill_value(self, x: Array) -> None:
+        t, size = self.match.argument.value(x), self.coefficients.size
+        reach = self.M * (t[-1] if t.size > size else 1.0)
+        x[self.span] = (np.clip(t[:size], -reach, reach) - t[:size]) / self.coefficients
+
+    def fill_duals(self, answer: Answer) -> None:
+        """An earlier rewriting may ask for the hinge's dual values, which balance Huber's."""
+        slope = answer.slope(self.huber, self.match)[: self.turn.size]
+        share = self.turn * slope / (2 * self.M * self.match.weights)
+        answer.hinges[self.price] = own = np.clip((1 - share) / 2, 0.0, 1.0)
+        answer.slopes[self.price] = self.price.match.weights * own
+
+
+def absorb(draft: Draft, variable: cp.Variable) -> bool:
+    """The least w(t + cv)² + λ|v| is w·huber(t, λ/2w|c|). False, with nothing changed, unless that
+    is all there is to the variable, and the thresholds are all the same."""
+    span, size, total = draft.reader.layout.span(variable), variable.size, draft.objective
+    for stack in (draft.equalities, draft.inequalities):
+        if np.any(np.diff(split(stack.rows, span)[1].indptr) * stack.alive):
+            return False
+    if any((costs := own.costs(span)) is None or costs.any() for own in draft.sums()):
+        return False
+    uses = [rows for own in draft.sums() for rows in own.terms if _holds(rows, span)]
+    uses.sort(key=lambda rows: isinstance(rows.match.kind, Hinge))
+    if len(uses) != 2 or not all(rows in total.terms for rows in uses):
+        return False
+    (rest, V), (nothing, W) = (split(rows.match.argument, span) for rows in uses)
+    square, price = (rows.match for rows in uses)
+    scaled = isinstance(square.kind, Scaled)
+    if not isinstance(square.kind, Square | Scaled) or price.tilt is None:
+        return False
+    if square.kind not in (Square(), Scaled(Square())) or price.kind != Hinge():
+        return False
+    if not (_is_diagonal(V, size + scaled) and _is_diagonal(W, size)) or square.tilt is not None:
+        return False
+    if nothing.terms or nothing.offset.any() or not np.array_equal(price.tilt, -price.weights / 2):
+        return False
+    M = price.weights * np.abs(W.diagonal()) / (4 * square.weights * np.abs(V.diagonal()))
+    if not 0 < M.min() == M.max() < np.inf:
+        return False
+    huber = Huber(float(M[0]))
+    uses[0].match = replace(square, kind=Scaled(huber) if scaled else huber, argument=rest)
+    total.terms.remove(uses[1])
+    note = f"{variable.name()} takes the outlying part of each row, which leaves Huber's function"
+    turn = np.sign(V.diagonal() * W.diagonal())
+    draft.eliminations.append(
+        Outliers(note, span, uses[0], uses[0].match, uses[1], V.diagonal(), huber.M, turn)
+    )
+    return True
+
+
+def _holds(rows: Rows, span: slice) -> bool:
+    return bool(split(rows.match.argument, span)[1].nnz)
+
+
+def _is_diagonal(V: Matrix, height: int) -> bool:
+    return V.shape[0] == height and V.nnz == np.count_nonzero(V.diagonal()) == V.shape[1]

@@ -1,0 +1,91 @@
+"""The loss ⟨Pt, t⟩, for a symmetric positive semidefinite P."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import Array, Matrix
+from ...kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error
+from .loss import Leeway, Loss, RowForm, Spread, Tail
+
+
+class QuadraticForm(Loss):
+    quadratic = True
+
+    def __init__(self, P: Matrix) -> None:
+        self.size, self.coupling = P.shape[0], max(P.size / P.shape[0], 2.0)
+        self.matrix = 2 * P  # the Hessian
+        self._hessian = RowForm(matrix=self.matrix)
+
+    def times(self, factor: float) -> QuadraticForm:
+        return QuadraticForm(factor / 2 * self.matrix)
+
+    @cached_property
+    def _magnitudes(self) -> Matrix:
+        return abs(self.matrix)
+
+    def evaluate(self, t: Array) -> tuple[float, Array]:
+        gradient = self._hessian.dot(t)
+        return float(gradient @ t) / 2, gradient
+
+    def curvature(self, t: Array, overshoots: Sequence[Array] = ()) -> RowForm:
+        return self._hessian
+
+    def form(self, t: Array, s: Array, k: int) -> RowForm:
+        return self._hessian if k == 2 else RowForm(np.zeros(self.size))
+
+    def bound(self, k: int) -> tuple[float, RowForm]:
+        return {1: math.inf, 2: 1.0}.get(k, 0.0), self._hessian
+
+    # A dual point is the point at which the tangent touches.
+
+    def dual_point(self, t: Array, s: Array | None) -> Array:
+        return t if s is None else t + s
+
+    def dual_at_rest(self, tilt: Array | None) -> Array:
+        return np.zeros(self.size)
+
+    def admitted(self, v: Array) -> Array:
+        return v
+
+    def slope(self, v: Array) -> Ball:
+        return Ball(self.matrix @ v, summing_error(self.size) * (self._magnitudes @ np.abs(v)))
+
+    def exact_slope(self, v: Array) -> Wide:
+        return exact_product(self.matrix, v)
+
+    def _form(self, left: Array, right: Array, precise: bool) -> Ball:
+        """⟨left, 2P·right⟩."""
+        image = self.exact_slope(right).rounded() if precise else self.slope(right)
+        total = enclosed_sum(left * image.mid, 1, precise)
+        return total.widened(UP * float(np.abs(left) @ image.radius))
+
+    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
+        return self._form(t, v, precise) - self._form(v / 2, v, precise)
+
+    def leeway(self, v: Array, rho: float) -> Leeway:
+        return Leeway(None, self.matrix)
+
+    def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
+        slope = self.exact_slope(t).rounded() if precise else self.slope(t)
+        steepest = slope.size + UP * (self._magnitudes @ (radius + np.zeros(self.size)))
+        terms = float(np.abs(t) @ np.abs(slope.mid)) / 2
+        return Spread(self._form(t / 2, t, precise), terms, steepest)
+
+    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+        flat = np.all(np.abs(self.exact_slope(s).rounded().mid) <= self._magnitudes @ noise)
+        return Tail(np.zeros(self.size) if flat else None)
+
+    def ties(self, s: Array, noise: Array) -> Matrix:
+        return sp.csr_array(self.matrix)
+
+    def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
+        return self._hessian
+
+    def bounded_below(self, tilt: Array | None) -> bool:
+        return tilt is None

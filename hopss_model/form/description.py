@@ -1,0 +1,60 @@
+"""ψ as plain data, which is all that a proof takes on trust about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import Array, Matrix
+from .cones import ConeLayout
+from .quadratic import Folding, Ridge
+from .simple import Simple
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """ψ(x) is the least, over the auxiliary entries of y = (x, auxiliary), of
+
+        simple(y) + ridge(y) + ½⟨Py, y⟩ + ⟨linear, y⟩ + constant,   with b − Ay in the cones.
+
+    What is None is absent.
+    """
+
+    simple: Simple
+    ridge: Ridge | None
+    P: Matrix
+    linear: Array | None
+    constant: float
+    folding: Folding
+    A: Matrix  # CSR
+    b: Array
+    cones: ConeLayout
+    conic: bool  # compiled by CVXPY; otherwise there are no auxiliary entries, and only equalities
+
+    @property
+    def size(self) -> int:
+        return self.A.shape[1]
+
+    @cached_property
+    def magnitudes(self) -> Matrix:
+        return abs(self.A)
+
+    @cached_property
+    def transposed(self) -> Matrix:
+        return sp.csr_array(self.A.T)
+
+    def row_terms(self, y: Array) -> Array:
+        """The size of the terms in each row's slack."""
+        return self.magnitudes @ np.abs(y) + np.abs(self.b) if self.b.size else self.b
+
+
+class Multipliers(NamedTuple):
+    """For one of ψ's two descriptions."""
+
+    conic: bool = False
+    z: Array = np.zeros(0)
+    auxiliary: Array = np.zeros(0)

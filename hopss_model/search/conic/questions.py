@@ -1,0 +1,72 @@
+"""Questions about ψ that the checks put to CVXPY's cone program, not to the solver's formulas."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+
+from ...base import Array
+from ..method.norm import Norm
+from ..penalties import QuadraticModel
+from .penalty import ConicMinorant, ConicPenalty
+from .polish import POLISHED
+from .reference import Reference, solve_tightly
+from .sprox import whitener
+
+_RESIDUAL_MARGIN = 10  # on a solve's own measure of its residual
+_CONDITIONING = 100  # allowed between that residual and the error of a polished point
+_FINEST_REFERENCE = 1e-11  # Clarabel's value is never trusted further, on an objective near 1
+
+
+def _proximal(psi: ConicPenalty, norm: Norm, x: Array, slope: Array, t: float) -> ConicMinorant:
+    """The minimiser of ⟨slope, z⟩ + ψ(z) + ‖z − x‖²/2t."""
+    return psi.minimize(QuadraticModel(x, slope, *norm.added_to(None, 1 / t), norm.diagonal / t))
+
+
+def subgradient_error(
+    psi: ConicPenalty, norm: Norm, T: Array, g: Array, t: float
+) -> tuple[float, float]:
+    """‖prox_{tψ}(T + tB⁻¹g) − T‖/t, which is zero just if g ∈ ∂ψ(T), and its relative accuracy."""
+    step = _proximal(psi, norm, T, -g, t)
+    residual = max(_RESIDUAL_MARGIN * step.solution.error, POLISHED)
+    polished = psi.form.program.cones.projectable
+    # Without a polish, an interior point is only as near as the square root of its gap.
+    accuracy = _CONDITIONING * residual if polished else math.sqrt(residual)
+    return norm(step.d) / t, accuracy
+
+
+def least_estimate(
+    psi: ConicPenalty, norm: Norm, x0: Array, slope: Array, A: float, near: Array
+) -> tuple[float, float]:
+    """Bounds from below and above on the minimum of ⟨slope, x − x₀⟩ + ψ(x) + ‖x − x₀‖²/2A."""
+    step = _proximal(psi, norm, near, slope + norm.apply(near - x0) / A, A)
+    d = step.z - x0
+    smooth = float(slope @ d) + norm(d) ** 2 / (2 * A)
+    residual = slope + norm.apply(d) / A + step.subgradient(d)
+    return smooth + step.height - A * norm.dual(residual) ** 2 / 2, smooth + psi.value(step.z)
+
+
+def least_linear(
+    psi: ConicPenalty, norm: Norm, x0: Array, slope: Array, radius: float, ball: bool
+) -> Reference:
+    """The minimum of ⟨slope, x − x₀⟩ + ψ(x), with `ball` over ‖x − x₀‖ ≤ radius. Without, the
+    radius only tells how far away to expect the minimiser."""
+    x, form = psi.form.x, psi.form
+    # Clarabel's tolerances are absolute, so the ball is made round and the objective near 1.
+    length, w = radius or 1.0, cp.Variable(x.size)
+    W = length * whitener(norm).T
+    size = norm.dual(slope) * length + abs(psi.value(x0)) or 1.0
+    link = [x == x0 + W @ w] + [cp.norm(w) <= radius / length] * ball
+    least = solve_tightly(x, (slope @ W @ w + form.objective) / size, form.constraints + link)
+    return replace(least, accuracy=max(least.accuracy, _FINEST_REFERENCE)).times(size)
+
+
+def is_bounded(psi: ConicPenalty) -> bool:
+    """Whether the constraints bound each coordinate from below, and their sum from above."""
+    x, constraints = psi.form.x, psi.form.constraints
+    goals = [x[j] for j in np.flatnonzero(np.isinf(psi.lower))]
+    goals += [-cp.sum(x)] * bool(np.isinf(psi.upper).any())
+    return all(solve_tightly(x, goal, constraints).status == "optimal" for goal in goals)

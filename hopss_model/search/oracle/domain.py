@@ -1,0 +1,56 @@
+"""The rows of a block whose atom lives on a half-line."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base import Array, Matrix
+from .block import Block
+
+
+class EdgeRows(NamedTuple):
+    """The rows `at` of a block, which must satisfy A x + b > 0."""
+
+    block: Hashable
+    at: Array
+    A: Matrix
+    b: Array
+
+    def some(self, index: Array) -> EdgeRows:
+        return EdgeRows(self.block, self.at[index], self.A[index], self.b[index])
+
+
+def rows_with_edge(block: Block) -> int:
+    return block.loss.size if block.loss.edge > -math.inf else 0
+
+
+def edge_offsets(block: Block) -> Array:
+    """Each row's distance from the edge at x = 0; infinite for a row that has none."""
+    return block.loss.room(np.zeros(block.loss.size) + block.b)
+
+
+def edge_rows(block: Block, x: Array, count: int) -> list[EdgeRows]:
+    """The `count` rows that are deepest outside the domain at x, or nearest to its edge."""
+    room = block.loss.room(block.at(x).t)
+    index = np.flatnonzero(np.isfinite(room))
+    if not index.size:
+        return []
+    if index.size > count:
+        index = np.sort(index[np.argpartition(room[index], count)[:count]])
+    return [EdgeRows(block.name, index, block.A.explicit(index), edge_offsets(block)[index])]
+
+
+def without_rows(rows: Mapping[Hashable, Array], block: Block) -> list[Block]:
+    """The block with weight zero in those of `rows` that are its own."""
+    if block.name not in rows:
+        return [block]
+    return [block.with_loss(block.loss.without_edge_rows(rows[block.name])[0])]
+
+
+def value_at_edge(block: Block, rows: Mapping[Hashable, Array]) -> float:
+    """The value of those rows, were they at the edge."""
+    return block.loss.without_edge_rows(rows[block.name])[1] if block.name in rows else 0.0

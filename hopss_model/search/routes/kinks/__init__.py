@@ -1,0 +1,1 @@
+"""The route for many rows under kinks, norms and budgets."""

@@ -1,0 +1,231 @@
+"""One step on a model with kinks and budgets: a small cone program around the present point.
+
+The smooth rows enter by their Taylor model, the undecided rows of each hinge exactly, and each
+budget by its tangent. A budget may be overdrawn at a price, so the program is always feasible.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ....base import Array, Matrix, largest
+from ....check import Budget
+from ....check.budgets import priced
+from ....compile.reductions.assembly import is_kinked
+from ....form.atoms import PNorm
+from ....form.cones import Cone
+from ...conic.cones import Cones
+from ...conic.penalty import ConicPenalty
+from ...conic.polish import Solution
+from ...conic.program import Program
+from ...conic.spelled import Spelled
+from ...oracle import Block, Dense, Oracle
+from ...penalties import Minorant
+from .norms import compressed, is_euclidean, majorised
+from .working import Working
+
+_TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
+_SAMPLED, _LEAST_SAMPLE, _SAMPLE_DAMPING = 20, 2000, 1e-5  # rows for each unknown; of the diagonal
+_WORTH_SAMPLING = 1e8  # multiplications in the Hessian
+_POLISH_STEPS = 8
+_SLACK = 1e-3  # of what a step changes in a budget: with more to spare, its price is noise
+_OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
+
+
+class Care(NamedTuple):
+    """Far from the optimum, a rougher curvature does better."""
+
+    rough: bool  # it comes from a sample of the rows, and Euclidean norms are cones
+    majorised: bool
+
+
+class Step(NamedTuple):
+    centre: Array
+    curved_at: Array  # the prices at which it took the budgets' curvature
+    caps: Array
+    sizes: Array  # to expect of it
+    units: Array  # the same for all of the program's columns
+    exact: bool  # the model is the problem itself, for as long as no row changes sides
+    program: Program
+    solution: Solution
+    minorant: Minorant
+    prices: Array
+    hinges: dict[Hashable, Array]  # the dual values, by block
+    overdrawn: Array  # the budgets that it does not meet even to first order
+
+    @property
+    def held_back(self) -> bool:
+        """By the trust region."""
+        return largest(self.minorant.d / self.sizes) > _TRUST / 2
+
+
+@dataclass(frozen=True)
+class Local:
+    """Every row's slope counts only `share` times. The dual values then balance the rest exactly,
+    and still leave some room for a proof to correct them."""
+
+    oracle: Oracle
+    budgets: Sequence[Budget]
+    psi: Spelled | ConicPenalty
+    share: float
+    is_smoothed: bool = False
+
+    def step(
+        self,
+        x: Array,
+        working: Mapping[Hashable, Working],
+        prices: Array,
+        caps: Array,
+        sizes: Array,
+        guess: Solution | None,
+        care: Care,
+    ) -> Step:
+        """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs."""
+        own, n = self.psi.centred(x), x.size
+        sets = list(working.values())
+        oracles = [self.oracle, *(budget.oracle for budget in self.budgets)]
+        norms = [b for f in oracles for b in f.rows.blocks if care.rough and is_euclidean(b)]
+        starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets), *[1] * len(norms)])
+        width = starts[-1] + len(self.budgets)
+        columns = {
+            name: slice(*ends)
+            for name, *ends in zip(
+                [*working, *(b.name for b in norms)], starts[:-1], starts[1:], strict=True
+            )
+        }
+        q = self._tangent(self.oracle, x, working, columns, width, self.share)[0]
+        q[: own.q.size] += own.q
+        limits, room = np.zeros((len(self.budgets), width)), np.zeros(len(self.budgets))
+        for k, budget in enumerate(self.budgets):
+            share = 1.0 if budget.rowwise else self.share
+            slope, height = self._tangent(budget.oracle, x, working, columns, width, share)
+            if budget.rowwise:
+                q += caps[k] * slope
+            else:
+                limits[k], room[k] = slope, -height
+            limits[k, starts[-1] + k], q[starts[-1] + k] = -1.0, caps[k]
+        identity = sp.eye_array(width, format="csr")
+        parts, b, units = [_widened(own.A, width)], [own.b], np.pad(sizes, (0, width - n))
+        for block in norms:
+            (R, c), at = compressed(block, x), columns[block.name]
+            parts += [-identity[at], _widened(-R, width)]
+            b.append(np.r_[np.linalg.norm(c), c])
+            units[at] = largest(R * sizes)
+        curved = tuple(Cone("soc", side.size) for side in b[1:])
+        # Each row's variable is the change in its positive part, so that far rows blur nothing.
+        for rows in sets:
+            above, matrix = identity[at := columns[rows.block.name]], rows.matrix
+            parts += [_widened(matrix, width) - above, -above]
+            b += [np.maximum(-rows.offsets, 0.0), np.maximum(rows.offsets, 0.0)]
+            units[at] = np.sqrt((matrix * matrix) @ sizes**2)
+        units[starts[-1] :] = np.maximum(np.abs(limits * units).max(axis=1), -room)
+        parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
+        b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
+        P = _widened(own.P, width, width) + _widened(self._curvature(x, prices, care), width, width)
+        cones = own.cones + Cones((*curved, Cone("nonneg", sum(map(len, b[1 + len(norms) :])))))
+        program = Program(P, q, sp.vstack(parts, "csr"), np.concatenate(b), cones)
+        solution = program.solve(units, guess, polish=not sets)
+        held = (x, prices.copy(), caps, sizes, units, self._is_exact and not any(care), program)
+        return Step(*held, solution, *self._read(x, working, caps, sizes, program, solution))
+
+    def inside(self, step: Step, working: Mapping[Hashable, Working], spare: float) -> Step | None:
+        """With multipliers that are strictly inside their cones."""
+        return self._with(step, working, step.program.inside(step.solution, step.units, spare))
+
+    def polished(self, step: Step, working: Mapping[Hashable, Working]) -> Step | None:
+        """On curved cones, Clarabel's multipliers have only half of its digits."""
+        program = step.program
+        if program.cones.polyhedral or not program.cones.projectable:
+            return None
+        return self._with(step, working, program.polished(step.solution, step.units, _POLISH_STEPS))
+
+    def _with(
+        self, step: Step, working: Mapping[Hashable, Working], moved: Solution | None
+    ) -> Step | None:
+        if moved is None:
+            return None
+        read = self._read(step.centre, working, step.caps, step.sizes, step.program, moved)
+        return Step(*step[:7], moved, *read)
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        def rows(oracle: Oracle) -> list[Block]:
+            blocks = oracle.rows.blocks
+            return [block for block in blocks if not (is_kinked(block) or block.loss.idle().all())]
+
+        linear = not any(rows(b.oracle) or b.oracle.has_ridge for b in self.budgets)
+        return linear and all(block.loss.quadratic for block in rows(self.oracle))
+
+    def _read(
+        self,
+        x: Array,
+        working: Mapping[Hashable, Working],
+        caps: Array,
+        sizes: Array,
+        program: Program,
+        solution: Solution,
+    ) -> tuple[Minorant, Array, dict[Hashable, Array], Array]:
+        count, s, z = len(self.budgets), solution.s, solution.z
+        end = z.size - 2 * (x.size + count)
+        prices, hinges = np.maximum(z[end : end + count], 0.0), {}
+        moves = abs(program.A[end : end + count, : x.size]) @ sizes
+        prices[(s[end : end + count] > _SLACK * moves) & (prices < _SLACK**2 * caps)] = 0.0
+        overdrawn = prices >= _OVERDRAWN * caps
+        for name, rows in reversed(list(working.items())):
+            hinges[name] = rows.duals(z[end - 2 * rows.size : end], s[end - 2 * rows.size : end])
+            end -= 2 * rows.size
+        for k, budget in enumerate(self.budgets):
+            if budget.rowwise:
+                [block] = budget.oracle.rows.blocks
+                prices[k], overdrawn[k] = caps[k], hinges[block.name].max() >= _OVERDRAWN
+        return self.psi.minorant(x, solution, sizes), prices, hinges, overdrawn
+
+    def _tangent(
+        self,
+        oracle: Oracle,
+        x: Array,
+        working: Mapping[Hashable, Working],
+        columns: Mapping[Hashable, slice],
+        width: int,
+        share: float,
+    ) -> tuple[Array, float]:
+        """Its slope in the step and in the changes of what has columns, and its value."""
+        slope, height, own = np.zeros(width), oracle.value(x), np.zeros(x.size)
+        for block in oracle.rows.blocks:
+            if block.name not in columns:
+                own += block.evaluate(x).gradient
+            elif isinstance(block.loss, PNorm):
+                slope[columns[block.name]] = share * block.loss.weight
+            else:
+                own += working[block.name].slope
+                slope[columns[block.name]] = share * working[block.name].costs
+        slope[: x.size] = share * own + oracle.linear + oracle.ridge.gradient(x)
+        return slope, height
+
+    def _curvature(self, x: Array, prices: Array, care: Care) -> Matrix:
+        def curved(block: Block) -> list[Block]:
+            has_columns = is_kinked(block) or (care.rough and is_euclidean(block))
+            return [Block.empty(x.size) if has_columns else block]
+
+        budgets = [b._replace(oracle=b.oracle.transformed(curved)) for b in self.budgets]
+        smooth = priced(self.oracle.transformed(curved), budgets, prices)
+        if not smooth.costs().entries:
+            return sp.diags_array(smooth.ridge.mu)
+        smooth = smooth.transformed(partial(majorised, x)) if care.majorised else smooth
+        sample = max(_SAMPLED * x.size, _LEAST_SAMPLE) if care.rough else None
+        sample = sample if smooth.costs().dense > _WORTH_SAMPLING else None
+        Q = smooth.curvature(x, sample=sample, route=Dense).matrix()
+        Q = Q + np.diag(_SAMPLE_DAMPING * bool(sample) * Q.diagonal())
+        return sp.csr_array((Q + Q.T) / 2)
+
+
+def _widened(M: Matrix, width: int, height: int | None = None) -> Matrix:
+    M = sp.csr_array(M, copy=True)
+    M.resize((height or M.shape[0], width))
+    return M

@@ -1,0 +1,112 @@
+"""From Clarabel's hint of infeasibility to multipliers that the judge can check."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...base import EPS, Array, Matrix, largest
+from ...check import Farkas, Judge
+from ...check.cones import into_dual, sizes_in_cones
+from ...compile.read.describe import describe
+from ...compile.read.psi import Psi
+from ...form.cones import Cone, ConeLayout
+from ...kernels import exact_product
+from ..conic.cones import Cones
+from ..oracle.domain import EdgeRows
+from .basis import find_basis, in_whole_numbers
+from .cleaning import damped_solver
+
+_CORRECTIONS, _FACE_STEPS = 3, 15
+_NEARLY_ZERO = 1e-6  # of the largest multiplier
+_NAMED = 4  # constraints in a message
+_WEIGHTY = 1e-7  # of the largest part in a proof, from which a constraint is named
+
+
+def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[EdgeRows] = ()) -> str:
+    """The constraints that the judge has found inconsistent; empty if it has not.
+
+    A hint holds multipliers of the rows of ψ's program, and then of the edges' rows.
+    """
+    own = psi.conic.description
+    padding = sp.eye_array(psi.conic.n, own.size, format="csr")
+    A = sp.vstack([own.A, *(-rows.A @ padding for rows in edges)], "csr")
+    cones = Cones((*own.cones.parts, Cone("nonneg", A.shape[0] - own.b.size)))
+    names, wanted = "", {rows.block: rows.at for rows in edges}
+    judge.suspect_infeasibility()
+    for hint in hints:
+        z = np.r_[psi.conic.form.described(hint), hint[own.b.size :]]
+        for sharper in chain(_on_its_face(A, cones, z), _sharpened(A, cones, z)):
+            assumed = judge.hear_farkas(Farkas(sharper, wanted, find_basis))
+            if assumed is not None:
+                names = _involved(psi, hint)
+            if assumed == ():
+                return names
+        if names:
+            break
+    return names
+
+
+def _on_its_face(A: Matrix, cones: Cones, z: Array) -> Iterator[Array]:
+    """z, cancelling to rounding without leaving the curved cones' boundary.
+
+    Often no z inside them cancels, as for an unstable system's Lyapunov inequality. So what is
+    nearly zero in its cone is dropped, and Newton's steps keep to the face that is left.
+    """
+    if cones.polyhedral or not (cones.projectable and z.any() and np.isfinite(z).all()):
+        return
+    transposed, identity = sp.csr_array(A.T), sp.eye_array(z.size)
+    terms = abs(transposed) @ np.ones(z.size)
+    floor = _NEARLY_ZERO * largest(z) * cones.axis
+    for left in reversed(range(_FACE_STEPS + 1)):
+        _, inside, J = cones.project(floor - z)
+        tangent = identity - J
+        z = inside + tangent @ floor
+        residual = exact_product(transposed, z).rounded().mid
+        if not left or np.all(np.abs(residual) <= EPS * (abs(transposed) @ np.abs(z))):
+            break
+        solve = damped_solver(transposed @ tangent @ A, 1 / np.where(terms > 0, terms, np.inf))
+        z = z - tangent @ (A @ solve(residual))
+    yield z
+
+
+def _sharpened(A: Matrix, cones: ConeLayout, z: Array) -> Iterator[Array]:
+    """Versions of z that cancel in every column: to rounding, and then perhaps exactly."""
+    if not (z.any() and np.isfinite(z).all()):
+        return
+    transposed = sp.csr_array(A.T)
+    z = into_dual(cones, z)
+    sizes = sizes_in_cones(cones, z) * (z != 0)
+    M = transposed @ sp.diags_array(sizes)
+    terms = abs(M) @ np.ones(z.size)
+    solve = damped_solver(M @ M.T, 1 / np.where(terms > 0, terms, np.inf))
+    for _ in range(_CORRECTIONS):
+        z = z - sizes * (M.T @ solve(exact_product(transposed, z).rounded().mid))
+    yield z
+    if (whole := in_whole_numbers(z)) is not None:
+        yield whole
+    # Multipliers that equal some of the data, as (1, 0.3, 1), show once the right one is 1.
+    for unit in np.unique(np.abs(z[z != 0]))[[0, -1]] if z.any() else ():
+        scaled = z / unit
+        fixed = M @ sp.diags_array(1.0 * (np.abs(scaled) != 1))
+        solve = damped_solver(fixed @ fixed.T, 1 / np.where(terms > 0, terms, np.inf))
+        for _ in range(_CORRECTIONS):
+            scaled -= sizes * (fixed.T @ solve(exact_product(transposed, scaled).rounded().mid))
+        yield scaled
+
+
+def _involved(psi: Psi, dual: Array) -> str:
+    """The constraints that carry weight in a proof of infeasibility."""
+    program, names = psi.conic.form.program, []
+    dual = dual[: program.b.size]
+    weight = np.abs(dual) * (psi.conic.magnitudes.sum(axis=1) + np.abs(program.b))
+    duals = psi.conic.form.duals(np.where(weight > _WEIGHTY * largest(weight), dual, 0.0))
+    for constraint, source in psi.named_constraints:
+        if np.any(np.asarray(duals.get(constraint.id, 0.0)) != 0):
+            names.append(describe(source) if hasattr(source, "args") else str(source))
+    names = list(dict.fromkeys(names))
+    more = f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
+    return " and ".join(names[:_NAMED]) + more or "the constraints"
