@@ -7,7 +7,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
-from check.problems import assert_true, fresh
+from catalogue.known import assert_true, fresh
 from check.spoiling import spoiled
 
 import hopss_model as hm

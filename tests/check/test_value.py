@@ -4,7 +4,8 @@ import cvxpy as cp
 import mpmath as mp
 import numpy as np
 import pytest
-from check.problems import DIGITS, KNOWN, known, statement
+from catalogue.known import DIGITS, KNOWN, known
+from check.problems import statement
 from form.atoms.formulas import precisely
 
 from hopss_model.base import EPS

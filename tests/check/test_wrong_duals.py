@@ -5,7 +5,8 @@ from functools import cache
 
 import numpy as np
 import pytest
-from check.problems import KNOWN, assert_below, assert_true, fresh, known, statement
+from catalogue.known import KNOWN, assert_below, assert_true, fresh, known
+from check.problems import statement
 from check.spoiling import SPOILERS, heard, spoiled
 
 from hopss_model.check import Basis, Ending, Judge, judge_point

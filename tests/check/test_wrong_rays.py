@@ -5,7 +5,8 @@ import itertools
 import cvxpy as cp
 import numpy as np
 import pytest
-from check.problems import KNOWN, known, statement
+from catalogue.known import KNOWN, known
+from check.problems import statement
 from check.spoiling import SIZES, SPOILERS, heard, spoiled
 
 from hopss_model.check import Ending, Farkas, Judge, Ray
