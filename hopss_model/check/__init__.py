@@ -8,7 +8,7 @@ stated in the manual's page on certificates, and each inequality above the code 
 from .candidates import Basis, Dual, Farkas, Radius, Ray
 from .claim import Claim, Ending, Status
 from .judge import Judge
-from .statement import Budget, Statement, Violation
+from .statement import Budget, Statement
 from .verdict import Verdict, judge_point
 
 __all__ = [
@@ -24,6 +24,5 @@ __all__ = [
     "Statement",
     "Status",
     "Verdict",
-    "Violation",
     "judge_point",
 ]

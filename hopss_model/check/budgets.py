@@ -13,11 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base import EPS, Array
+from ..form.measured import Violation
 from ..form.quadratic import Folding
 from ..kernels import UP, Ball
 from ..search.oracle import Block, Oracle, Rows
 from .rows import value_of_rows
-from .statement import Budget, Violation
+from .statement import Budget
 from .value import Value, beside_rows
 
 _NUDGE = 64 * EPS  # the share of itself by which a price may differ from the float that is given

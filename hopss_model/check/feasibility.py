@@ -8,12 +8,13 @@ import numpy as np
 
 from ..base import EPS, Array, largest
 from ..form.description import Description
+from ..form.measured import Violation
 from ..form.simple import Simple
 from ..kernels import exact_product
 from .budgets import violation
 from .cones import price_of_entering
 from .lagrangian import Lagrangian
-from .statement import Statement, Violation
+from .statement import Statement
 
 TOLERANCE = 1e-9  # of a constraint's sides, and of its terms where those are below 1
 # Linear rows must hold to rounding. Two that are nearly parallel could otherwise be missed by

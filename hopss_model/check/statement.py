@@ -9,17 +9,9 @@ from typing import NamedTuple
 
 from ..base import Array
 from ..form.description import Description
+from ..form.measured import Violation
 from ..search.oracle import Oracle
 from ..search.penalties import Penalty
-
-
-class Violation(NamedTuple):
-    """By how much a point misses one of the user's constraints, entry by entry."""
-
-    name: str
-    excess: Array
-    sides: Array  # the larger side's size
-    terms: Array  # the size of the terms behind the sides: moving x by a share moves them by it
 
 
 class Budget(NamedTuple):

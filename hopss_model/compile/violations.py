@@ -9,8 +9,8 @@ import cvxpy as cp
 import numpy as np
 
 from ..base import EPS, Array, dense, largest
-from ..check import Violation
 from ..check.feasibility import ROUNDING, TOLERANCE
+from ..form.measured import Violation
 from .read.copies import copied
 from .read.describe import describe
 from .read.names import name_of
