@@ -92,7 +92,7 @@ class Local:
         oracles = [self.oracle, *(budget.oracle for budget in self.budgets)]
         norms = [b for f in oracles for b in f.rows.blocks if care.rough and is_euclidean(b)]
         starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets), *[1] * len(norms)])
-        width = starts[-1] + len(self.budgets)
+        width = starts[-1] + len(self._totals)
         columns = {
             name: slice(*ends)
             for name, *ends in zip(
@@ -101,15 +101,16 @@ class Local:
         }
         q = self._tangent(self.oracle, x, working, columns, width, self.share)[0]
         q[: own.q.size] += own.q
-        limits, room = np.zeros((len(self.budgets), width)), np.zeros(len(self.budgets))
+        limits, room = np.zeros((len(self._totals), width)), np.zeros(len(self._totals))
         for k, budget in enumerate(self.budgets):
             share = 1.0 if budget.rowwise else self.share
             slope, height = self._tangent(budget.oracle, x, working, columns, width, share)
             if budget.rowwise:
                 q += caps[k] * slope
             else:
-                limits[k], room[k] = slope, -height
-            limits[k, starts[-1] + k], q[starts[-1] + k] = -1.0, caps[k]
+                row = self._totals.index(k)
+                limits[row], room[row] = slope, -height
+                limits[row, starts[-1] + row], q[starts[-1] + row] = -1.0, caps[k]
         identity = sp.eye_array(width, format="csr")
         parts, b, units = [_widened(own.A, width)], [own.b], np.pad(sizes, (0, width - n))
         for block in norms:
@@ -154,6 +155,12 @@ class Local:
         return Step(*step[:7], moved, *read)
 
     @cached_property
+    def _totals(self) -> list[int]:
+        """The budgets that get a row and an overdraft. A rowwise one pays through its hinges, and
+        an idle overdraft at its cap would set the objective's scale however short the step is."""
+        return [k for k, budget in enumerate(self.budgets) if not budget.rowwise]
+
+    @cached_property
     def _is_exact(self) -> bool:
         def rows(oracle: Oracle) -> list[Block]:
             blocks = oracle.rows.blocks
@@ -171,11 +178,13 @@ class Local:
         program: Program,
         solution: Solution,
     ) -> tuple[Minorant, Array, dict[Hashable, Array], Array]:
-        count, s, z = len(self.budgets), solution.s, solution.z
+        count, s, z = len(self._totals), solution.s, solution.z
         end = z.size - 2 * (x.size + count)
-        prices, hinges = np.maximum(z[end : end + count], 0.0), {}
+        prices, spare, hinges = np.zeros(caps.size), np.zeros(caps.size, bool), {}
         moves = abs(program.A[end : end + count, : x.size]) @ sizes
-        prices[(s[end : end + count] > _SLACK * moves) & (prices < _SLACK**2 * caps)] = 0.0
+        prices[self._totals] = np.maximum(z[end : end + count], 0.0)
+        spare[self._totals] = s[end : end + count] > _SLACK * moves
+        prices[spare & (prices < _SLACK**2 * caps)] = 0.0
         overdrawn = prices >= _OVERDRAWN * caps
         for name, rows in reversed(list(working.items())):
             hinges[name] = rows.duals(z[end - 2 * rows.size : end], s[end - 2 * rows.size : end])
