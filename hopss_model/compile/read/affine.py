@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import itemgetter
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,12 +17,11 @@ from ...base import (
     filled,
     is_filled,
     is_uniform,
-    is_zero,
     picked,
-    times,
 )
 from ...form.maps import Band, Data, LinearMap, Panel
 from ...form.maps.band import as_slice
+from .extended import Extended
 
 _MOST_TERMS = 8  # beyond this, plain terms are folded into one sparse matrix
 _FEW_ENTRIES, _FEW_ROWS = 2000, 4  # so little data costs less to copy than to keep apart
@@ -39,6 +40,16 @@ class Term:
     scale: Array
     data: Data | None = None
     columns: Array = None  # type: ignore[assignment]
+    low: Array | float = 0.0  # the exact scale is scale + low ± radius
+    radius: Array | float = 0.0
+
+    @property
+    def factor(self) -> Extended:
+        return Extended(self.scale, self.low, self.radius)
+
+    def moved(self, at: Array, rows: Array, factor: Extended) -> Term:
+        """On the same data."""
+        return Term(at, rows, factor.high, self.data, self.columns, factor.low, factor.radius)
 
     def triplets(self) -> tuple[Array, Array, Array]:
         if self.data is None:
@@ -94,10 +105,37 @@ def _compact(triplets: Sequence[tuple[Array, Array, Array]], height: int) -> Ter
 
 @dataclass(frozen=True)
 class Affine:
-    """Σ terms + offset, flattened in column-major order."""
+    """Σ terms + offset, flattened in column-major order.
+
+    The exact offset is offset + low ± radius. Change it by `shifted`, which keeps that true.
+    """
 
     terms: list[Term]
     offset: Array
+    low: Array | float = 0.0
+    radius: Array | float = 0.0
+
+    @property
+    def constant(self) -> Extended:
+        return Extended(self.offset, self.low, self.radius)
+
+    @property
+    def error(self) -> Array | float:
+        """At least |the exact offset − offset|: an array, or 0.0 if nothing was rounded."""
+        return self.constant.error
+
+    def with_terms(self, terms: list[Term]) -> Affine:
+        return Affine(terms, self.offset, self.low, self.radius)
+
+    def shifted(self, shift: Extended | Array | float) -> Affine:
+        return Affine(self.terms, *self.constant.plus(self._extended(shift)))
+
+    def _extended(self, values: Extended | Array | float) -> Extended:
+        if isinstance(values, Extended):
+            return values
+        if not np.ndim(values):
+            return Extended(filled(self.size, float(values)))
+        return Extended(np.asarray(values))
 
     @staticmethod
     def of_columns(columns: Array) -> Affine:
@@ -115,9 +153,8 @@ class Affine:
 
     @staticmethod
     def sum(parts: Sequence[Affine]) -> Affine:
-        offsets = [part.offset for part in parts if not is_zero(part.offset)] or [parts[0].offset]
-        offset = sum(offsets[1:], offsets[0])
-        return Affine([term for part in parts for term in part.terms], offset)._folded()
+        constant = reduce(Extended.plus, (part.constant for part in parts))
+        return Affine([term for part in parts for term in part.terms], *constant)._folded()
 
     @staticmethod
     def stack(parts: Sequence[Affine]) -> Affine:
@@ -127,7 +164,7 @@ class Affine:
             for part, start in zip(parts, starts, strict=False)
             for term in part.terms
         ]
-        return Affine(terms, np.concatenate([part.offset for part in parts]))._folded()
+        return Affine(terms, *Extended.joined([part.constant for part in parts]))._folded()
 
     @property
     def size(self) -> int:
@@ -146,17 +183,24 @@ class Affine:
         if len(small) <= _MOST_TERMS:
             return self
         large = [term for term in self.terms if not term.small]
-        return Affine([*large, _compact([t.triplets() for t in small], self.size)], self.offset)
+        return self.with_terms([*large, _compact([t.triplets() for t in small], self.size)])
 
-    def scaled(self, factor: Array) -> Affine:
-        terms, products = [], dict[Hashable, Array]()  # terms of the same scale go on sharing it
+    def scaled(self, factor: Extended | Array) -> Affine:
+        return self._by_row(Extended.times, self._extended(factor))
+
+    def divided(self, divisor: Extended | Array) -> Affine:
+        return self._by_row(Extended.over, self._extended(divisor))
+
+    def _by_row(self, operation: Callable[[Extended, Extended], Extended], by: Extended) -> Affine:
+        terms, results = [], dict[Hashable, Extended]()  # terms of the same scale go on sharing it
         for term in self.terms:
-            whole, scale = term.at.size == self.size, term.scale
-            key = (float(scale[0]) if is_filled(scale) else id(scale), whole or id(term.at))
-            if key not in products:
-                products[key] = times(scale, factor if whole else picked(factor, term.at))
-            terms.append(Term(term.at, term.rows, products[key], term.data, term.columns))
-        return Affine(terms, self.offset if is_zero(self.offset) else self.offset * factor)
+            whole, factor = term.at.size == self.size, term.factor
+            simple = factor.exact and is_filled(term.scale)
+            key = (float(term.scale[0]) if simple else id(term.scale), whole or id(term.at))
+            if key not in results:
+                results[key] = operation(factor, by if whole else by.picked(term.at))
+            terms.append(term.moved(term.at, term.rows, results[key]))
+        return Affine(terms, *operation(self.constant, by))
 
     def times(self, factor: float) -> Affine:
         return self if factor == 1 else self.scaled(filled(self.size, float(factor)))
@@ -176,7 +220,7 @@ class Affine:
             else replace(t, columns=position[t.columns])
             for t in self.terms
         ]
-        return Affine(terms, self.offset)
+        return self.with_terms(terms)
 
     def gathered(self, index: Array) -> Affine:
         """The entries `index`, which may repeat."""
@@ -189,9 +233,8 @@ class Affine:
                 at = np.flatnonzero(term.at[source] == index)
                 source = source[at]
             if at.size:
-                rows, scale = picked(term.rows, source), picked(term.scale, source)
-                terms.append(Term(at, rows, scale, term.data, term.columns))
-        return Affine(terms, picked(self.offset, index))
+                terms.append(term.moved(at, picked(term.rows, source), term.factor.picked(source)))
+        return Affine(terms, *self.constant.picked(index))
 
     def premultiplied(self, L: Matrix) -> Affine:
         """L @ self, multiplied out."""
@@ -206,30 +249,36 @@ class Affine:
         if plain:
             inner = _compact(plain, self.size)
             terms.append(_whole(L @ inner.data.matrix, inner.columns))  # type: ignore[union-attr]
-        return Affine(terms, L @ self.offset)._folded()
+        if self.constant.is_zero:
+            return Affine(terms, np.zeros(L.shape[0]))._folded()
+        return Affine(terms, *self.constant.premultiplied(Data(L)))._folded()
 
     def left_product(self, data: Data, count: int) -> Affine:
         """data @ self, where self has `count` columns; by reference where that is possible."""
         height, width = data.shape
         plain = all(t.data is None and t.at.size == self.size for t in self.terms)
         worthwhile = count <= _MOST_PIECES or data.entries > _FEW_ENTRIES
-        pieces = [
-            (j, term.rows[j * width : (j + 1) * width], term.scale[j * width : (j + 1) * width])
-            for term in self.terms
-            for j in range(count if plain and worthwhile else 0)
-        ]
+        lanes = [slice(j * width, (j + 1) * width) for j in range(count)]
+        pieces = []
+        if plain and worthwhile:
+            pieces = [
+                (j, term.rows[lane], term.factor.mapped(itemgetter(lane)))
+                for term in self.terms
+                for j, lane in enumerate(lanes)
+            ]
         if not pieces or not all(_is_selection(rows, scale) for _, rows, scale in pieces):
             L = data.matrix if count == 1 else sp.kron(sp.eye_array(count), data.matrix, "csr")
             return self.premultiplied(L)
         rows = np.arange(height)
-        terms = [
-            Term(rows + j * height if j else rows, rows, filled(height, scale[0]), data, columns)
-            for j, columns, scale in pieces
-        ]
-        offset = filled(height * count, 0.0)
-        if not is_zero(self.offset):
-            offset = (data.matrix @ self.offset.reshape(count, width).T).ravel(order="F")
-        return Affine(terms, offset)
+        terms = []
+        for j, columns, factor in pieces:
+            scale, low, radius = factor.mapped(lambda part: filled(height, part[0]))
+            at = rows + j * height if j else rows
+            terms.append(Term(at, rows, scale, data, columns, low, radius))
+        if self.constant.is_zero:
+            return Affine(terms, filled(height * count, 0.0))
+        offsets = [self.constant.mapped(itemgetter(lane)).premultiplied(data) for lane in lanes]
+        return Affine(terms, *Extended.joined(offsets))
 
     def explicit(self, n: int) -> Matrix:
         if not self.terms:
@@ -289,9 +338,9 @@ class Affine:
         return LinearMap((self.size, n), built)
 
 
-def _is_selection(columns: Array, scale: Array) -> bool:
+def _is_selection(columns: Array, factor: Extended) -> bool:
     distinct = isinstance(as_slice(columns), slice) or np.unique(columns).size == columns.size
-    return distinct and is_uniform(scale)
+    return distinct and all(isinstance(part, float) or is_uniform(part) for part in factor)
 
 
 def _joined(terms: list[Term], height: int) -> Panel:

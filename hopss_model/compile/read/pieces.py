@@ -47,12 +47,11 @@ def _of_operation(reader: Reader, node: cp.Expression, sign: float) -> list[Affi
             raise NotAffine
         return list(map(Affine.sum, itertools.product(*parts)))
     if kind == "scale":
-        operand, factor = reader.factor(node)
-        if factor.min() < 0 < factor.max():
+        operand, values, divides = reader.scaling(node)
+        if values.min() < 0 < values.max():
             raise NotAffine
-        return [
-            one.scaled(np.abs(factor)) for one in of(operand, sign * np.copysign(1, factor.sum()))
-        ]
+        inner, sizes = of(operand, sign * np.copysign(1, values.sum())), np.abs(values)
+        return [one.divided(sizes) if divides else one.scaled(sizes) for one in inner]
     if kind == "gather" and len(node.args) == 1:
         return [one.gathered(reader.sources(node)) for one in pieces(reader, node.args[0], sign)]
     if name == ("maximum" if sign > 0 else "minimum"):
@@ -137,7 +136,7 @@ class Lines:
             # Where the lines from j on overtake those before it.
             crossings = (c[:j, None] - c[None, j:]) / (s[None, j:] - s[:j, None])
             kink = np.where(s[j] > s[j - 1], crossings.max(axis=0).min(axis=0), 0.0)
-            argument = Affine(self.base.terms, self.base.offset - kink)
+            argument = self.base.shifted(-kink)
             found.append(Match(Hinge(), argument, weights * (s[j] - s[j - 1])))
             if j == 1:
                 tilt, height = weights * s[0], c[0] + s[0] * kink

@@ -13,7 +13,7 @@ from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.wraps import Wrap
 
-from ...base import Array, Matrix, ModelError, dense, filled, picked, times
+from ...base import Array, Matrix, ModelError, dense, filled, is_uniform, picked, stored, times
 from ...form.maps import Data
 from .affine import Affine
 from .copies import rebuilt
@@ -104,14 +104,21 @@ class Reader:
         axes = range(len(shape)) if axis is None else np.atleast_1d(axis) % len(shape)
         return self.broadcast(tuple(1 if k in axes else m for k, m in enumerate(shape)), shape)
 
-    def factor(self, node: cp.Expression) -> tuple[cp.Expression, Array]:
+    def scaling(self, node: cp.Expression) -> tuple[cp.Expression, Array, bool]:
+        """The operand, the constant, and whether that divides it."""
         left, right = node.args
         operand, constant = (left, right) if right.is_constant() else (right, left)
-        factor = flat(constant, node.shape)
-        factor = 1 / factor if name_of(node) == "DivExpression" else factor
-        if not is_finite(factor):
+        values, divides = flat(constant, node.shape), name_of(node) == "DivExpression"
+        if values.size and is_uniform(values):
+            values = filled(values.size, values[0])
+        if not is_finite(1 / stored(values) if divides else stored(values)):
             raise ModelError(f"{describe(node)} divides by zero or has an infinite factor")
-        return operand, factor
+        return operand, values, divides
+
+    def factor(self, node: cp.Expression) -> tuple[cp.Expression, Array]:
+        """The operand and what multiplies it, which a division rounds."""
+        operand, values, divides = self.scaling(node)
+        return operand, 1 / values if divides else values
 
     def product(self, node: cp.Expression) -> tuple[cp.Expression, Data, bool]:
         """The operand and C of C @ operand, or of (operand @ Cᵀ), which is told by the flag."""
@@ -197,8 +204,9 @@ class Reader:
             parts = [self.affine(arg) for arg in node.args]
             return (Affine.stack(parts) if parts[1:] else parts[0]).gathered(self.sources(node))
         if kind == "scale":
-            operand, factor = self.factor(node)
-            return self.affine(operand, node.shape).scaled(factor)
+            operand, values, divides = self.scaling(node)
+            inner = self.affine(operand, node.shape)
+            return inner.divided(values) if divides else inner.scaled(values)
         if kind == "Sum":
             to = self.destinations(node)
             L = sp.csr_array((np.ones(to.size), (to, np.arange(to.size))), (node.size, to.size))

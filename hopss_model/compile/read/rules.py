@@ -175,7 +175,7 @@ def _relative_entropy(reader: Reader, node: cp.Expression, w: Array) -> Match | 
         raise not_convex(node, "its weight has the wrong sign")
     # In t = (the variable argument)/c, the term is c·t log t or −c log t.
     unit = np.where(c > 0, c, 1.0)
-    found = Match(atoms.NegLog(), argument.scaled(1 / unit), w * c)
+    found = Match(atoms.NegLog(), argument.divided(unit), w * c)
     if y.is_constant():
         found = replace(found, kind=atoms.Entropy(), zero=c == 0)
     if name_of(node) == "rel_entr":
@@ -194,7 +194,7 @@ def _log_sum_exp(reader: Reader, node: cp.Expression, w: Array) -> Match:
         lanes = [argument.gathered(order[k::2]) for k in range(2)]
         for fixed, other in (lanes, lanes[::-1]):
             if not fixed.terms:
-                shifted = Affine(other.terms, other.offset - fixed.offset)
+                shifted = other.shifted(fixed.constant.negated())
                 return Match(atoms.Logistic(), shifted, w, constant=(w, fixed.offset))
     return Match(length, argument.gathered(order), w)
 

@@ -161,7 +161,7 @@ class SmoothPart:
         if edge > -math.inf and not found.weights.all():
             # A row of weight zero drops out of the sum, and still keeps its domain.
             idle = argument.gathered(np.flatnonzero(found.weights == 0))
-            self.domains.append(Domain(Affine(idle.terms, idle.offset - edge), False, label))
+            self.domains.append(Domain(idle.shifted(-edge), False, label))
 
 
 def merged(matches: list[tuple[cp.Expression, Match]]) -> Iterator[tuple[Label, Match]]:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array, filled, is_uniform, is_zero, times
+from ...base import Array, filled, is_zero, times
 from ...form.maps import Data
 from ...kernels import Ball, exact_product, exact_sums, row_chunks, summing_error, two_product
 from ...kernels.ball import UP
 from ...kernels.exact import two_sum
+from .extended import is_power_of_two
 
 _EXACT_ENTRIES = 1e6  # a fold through more data than this is done in floating point
 _LONG, _RECENT = 1000, 8  # a share of this length is first held against the last few, to cancel
@@ -118,14 +119,6 @@ def _absolutely_folded(data: Data, weights: Array) -> Array:
         return abs(data.matrix).T @ weights
     parts = (np.abs(data.rows(rows)).T @ weights[rows] for rows in row_chunks(*data.shape))
     return sum(parts, np.zeros(()))
-
-
-def is_power_of_two(values: Array) -> bool:
-    """Whether every entry is ±2ᵏ or zero, so that a product with it is exact."""
-    if is_uniform(values):
-        values = values[:1]
-    mantissas = np.abs(np.frexp(values)[0])
-    return bool(((mantissas == 0.5) | (mantissas == 0)).all())
 
 
 def _is_known(ball: Ball) -> bool:

@@ -19,10 +19,11 @@ from ...form.maps import Data
 from ...kernels import Ball, two_product
 from ...kernels.exact import two_sum
 from .affine import Affine, Term
+from .extended import is_power_of_two
 from .rules import Match
 from .smooth import ridge_of
 from .summands import Descent
-from .tally import Tally, folded, is_power_of_two
+from .tally import Tally, folded
 from .tree import is_finite
 from .twins import are_equal, fingerprint
 

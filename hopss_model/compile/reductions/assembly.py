@@ -16,6 +16,7 @@ from ...form.quadratic import EXACT
 from ...search.oracle import Block, Oracle
 from ..read.affine import Affine
 from ..read.describe import Label, describe
+from ..read.extended import is_power_of_two
 from ..read.layout import Layout
 from ..read.pieces import as_multiple
 from ..read.psi import Psi
@@ -23,7 +24,6 @@ from ..read.reader import NotAffine
 from ..read.rules import Match
 from ..read.smooth import Smooth, SmoothPart, loss_of, stacked
 from ..read.summands import Summands, Weighted
-from ..read.tally import is_power_of_two
 from ..reading import Reading
 from .draft import Answer, Draft, Rows, Stack, Sum
 from .epigraphs import shaped
@@ -243,6 +243,6 @@ def _joined(total: Sum, linear: Match, host: Rows) -> bool:
         return False
     tilt, plain = linear.tilt * line[0], [term for term in rows.terms if term.data is None]
     total.constant.add_dot(linear.tilt, line[1])
-    total.add_linear(None, Affine(plain, rows.offset), -tilt)
+    total.add_linear(None, rows.with_terms(plain), -tilt)
     host.match = replace(host.match, tilt=tilt)
     return True

@@ -71,7 +71,7 @@ def put_in(draft: Draft, variable: cp.Variable) -> bool:
     # The multipliers of a domain that ψ enforces would be missing from the equality's.
     if len(costs) < len(parts) or any(rows.match.has_domain for own in parts for rows, _, _ in own):
         return False
-    source, value = stack.sources[stack.owner[at[0]]], rest.gathered(at).scaled(-1 / coefficients)
+    source, value = stack.sources[stack.owner[at[0]]], rest.gathered(at).divided(-coefficients)
     uses = []
     for total, cost, own in zip(draft.sums(), costs, parts, strict=True):
         uses.append(_Use(total, cost, [(rows, rows.match, V) for rows, _, V in own]))

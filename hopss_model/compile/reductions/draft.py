@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -172,7 +173,9 @@ def split(rows: Affine, span: slice) -> tuple[Affine, Matrix]:
             if not mask.any():
                 continue
             if term.data is None:
-                part = replace(term, at=term.at[mask], rows=term.rows[mask], scale=term.scale[mask])
+                part = term.moved(
+                    term.at[mask], term.rows[mask], term.factor.mapped(itemgetter(mask))
+                )
             else:
                 data = term.data if mask.all() else Data(term.data.matrix[:, np.flatnonzero(mask)])
                 part = replace(term, data=data, columns=columns[mask])
@@ -180,7 +183,7 @@ def split(rows: Affine, span: slice) -> tuple[Affine, Matrix]:
     i, j, entries = map(np.concatenate, zip(*found, strict=True))
     V = sp.csr_array((entries, (i, j - span.start)), shape=(rows.size, span.stop - span.start))
     V.eliminate_zeros()
-    return Affine(kept, rows.offset), V
+    return rows.with_terms(kept), V
 
 
 def composed(V: Matrix, inner: Affine) -> Affine:
@@ -189,6 +192,5 @@ def composed(V: Matrix, inner: Affine) -> Affine:
     if counts.max(initial=0) > 1:
         return inner.premultiplied(V)
     at, picked = np.flatnonzero(counts), inner.gathered(V.indices).scaled(V.data)
-    offset = np.zeros(V.shape[0])
-    offset[at] = picked.offset
-    return Affine([replace(term, at=at[term.at]) for term in picked.terms], offset)
+    constant = picked.constant.mapped(lambda part: np.bincount(at, part, V.shape[0]).astype(float))
+    return Affine([replace(term, at=at[term.at]) for term in picked.terms], *constant)

@@ -96,11 +96,11 @@ def of_cone(reader: Reader, cone: Any) -> Iterator[Curved]:
 
     if not y.terms and y.offset.min() > 0:
         c = y.offset
-        growth = Match(atoms.Exp(), x.scaled(1 / c), c)
+        growth = Match(atoms.Exp(), x.divided(y.constant), c)
         yield Curved([cone], z.times(-1.0), [growth], on_z)
-        yield Curved([cone], x, [Match(atoms.NegLog(), z.scaled(1 / c), c)], by_logarithm)
+        yield Curved([cone], x, [Match(atoms.NegLog(), z.divided(y.constant), c)], by_logarithm)
     elif not z.terms and z.offset.min() > 0:
-        entropy = Match(atoms.Entropy(), y.scaled(1 / z.offset), z.offset)
+        entropy = Match(atoms.Entropy(), y.divided(z.constant), z.offset)
         yield Curved([cone], x, [entropy], by_entropy)
     elif _is_common(y, reader.layout.n):
         rows = Affine.stack([x, y.gathered(np.zeros(1, int))])

@@ -97,7 +97,7 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
     sign = -np.sign(coefficients[0])
     if np.any(sign * coefficients > 0) or (found := pressures(draft, span, sign)) is None:
         return False
-    pieces = [rest.gathered(at[k]).scaled(1 / np.abs(coefficients[k])) for k in range(count)]
+    pieces = [rest.gathered(at[k]).divided(np.abs(coefficients[k])) for k in range(count)]
     try:
         lines = Lines.of(pieces)
         squared = _squared(pieces) if any(one.terms for one in found) else None

@@ -1,0 +1,173 @@
+"""Arithmetic on a model's constants in about twice the digits, with a bound on what is lost.
+
+Where nothing is rounded, a vector is just its floats: `low` and `radius` are the number 0.0.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base import EPS, Array, filled, is_filled, is_uniform, is_zero, picked, stored, times
+from ...form.maps import Band, Data, LinearMap, Panel
+from ...form.maps.enclosed import precise_rows
+from ...kernels import UP, summing_error, two_product
+from ...kernels.exact import two_sum
+
+
+class Extended(NamedTuple):
+    """high + low ± radius, entry by entry. `high` is the nearest float."""
+
+    high: Array
+    low: Array | float = 0.0
+    radius: Array | float = 0.0
+
+    @property
+    def exact(self) -> bool:
+        """Whether `high` is all of it."""
+        return isinstance(self.low, float) and isinstance(self.radius, float)
+
+    @property
+    def error(self) -> Array | float:
+        """At least the distance from `high`."""
+        return 0.0 if self.exact else UP * (np.abs(self.low) + self.radius)
+
+    def mapped(self, move: Callable[[Array], Array]) -> Extended:
+        """Under a function that only moves entries about, or changes their signs or exponents."""
+        low = self.low if isinstance(self.low, float) else move(self.low)
+        radius = self.radius if isinstance(self.radius, float) else np.abs(move(self.radius))
+        return Extended(move(self.high), _or_zero(low), _or_zero(radius))
+
+    def picked(self, index: Array) -> Extended:
+        return self.mapped(lambda part: picked(part, index))
+
+    def negated(self) -> Extended:
+        return self.mapped(lambda part: times(part, -1.0))
+
+    @staticmethod
+    def joined(parts: Sequence[Extended]) -> Extended:
+        high = np.concatenate([part.high for part in parts])
+        if all(part.exact for part in parts):
+            return Extended(high)
+        low = np.concatenate([part.low + np.zeros(part.high.size) for part in parts])
+        radius = np.concatenate([part.radius + np.zeros(part.high.size) for part in parts])
+        return Extended(high, _or_zero(low), _or_zero(radius))
+
+    def plus(self, other: Extended) -> Extended:
+        if other.is_zero:
+            return self
+        if self.is_zero:
+            return other
+        return _entrywise(_sum, self, other)
+
+    def minus(self, other: Extended) -> Extended:
+        return self.plus(other.negated())
+
+    def times(self, other: Extended) -> Extended:
+        if self.is_zero:
+            return self
+        # A long vector is looked through only if the other is no single power of two.
+        for factor, rest in sorted([(self, other), (other, self)], key=_is_long):
+            if factor.exact and is_power_of_two(factor.high):
+                return rest.mapped(lambda part, factor=factor: times(part, factor.high))  # type: ignore[misc]
+        return _entrywise(_product, self, other)
+
+    def over(self, other: Extended) -> Extended:
+        if self.is_zero:
+            return self
+        return _entrywise(_quotient, self, other)
+
+    def premultiplied(self, data: Data) -> Extended:
+        """data @ self."""
+        (height, width), zeros = data.shape, filled(data.shape[0], 0.0)
+        if self.is_zero or not data.entries:
+            return Extended(zeros)
+        A = LinearMap(data.shape, [Band(slice(0, height), [Panel(data, np.arange(width))])])
+        with np.errstate(all="ignore"):
+            rows = precise_rows(A, self.high, 0.0)
+            if not np.isfinite(rows.high + rows.low + rows.radius).all():  # near overflow
+                sizes = A.absolute(summing_error(width) * np.abs(self.high) + self.error, zeros)[0]
+                return _normalised(data.matrix @ self.high, 0.0, sizes)
+            total = _normalised(rows.high, rows.low, rows.radius)
+            if self.exact:
+                return total
+            low = self.low + np.zeros(width)
+            radius = A.absolute(summing_error(width) * np.abs(low) + self.radius, zeros)[0]
+            return total.plus(_normalised(A.dot(low), 0.0, radius))
+
+    @property
+    def is_zero(self) -> bool:
+        return self.exact and is_zero(self.high)
+
+
+def is_power_of_two(values: Array) -> bool:
+    """Whether every entry is ±2ᵏ or zero, so that a product with it is exact."""
+    if is_uniform(values):
+        values = values[:1]
+    mantissas = np.abs(np.frexp(values)[0])
+    return bool(((mantissas == 0.5) | (mantissas == 0)).all())
+
+
+def _is_long(pair: tuple[Extended, Extended]) -> bool:
+    return not is_filled(pair[0].high)
+
+
+def _or_zero(part: Array | float) -> Array | float:
+    return 0.0 if is_zero(part) else part
+
+
+def _entrywise(
+    operation: Callable[[Extended, Extended], Extended], a: Extended, b: Extended
+) -> Extended:
+    """Two vectors that each repeat one number give a third."""
+    with np.errstate(all="ignore"):
+        if not all(isinstance(part, float) or is_filled(part) for part in (*a, *b)):
+            return operation(a, b)
+        one = operation(a.mapped(stored), b.mapped(stored))
+        low, radius = (p if isinstance(p, float) else filled(a.high.size, p[0]) for p in one[1:])
+    return Extended(filled(a.high.size, one.high[0]), low, radius)
+
+
+def _normalised(high: Array, low: Array | float, radius: Array | float) -> Extended:
+    """An infinite entry stands for itself. Near overflow the remainder is unknown, and small."""
+    if not (known := np.isfinite(low + radius + 0 * high)).all():
+        radius = np.where(known, radius, np.fmax(radius, 0.0) + 4 * EPS * np.abs(high))
+        low, radius = np.where(known, low, 0.0), np.where(np.isfinite(high), radius, 0.0)
+    if not is_zero(low):
+        high, low = two_sum(high, low)
+        low = np.where(np.isfinite(high), low, 0.0)
+    return Extended(high, _or_zero(low), _or_zero(UP * radius))
+
+
+def _sum(a: Extended, b: Extended) -> Extended:
+    high, carry = two_sum(a.high, b.high)
+    if a.exact and b.exact:
+        return _normalised(high, carry, 0.0)
+    low, lost = two_sum(a.low, b.low)
+    low, more = two_sum(low, carry)
+    return _normalised(high, low, a.radius + b.radius + np.abs(lost) + np.abs(more))
+
+
+def _product(a: Extended, b: Extended) -> Extended:
+    high, lost = two_product(a.high, b.high)
+    if a.exact and b.exact:
+        return _normalised(high, lost, 0.0)
+    crossed = a.high * b.low, a.low * b.high
+    radius = a.radius * np.abs(b.high) + np.abs(a.high) * b.radius + a.error * b.error
+    sizes = np.abs(crossed[0]) + np.abs(crossed[1])
+    radius = radius + np.where(sizes > 0, summing_error(3) * (sizes + np.abs(lost)), 0.0)
+    return _normalised(high, lost + (crossed[0] + crossed[1]), radius)
+
+
+def _quotient(a: Extended, b: Extended) -> Extended:
+    """a/b = q + (a − qb)/b for any q, and the remainder of a rounded quotient is a float."""
+    high = a.high / b.high
+    product, lost = two_product(high, b.high)
+    remainder, moved = (a.high - product) - lost, high * b.low
+    sizes = np.abs(remainder) + np.abs(a.low) + np.abs(moved)
+    radius = a.radius + np.abs(high) * b.radius
+    radius = radius + (summing_error(4) + b.error / np.abs(b.high)) * sizes
+    least = np.maximum(np.abs(b.high) - b.error, 0.0)
+    return _normalised(high, (remainder + a.low - moved) / b.high, radius / least)
