@@ -7,17 +7,12 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import by_clarabel, classes, logistic_loss
 from scipy.optimize import minimize
 from scipy.special import expit
 
 import hopss_model as hm
 from hopss_model.api import certify as api
-
-
-def classes(rows=200, columns=5):
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((rows, columns))
-    return X, np.where(X @ rng.standard_normal(columns) + rng.logistic(size=rows) > 0, 1.0, -1.0)
 
 
 def logistic_fit():
@@ -61,9 +56,9 @@ def test_tol_sets_the_verdict():
 def test_general_psi_against_clarabel():
     X, y = classes()
     w = cp.Variable(5)
-    loss = cp.sum(cp.logistic(-cp.multiply(y, X @ w)))
+    loss = logistic_loss(X @ w, y)
     problem = cp.Problem(cp.Minimize(loss + 3 * cp.tv(w)), [cp.norm(w) <= 0.5])
-    best = problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    best = by_clarabel(problem)
     assert hm.certify(problem).verdict == "optimal"
     w.value = w.value / 2
     found = hm.certify(problem)
@@ -164,7 +159,7 @@ def test_an_infeasible_problem():
 @pytest.mark.parametrize("scale", [0, 10, 1e6])
 def test_separated_classes_have_no_minimiser_however_far_out_the_point_is(scale):
     X, w = classes()[0], cp.Variable(5)
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(-cp.multiply(np.sign(X[:, 0]), X @ w)))))
+    problem = cp.Problem(cp.Minimize(logistic_loss(X @ w, np.sign(X[:, 0]))))
     found = hm.certify(problem, {w: scale * np.eye(5)[0]})
     assert found.verdict == "no_minimizer"
     assert -1e-8 <= found.bound <= 0 and found.gap >= found.value

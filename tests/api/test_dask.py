@@ -14,6 +14,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue.fits import classes, logistic_loss
 from distributed import Client, LocalCluster
 
 import hopss_model as hm
@@ -23,13 +24,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
 
 def generated(rows=600, columns=6):
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((rows, columns)) * (rng.random((rows, columns)) < 0.6)
-    return X, np.where(X @ rng.standard_normal(columns) + rng.logistic(size=rows) > 0, 1.0, -1.0)
+    return classes(rows, columns, density=0.6)
 
 
 def logistic(w):
-    return lambda X, y: cp.sum(cp.logistic(-cp.multiply(y, X @ w)))
+    return lambda X, y: logistic_loss(X @ w, y)
 
 
 def assert_solved(model, f, psi=0, constraints=()):

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import by_clarabel
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
@@ -61,7 +62,7 @@ def problem_of(name, route):
 @pytest.mark.parametrize("name", CLOSED | CONIC)
 def test_duals_match_clarabel(name, route):
     ours, theirs = problem_of(name, route), problem_of(name, route)
-    theirs.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    by_clarabel(theirs, tol=1e-11)
     model = hm.Model.from_problem(ours)
     closed = name in CLOSED and route != "conic"
     assert isinstance(source_of(model).read().psi.penalty, Structured) == closed
@@ -104,3 +105,22 @@ def test_old_duals_do_not_outlive_an_infeasible_solve():
     problem.solve(method="hopss")
     low, high = (c.dual_value for c in problem.constraints)
     assert low == pytest.approx(high) and low > 0
+
+
+@pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
+def test_dual_values_prove_linear_constraints_infeasible(sense):
+    A, b, z = np.array([[1e3, 2e3], [-1.0, 0.0]]), np.array([1e3, -1.0]), cp.Variable(2)
+    limits = [A @ z <= b, z[1] == 3, z[0] <= np.inf]
+    assert hm.solve(cp.Problem(sense(cp.sum(z)), limits)).status == "infeasible"
+    y, nu, idle = (limit.dual_value for limit in limits)
+    assert y.min() >= 0 > b @ y + 3 * nu and idle == 0
+    np.testing.assert_allclose(A.T @ y, [0, -nu], atol=1e-9 * y.max())
+
+
+def test_dual_values_prove_a_matrix_inequality_infeasible():
+    S = cp.Variable((2, 2), symmetric=True)
+    limits = [S >> np.eye(2), cp.trace(S) <= 1]
+    assert hm.solve(cp.Problem(cp.Minimize(cp.sum_squares(S)), limits)).status == "infeasible"
+    Z, y = (limit.dual_value for limit in limits)
+    assert y > 0
+    np.testing.assert_allclose(Z, y * np.eye(2), atol=1e-9 * y)

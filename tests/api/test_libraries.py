@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 import pypfopt
 import pytest
+from catalogue.fits import returns, tolerances
 
 import hopss_model as hm
 
-random = np.random.default_rng(0)
-RETURNS = random.normal(0, 0.008, (250, 1)) + random.normal(np.linspace(0, 2e-3, 8), 0.01, (250, 8))
-FRAME = pd.DataFrame(RETURNS).add_prefix("asset ")
+FRAME = pd.DataFrame(returns()).add_prefix("asset ")
 MEAN, COVARIANCE = 252 * FRAME.mean(), 252 * FRAME.cov()
-TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 
 
 @pytest.mark.parametrize(
@@ -28,7 +26,7 @@ TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
 )
 def test_pyportfolioopt(kind, data, goal, arguments):
     ours, theirs = (
-        getattr(pypfopt, kind)(MEAN, data, solver=solver, solver_options=TIGHT)
+        getattr(pypfopt, kind)(MEAN, data, solver=solver, solver_options=tolerances(1e-10))
         for solver in ("HOPSS", "CLARABEL")
     )
     for frontier in (ours, theirs):

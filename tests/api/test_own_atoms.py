@@ -1,6 +1,5 @@
 """Users' atoms, and the exact ones that cones can only approximate."""
 
-import contextlib
 import copy
 import pickle
 
@@ -10,16 +9,14 @@ import numpy as np
 import pytest
 import scipy.special
 import statsmodels.api as sm
+from catalogue.fits import by_clarabel, heavy_tails, robust_fit
 from cvxpy.transforms.partial_optimize import partial_optimize
 from scipy.optimize import minimize
 
 import hopss_model as hm
 
-RANDOM = np.random.default_rng(0)
-X = RANDOM.normal(size=(300, 4))
-Y = X @ [1, -2, 0, 0.5] + RANDOM.standard_t(2, 300)
+X, Y = heavy_tails()
 SIGNS = np.sign(Y)
-TIGHT = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-9, "tol_gap_rel": 1e-9}
 
 
 class Hyperbola(hm.Atom):
@@ -97,12 +94,6 @@ MODELS = {
 }
 
 
-def by_clarabel(problem):
-    for steps in (0.99, 0.9, 0.7):
-        with contextlib.suppress(cp.SolverError):
-            return problem.solve(**TIGHT, max_step_fraction=steps, warm_start=False)
-
-
 def problem_of(function, argument, model):
     w = cp.Variable(4, name="w")
     cost, constraints = model(function(argument(w)), w)
@@ -115,7 +106,7 @@ def problem_of(function, argument, model):
 def test_an_atom_goes_wherever_its_twin_goes(name, model):
     atom, twin, argument = TWINS[name]
     ours, theirs = (problem_of(f, argument, MODELS[model]) for f in (atom, twin))
-    result, optimum = hm.solve(ours), by_clarabel(theirs)
+    result, optimum = hm.solve(ours), by_clarabel(theirs, 1e-9)
     assert result.status == theirs.status.removesuffix("_inaccurate")
     named = [type(atom).__name__ in sentence for sentence in result.assumptions]
     assert any(named) == isinstance(atom, hm.Atom)
@@ -130,11 +121,6 @@ def test_an_atom_goes_wherever_its_twin_goes(name, model):
     assert hm.certify(ours, moved).verdict in ("suboptimal", "infeasible")
 
 
-def fit(atom):
-    w = cp.Variable(4, name="w")
-    return cp.Problem(cp.Minimize(cp.sum(atom(X @ w - Y)) + cp.norm1(w)))
-
-
 def test_it_is_a_cvxpy_expression():
     W = cp.Variable((2, 3), name="W")
     rows = Hyperbola()(2 * W)
@@ -144,7 +130,7 @@ def test_it_is_a_cvxpy_expression():
     assert np.allclose(cp.sum(rows).grad[W].toarray().ravel(), (4 * W.value / rows.value).T.ravel())
     assert hm.log_normcdf(W).curvature == "CONCAVE" and hm.log_normcdf(0).value == -np.log(2)
     assert hm.loggamma(np.array([-1.5, 0, 3])).value.tolist() == [np.inf, np.inf, np.log(2)]
-    assert "sum(Hyperbola([300x4 data] @ w" in str(hm.Model.from_problem(fit(Hyperbola())))
+    assert "sum(Hyperbola([300x4 data] @ w" in str(hm.Model.from_problem(robust_fit(Hyperbola())))
     with pytest.raises(hm.ModelError, match="Hyperbola must be a real affine"):
         Hyperbola()(cp.abs(W))
     with pytest.raises(hm.ModelError, match="wrong sign"):
@@ -159,9 +145,9 @@ def test_parameters_paths_copies_and_chunks():
     )
     for value, result in zip([100, 10, 1], hm.path(ours, penalty, [100, 10, 1]), strict=True):
         penalty.value = value
-        assert result.value == pytest.approx(theirs.solve(**TIGHT), rel=1e-7)
+        assert result.value == pytest.approx(by_clarabel(theirs, 1e-9), rel=1e-7)
     assert hm.solve(copy.deepcopy(hm.Model.from_problem(ours))).value == pytest.approx(result.value)
-    exact = hm.Model.from_problem(fit(hm.log_cosh))
+    exact = hm.Model.from_problem(robust_fit(hm.log_cosh))
     assert hm.solve(pickle.loads(pickle.dumps(exact))).value == hm.solve(exact).value
     chunks = da.from_array(X, (100, 4)), da.from_array(Y, 100)
     model = hm.Model.from_chunks(
@@ -211,7 +197,7 @@ class Wave(hm.Atom):
 )
 def test_a_faulty_atom_is_named_with_the_place(atom, cause):
     with pytest.raises(hm.ModelError, match=cause):
-        hm.solve(fit(atom))
+        hm.solve(robust_fit(atom))
 
 
 class Cancelling(hm.Atom):
@@ -233,8 +219,8 @@ class Event(hm.Atom):
 
 
 def test_careless_formulas_serve_where_the_rows_are():
-    result, w = hm.solve(fit(Cancelling())), cp.Variable(4)
-    twin = fit(lambda t: t**2 / 2).solve(**TIGHT)
+    result, w = hm.solve(robust_fit(Cancelling())), cp.Variable(4)
+    twin = by_clarabel(robust_fit(lambda t: t**2 / 2), 1e-9)
     assert result.status == "optimal" and result.value == pytest.approx(twin, rel=1e-3)
     cost = cp.sum(Event()(X[Y > 0] @ w)) + cp.sum(cp.exp(X[Y < 0] @ w))
     result = hm.solve(cp.Problem(cp.Minimize(cost)))
@@ -252,7 +238,7 @@ class Smoothed(hm.Atom):
 def test_a_start_with_every_row_far_in_a_tail(atom, least):
     y, w, b = np.r_[least, 5e4 + 1e4 * Y[1:]], cp.Variable(4), cp.Variable()
     result = hm.solve(cp.Problem(cp.Minimize(cp.sum(atom(X @ w + b - y)))))
-    median_fit = cp.Problem(cp.Minimize(cp.norm1(X @ w + b - y))).solve(**TIGHT)
+    median_fit = by_clarabel(cp.Problem(cp.Minimize(cp.norm1(X @ w + b - y))), 1e-9)
     assert result.status == "optimal"
     assert result.value == pytest.approx(median_fit - 300 * np.log(2), abs=5)
 
@@ -266,33 +252,35 @@ def test_an_atom_in_an_inner_problem_is_among_the_assumptions():
 
 def test_an_atom_cannot_change_the_rows():
     with pytest.raises(ValueError, match="read-only"):
-        hm.solve(fit(spoiled(0, lambda t, value: np.negative(t, out=t))))
+        hm.solve(robust_fit(spoiled(0, lambda t, value: np.negative(t, out=t))))
 
 
 @pytest.mark.parametrize("options", [{"lower": "tensor", "p": 3}, {"lower": "bregman", "p": 3}])
 def test_higher_orders_need_higher_derivatives(options):
-    optimum = fit(lambda t: t**4).solve(**TIGHT)
-    assert hm.solve(fit(Quartic()), **options).value == pytest.approx(optimum, rel=1e-7)
+    optimum = by_clarabel(robust_fit(lambda t: t**4), 1e-9)
+    assert hm.solve(robust_fit(Quartic()), **options).value == pytest.approx(optimum, rel=1e-7)
     for atom in (hm.log_cosh, lambda t: -hm.log_normcdf(t), lambda t: hm.loggamma(t + 300)):
-        assert hm.solve(fit(atom), **options).value == pytest.approx(hm.solve(fit(atom)).value)
+        assert hm.solve(robust_fit(atom), **options).value == pytest.approx(
+            hm.solve(robust_fit(atom)).value
+        )
     if options["lower"] == "tensor":
         with pytest.raises(hm.ModelError, match="Hyperbola gives no derivative of order 3"):
-            hm.solve(fit(Hyperbola()), **options)
+            hm.solve(robust_fit(Hyperbola()), **options)
 
 
 def test_the_papers_H_needs_a_bound():
-    assert hm.solve(fit(Quartic()), H="theory", p=3, max_iter=2).history[0].H > 0
+    assert hm.solve(robust_fit(Quartic()), H="theory", p=3, max_iter=2).history[0].H > 0
     with pytest.raises(hm.ModelError, match=r"M_3.*infinite for Hyperbola"):
-        hm.solve(fit(Hyperbola()), H="theory")
+        hm.solve(robust_fit(Hyperbola()), H="theory")
 
 
 @pytest.mark.parametrize("atom", [Hyperbola(), hm.log_cosh])
 def test_there_is_no_conic_form(atom):
     for solver in (None, cp.CLARABEL, cp.SCS):
         with pytest.raises(cp.SolverError, match=r"no conic form.*HOPSS"):
-            fit(atom).solve(solver=solver)
-    assert fit(atom).solve(solver="HOPSS") == hm.solve(fit(atom)).value
-    reference, report = hm.reference(fit(atom)), hm.verify(fit(atom))
+            robust_fit(atom).solve(solver=solver)
+    assert robust_fit(atom).solve(solver="HOPSS") == hm.solve(robust_fit(atom)).value
+    reference, report = hm.reference(robust_fit(atom)), hm.verify(robust_fit(atom))
     assert reference.status == "failed" and "no conic form" in reference.message
     verdicts = [check.verdict for check in report.checks]
     assert "violated" not in verdicts and verdicts.count("holds") >= 5

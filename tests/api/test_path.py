@@ -3,11 +3,11 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import responses
 
 import hopss_model as hm
 
-random = np.random.default_rng(0)
-A, B = random.normal(size=(20, 4)), random.normal(size=20)
+A, B = responses(20, 4)
 P, Q = A.T @ A, np.linalg.qr(A)[0]
 
 # Where a Parameter c can sit: a term or a constraint.

@@ -3,6 +3,7 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import responses
 from scipy.optimize import minimize
 from scipy.special import expit
 
@@ -11,7 +12,7 @@ from hopss_model.search.conic import reference as conic
 
 
 def test_accuracy_covers_the_error_of_a_ridge_logistic_fit():
-    A = np.random.default_rng(0).normal(size=(80, 5))
+    A = responses(80, 5)[0]
     w = cp.Variable(5)
     answer = hm.reference(cp.Problem(cp.Minimize(cp.sum(cp.logistic(A @ w)) + cp.sum_squares(w))))
     truth = minimize(

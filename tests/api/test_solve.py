@@ -9,17 +9,14 @@ import weakref
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import classes, logistic_loss, minimise
 
 import hopss_model as hm
 
-random = np.random.default_rng(0)
-A, Y = random.normal(size=(60, 4)), random.choice([-1.0, 1.0], 60)
-
 
 def fit():
-    w = cp.Variable(4, name="w")
-    cost = cp.sum(cp.logistic(-cp.multiply(Y, A @ w))) + cp.norm1(w)
-    return cp.Problem(cp.Minimize(cost), [w <= 0.1]), w
+    (X, y), w = classes(60, 4), cp.Variable(4, name="w")
+    return minimise(logistic_loss(X @ w, y) + cp.norm1(w), w <= 0.1), w
 
 
 def test_method_writes_what_a_solver_writes(capsys):

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import logistic_loss, minimise, poisson_loss
 
 import hopss_model as hm
 from hopss_model.check import Judge
@@ -14,7 +15,7 @@ def fit(rows=200):
     rng, w = np.random.default_rng(0), cp.Variable(6, name="w")
     X = rng.normal(size=(rows, 6))
     y = np.sign(X.sum(axis=1) + rng.normal(size=rows))
-    return w, cp.Problem(cp.Minimize(cp.sum(cp.logistic(-cp.multiply(y, X @ w)))))
+    return w, minimise(logistic_loss(X @ w, y))
 
 
 @pytest.mark.parametrize(
@@ -56,6 +57,10 @@ def test_unbounded_at_any_rate(gain, general):
     assert result.direction == pytest.approx([0, 0, 1], abs=1e-9) and "x[2]" in result.message
 
 
+def test_a_linear_objective_alone_is_unbounded():
+    assert cp.Problem(cp.Minimize(cp.sum(cp.Variable(2)))).solve(solver="HOPSS") == -np.inf
+
+
 @pytest.mark.parametrize("spelling", ["margins", "labels", "softmax"])
 def test_separated_classes(spelling):
     rng, w = np.random.default_rng(1), cp.Variable(4)
@@ -86,7 +91,7 @@ def test_an_unbeaten_player_among_ratings_that_sum_to_zero():
 
 def test_a_poisson_group_of_zeros():
     X, counts, w = np.kron(np.eye(3), np.ones((2, 1))), np.array([2, 4, 0, 0, 1, 1]), cp.Variable(3)
-    problem = cp.Problem(cp.Minimize(cp.sum(cp.exp(X @ w)) - counts @ (X @ w)))
+    problem = cp.Problem(cp.Minimize(poisson_loss(X @ w, counts)))
     result = hm.solve(problem)
     assert (result.status, problem.status) == ("no_minimizer", "optimal_inaccurate")
     assert result.value == pytest.approx(8 - 6 * np.log(3), abs=1e-6)
@@ -154,7 +159,7 @@ def test_a_flat_direction_beside_a_small_penalty_is_no_ray(seed, weight):
     rng, effects, intercept = np.random.RandomState(seed), cp.Variable(5), cp.Variable()
     group, offset = rng.randint(0, 5, 200), 2 * rng.randn(200) + 5
     counts, t = rng.poisson(np.exp(offset - 4)) * (group != 2), effects[group] + intercept + offset
-    result = hm.solve(hm.Model(cp.sum(cp.exp(t)) - counts @ t, weight * cp.tv(effects)))
+    result = hm.solve(hm.Model(poisson_loss(t, counts), weight * cp.tv(effects)))
     assert result.status == "optimal"
     # The empty group's expected count balances the pull of its two neighbours.
     assert np.exp(t.value[group == 2]).sum() == pytest.approx(2 * weight, abs=2e-4)

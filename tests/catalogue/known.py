@@ -8,6 +8,7 @@ import cvxpy as cp
 import mpmath as mp
 import numpy as np
 import scipy.sparse as sp
+from catalogue.fits import minimise
 from form.atoms.formulas import precisely
 
 DIGITS = 60
@@ -27,10 +28,6 @@ class Known(NamedTuple):
     def value(self, x):
         with mp.workdps(DIGITS):
             return self.F(precisely(x))
-
-
-def _least(objective, *constraints):
-    return cp.Problem(cp.Minimize(objective), list(constraints))
 
 
 def _each(function, values):
@@ -59,7 +56,7 @@ def _squares(X, y, x, independent=slice(None), constraints=lambda x: []):
     E, e, star = precisely(X), precisely(y), precisely(np.zeros(x.size))
     own = E[:, independent]
     star[independent] = _solved(own.T @ own, own.T @ e)
-    problem = _least(cp.sum_squares(X @ x - y), *constraints(x))
+    problem = minimise(cp.sum_squares(X @ x - y), *constraints(x))
     return Known(problem, lambda x: (E @ x - e) @ (E @ x - e), star)
 
 
@@ -90,7 +87,7 @@ def logistic(ridge=0.0, form=np.asarray):
     star = _root(lambda x: E.T @ _each(lambda t: 1 / (1 + mp.exp(-t)), E @ x) + 2 * ridge * x, 3)
     loss = cp.sum(cp.logistic(form(X) @ x))
     return Known(
-        _least(loss + ridge * cp.sum_squares(x) if ridge else loss),
+        minimise(loss + ridge * cp.sum_squares(x) if ridge else loss),
         lambda x: sum(mp.log1p(mp.exp(t)) for t in E @ x) + ridge * (x @ x),
         star,
     )
@@ -105,7 +102,7 @@ def poisson():
     X, _, x = _data()
     E, counts = precisely(X), np.arange(12.0) % 4
     return Known(
-        _least(cp.sum(cp.exp(X @ x)) - counts @ (X @ x)),
+        minimise(cp.sum(cp.exp(X @ x)) - counts @ (X @ x)),
         lambda x: sum(_each(mp.exp, E @ x)) - counts @ (E @ x),
         _root(lambda x: E.T @ (_each(mp.exp, E @ x) - counts), 3),
     )
@@ -115,7 +112,7 @@ def log_sum_exp():
     X, y, x = _data()
     E = precisely(X)
     return Known(
-        _least(cp.log_sum_exp(X @ x + y)),
+        minimise(cp.log_sum_exp(X @ x + y)),
         lambda x: mp.log(sum(_each(mp.exp, E @ x + y))),
         _root(lambda x: E.T @ _each(mp.exp, E @ x + y), 3),
     )
@@ -125,7 +122,7 @@ def quadratic_form():
     X, y, x = _data()
     P = X.T @ X
     E, c = precisely(P), y[:3]
-    problem = _least(cp.quad_form(x, P) + c @ x)
+    problem = minimise(cp.quad_form(x, P) + c @ x)
     return Known(problem, lambda x: x @ E @ x + c @ x, _solved(2 * E, precisely(-c)))
 
 
@@ -136,7 +133,7 @@ _C = np.array([1.5, -0.125, 0.25, -2.0])
 
 def _proximal(star, term=lambda x: 0, value=lambda x: 0, constraints=lambda x: [], **miss):
     x = cp.Variable(4)
-    problem = _least(cp.sum_squares(_H @ x - _H @ _C) + term(x), *constraints(x))
+    problem = minimise(cp.sum_squares(_H @ x - _H @ _C) + term(x), *constraints(x))
     return Known(problem, lambda x: 4 * (x - _C) @ (x - _C) + value(x), precisely(star), **miss)
 
 
@@ -188,7 +185,7 @@ def maximum():
 def simplex():
     x, counts = cp.Variable(3, nonneg=True), np.array([1.0, 2, 5])
     return Known(
-        _least(-counts @ cp.log(x), cp.sum(x) == 1),
+        minimise(-counts @ cp.log(x), cp.sum(x) == 1),
         lambda x: -counts @ _each(mp.log, x),
         precisely(counts / 8),
         lambda x: abs(sum(x) - 1),
@@ -197,25 +194,25 @@ def simplex():
 
 def linear_program():
     x, G, h = cp.Variable(2), np.array([[1.0, 2], [3, 1], [1, -1]]), np.array([4.0, 7, 5])
-    problem = _least(-cp.sum(x), G @ x <= h)
+    problem = minimise(-cp.sum(x), G @ x <= h)
     return Known(problem, lambda x: -sum(x), precisely([2.0, 1.0]), lambda x: max(G @ x - h))
 
 
 def exponential_budget():
     x, c = cp.Variable(3), np.array([1.0, 2, 5])
-    problem = _least(-c @ x, cp.sum(cp.exp(x)) <= 8)
+    problem = minimise(-c @ x, cp.sum(cp.exp(x)) <= 8)
     return Known(problem, lambda x: -c @ x, _each(mp.log, c), lambda x: sum(_each(mp.exp, x)) - 8)
 
 
 def power_cone():
     x = cp.Variable(2)
-    problem = _least(x[0] + 3 * x[1], cp.PowCone3D(x[0], x[1], 1.0, 0.25))
+    problem = minimise(x[0] + 3 * x[1], cp.PowCone3D(x[0], x[1], 1.0, 0.25))
     return Known(problem, lambda x: x @ [1, 3], precisely([1, 1]), lambda x: 1 - x[0] * x[1] ** 3)
 
 
 def semidefinite():
     x = cp.Variable(2)
-    problem = _least(x[0] + 4 * x[1], cp.bmat([[x[0], 1], [1, x[1]]]) >> 0)
+    problem = minimise(x[0] + 4 * x[1], cp.bmat([[x[0], 1], [1, x[1]]]) >> 0)
     return Known(problem, lambda x: x @ [1, 4], precisely([2, 0.5]), lambda x: 1 - x[0] * x[1])
 
 

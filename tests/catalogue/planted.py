@@ -1,6 +1,6 @@
 """Seeded small models with a planted minimiser, held against every claim that is made of them.
 
-    python tests/planted.py FIRST END      # the seeds from FIRST up to, and without, END
+    python tests/catalogue/planted.py FIRST END      # the seeds from FIRST up to, and without, END
 
 The minimiser x*, its rows and its multipliers are drawn first. One last term is then derived in
 mpmath so that the optimality conditions hold, and is rounded once. x* meets every constraint

@@ -1,8 +1,10 @@
 """Seeded random models (atoms × ψ × scalings), and a judge that holds our answers against Clarabel.
 
 Each model has a well-scaled twin with the same optimum, up to a known factor. Clarabel solves the
-twin, where it is reliable. Run many seeds with `python tests/random_models.py FIRST LAST`.
-The seeds from `TALL` on give tall models, with kinks, budgets and a variable for each row.
+twin, where it is reliable. The seeds from `TALL` on give tall models, with kinks, budgets and a
+variable for each row.
+
+    python tests/catalogue/random_models.py FIRST END    # the seeds from FIRST, and without END
 """
 
 import sys

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from catalogue.fits import pinball
 
 
 class Data:
@@ -51,10 +52,6 @@ class Data:
             (cp.sum_squares(w), [cp.norm(w, 2) <= 0.4]),
         ][self.shape]
         return cp.Problem(cp.Minimize(cost + penalty), constraints + more)
-
-
-def pinball(r, q):
-    return cp.sum(cp.maximum(q * r, (q - 1) * r))
 
 
 def scores(d):

@@ -5,16 +5,13 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import minimise
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import hopss_model as hm
 from hopss_model.compile.read.names import HAS_EXACT_POWERS
 
 C = np.array([3.0, 4.0])
-
-
-def minimise(objective, *constraints):
-    return cp.Problem(cp.Minimize(objective), list(constraints))
 
 
 def solved(problem):

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue.fits import by_clarabel
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
@@ -32,7 +33,7 @@ def dense(value):
 
 def check(X, psi=0, constraints=(), closed=False):
     problem = cp.Problem(cp.Minimize(loss(X) + psi), list(constraints))
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    by_clarabel(problem)
     value, point = problem.value, X.value
     for variable in problem.variables():
         variable.save_value(None)

@@ -6,7 +6,8 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from catalogue.tall_models import KINDS, Data, build, pinball
+from catalogue.fits import pinball, tolerances
+from catalogue.tall_models import KINDS, Data, build
 from scipy.optimize import linprog
 
 import hopss_model as hm
@@ -17,7 +18,7 @@ from hopss_model.compile.statement import statement_of_lean
 from hopss_model.search.conic.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-TIGHT = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+TIGHT = {"solver": cp.CLARABEL, **tolerances(1e-10)}
 
 
 def flat(dual):

@@ -5,6 +5,7 @@ import mpmath
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue.fits import minimise, poisson_loss
 
 import hopss_model as hm
 
@@ -15,10 +16,6 @@ ANGLE = 2.0**-34
 def case(make):
     CASES[make.__name__] = make
     return make
-
-
-def minimise(objective, *constraints):
-    return cp.Problem(cp.Minimize(objective), list(constraints))
 
 
 def least_squares(X, y):
@@ -53,7 +50,7 @@ def counts_at_two_times():
     w, counts = cp.Variable(2), np.array([1.0, 2, 6, 4, 9, 8])
     score = np.c_[np.ones(6), 1.6e9 + np.repeat([0, 60], 3)] @ w
     optimum = sum(3 * (rate - rate * np.log(rate)) for rate in (3, 7))
-    return minimise(cp.sum(cp.exp(score)) - counts @ score), optimum
+    return minimise(poisson_loss(score, counts)), optimum
 
 
 @case

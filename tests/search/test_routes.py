@@ -4,6 +4,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import by_clarabel, fused_fit
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 import hopss_model as hm
@@ -18,16 +19,6 @@ def calls(monkeypatch):
     real, made = clarabel.DefaultSolver, []
     monkeypatch.setattr(clarabel, "DefaultSolver", lambda *a: made.append(a) or real(*a))
     return made
-
-
-def by_clarabel(problem):
-    twin = cp.Problem(problem.objective, problem.constraints)
-    return twin.solve(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
-
-
-def fused_fit(rows):
-    X, w = np.random.default_rng(0).normal(size=(rows, 5)), cp.Variable(5)
-    return cp.Problem(cp.Minimize(cp.sum(cp.logistic(X @ w + 1)) + cp.tv(w)))
 
 
 @pytest.mark.parametrize(("rows", "route"), [(20, ONE_SOLVE), (5000, METHOD)])

@@ -7,7 +7,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
-from theory.fits import chain, logistic
+from catalogue.paper import chain, logistic
 
 import hopss_model as hm
 from hopss_model.api.verify import record

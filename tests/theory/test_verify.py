@@ -5,7 +5,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from theory.fits import chain, logarithms, logistic
+from catalogue.paper import chain, logarithms, logistic
 
 import hopss_model as hm
 from hopss_model.api.verify import record

@@ -4,6 +4,7 @@ import clarabel
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.fits import fused_fit
 
 import hopss_model as hm
 from hopss_model.form.cones import Cone
@@ -100,8 +101,7 @@ def test_subproblems_that_keep_failing_are_never_passed_off(monkeypatch):
 def test_subproblem_size_does_not_depend_on_the_rows(monkeypatch):
     calls, shapes = spy_on_clarabel(monkeypatch), []
     for rows in (2000, 5000):
-        X, w = np.random.default_rng(0).normal(size=(rows, 6)), cp.Variable(6)
-        hm.solve(hm.Model(cp.sum(cp.logistic(X @ w + 1)), cp.tv(w)))
+        hm.solve(fused_fit(rows, 6))
         shapes.append({A.shape for _, A in calls})
         calls.clear()
     assert shapes[0] == shapes[1] != set()

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue.fits import counts, logistic_loss, poisson_loss
 from scipy.special import expit
 
 import hopss_model as hm
@@ -20,7 +21,7 @@ def logistic_fit(rows, n, seed=0, density=None):
         t = -y * (X @ x)
         return np.logaddexp(0, t).sum(), X.T @ (-y * expit(t))
 
-    return w, cp.sum(cp.logistic(-cp.multiply(y, X @ w))), f
+    return w, logistic_loss(X @ w, y), f
 
 
 def check_trace(result, f, l1):
@@ -122,8 +123,7 @@ def test_the_segment_search_takes_all_three_cases_on_a_chain():
 
 
 def test_the_default_norm_is_blind_to_column_scales():
-    rng = np.random.default_rng(1)
-    X, y, units = rng.normal(size=(200, 5)), rng.poisson(2, 200), 10.0 ** np.arange(-4, 6, 2)
+    (X, y), units = counts(seed=1), 10.0 ** np.arange(-4, 6, 2)
     runs = []
     for data in (X, X * units):
         w = cp.Variable(5)
@@ -134,9 +134,9 @@ def test_the_default_norm_is_blind_to_column_scales():
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_beta_below_rounding_with_a_given_H():
-    counts, x = np.array([1.0, 5, 40]), cp.Variable(3)
-    result = hm.solve(hm.Model(cp.sum(cp.exp(x)) - counts @ x), H=1.0, beta=1e-18, max_iter=10)
-    assert result.bound <= np.sum(counts - counts * np.log(counts)) <= result.value + 1e-12
+    y, x = np.array([1.0, 5, 40]), cp.Variable(3)
+    result = hm.solve(hm.Model(poisson_loss(x, y)), H=1.0, beta=1e-18, max_iter=10)
+    assert result.bound <= np.sum(y - y * np.log(y)) <= result.value + 1e-12
 
 
 def test_rows_at_the_limit_of_their_slope_do_not_hold_the_bound_back():

@@ -5,8 +5,8 @@ import math
 import cvxpy as cp
 import numpy as np
 import pytest
+from catalogue.paper import chain, logarithms, logistic, poisson
 from scipy.optimize import brentq
-from theory.fits import chain, logarithms, logistic, poisson
 
 import hopss_model as hm
 

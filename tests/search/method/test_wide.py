@@ -6,6 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue.fits import logistic_loss, poisson_loss
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
@@ -46,9 +47,9 @@ def test_wide_fits_agree_with_clarabel(psi, loss):
     X, w, b = rng.normal(size=(30, 800)), cp.Variable(800), cp.Variable()
     t = X @ w + b
     if loss == "logistic":
-        f = cp.sum(cp.logistic(cp.multiply(np.sign(rng.normal(size=30)), t)))
+        f = logistic_loss(t, -np.sign(rng.normal(size=30)))
     else:
-        f = cp.sum(cp.exp(t)) - rng.poisson(3, 30) @ t
+        f = poisson_loss(t, rng.poisson(3, 30))
     term, constraints = psi(w)
     problem = cp.Problem(cp.Minimize(f + term), constraints)
     result = hm.solve(problem)
@@ -93,7 +94,7 @@ def test_crossed_factors_with_an_intercept_take_few_products(monkeypatch):
     w, b, products, real = cp.Variable(X.shape[1]), cp.Variable(), [], hessian.product
     monkeypatch.setattr(hessian, "product", lambda *a: products.append(1) or real(*a))
     monkeypatch.setattr(hessian, "as_sparse", None)
-    loss = cp.sum(cp.logistic(-cp.multiply(y, X @ w + b)))
+    loss = logistic_loss(X @ w + b, y)
     result = hm.solve(cp.Problem(cp.Minimize(loss + cp.sum_squares(w) / 2)))
     assert result.status == "optimal" and result.rigorous and len(products) < 60
     pull = y / (1 + np.exp(y * (X @ w.value + b.value)))

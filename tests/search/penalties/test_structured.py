@@ -5,6 +5,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue.fits import by_clarabel, logistic_loss, minimise
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
@@ -73,11 +74,9 @@ def test_fit_has_exact_zeros_and_needs_no_clarabel(kind, monkeypatch):
     rng, x = np.random.default_rng(3), cp.Variable(N)
     X = rng.normal(size=(60, N))
     y = np.sign(X[:, 1] - X[:, 2] + rng.normal(size=60))
-    f = 0.5 * cp.sum(cp.logistic(-cp.multiply(y, X @ x)))
+    f = 0.5 * logistic_loss(X @ x, y)
     term, constraints = KINDS[kind](x)
-    right = cp.Problem(cp.Minimize(f + term), constraints).solve(
-        solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10
-    )
+    right = by_clarabel(minimise(f + term, *constraints))
     small = np.abs(x.value) < 1e-6
     monkeypatch.delattr(clarabel, "DefaultSolver")
     result = hm.solve(hm.Model(f, term, constraints))

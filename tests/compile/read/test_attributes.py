@@ -1,4 +1,4 @@
-"""Patterns, stacks of matrices, rough data and problems without variables, against closed forms."""
+"""Variables with a pattern, and semidefinite or complex ones, against closed forms."""
 
 import tracemalloc
 
@@ -6,6 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from catalogue.fits import minimise
+from compile.solving import assert_solves
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
@@ -13,17 +15,6 @@ from hopss_model.compile.read.names import HAS_EXACT_POWERS
 
 random = np.random.default_rng(0)
 recent = pytest.mark.skipif(not HAS_EXACT_POWERS, reason="an old CVXPY cannot state this")
-
-
-def minimise(objective, *constraints):
-    return cp.Problem(cp.Minimize(objective), list(constraints))
-
-
-def assert_solves(problem, expected, rel=1e-7, **options):
-    result = hm.solve(problem, **options)
-    assert result.status == "optimal", result.message
-    assert result.value == pytest.approx(expected, rel=rel)
-    return result
 
 
 # Patterns
@@ -127,77 +118,3 @@ def test_the_imaginary_part_counts_in_a_cone():
 def test_an_imaginary_variable_times_i_is_real():
     z = cp.Variable(imag=True)
     assert_solves(minimise(1j * z, cp.imag(z) <= 2), -2)
-
-
-# Rough data
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_the_imaginary_part_of_a_real_trace_is_noise(seed):
-    G = np.random.default_rng(seed).normal(size=(3, 3, 2)) @ [1, 1j]
-    U, H = np.linalg.qr(G)[0], cp.Variable((3, 3), hermitian=True)
-    A = U @ np.diag([1.0, 2, 4]) @ U.conj().T
-    assert_solves(minimise(cp.real(cp.trace(H)), H >> 0, cp.trace(A @ H) == 8), 2)
-
-
-@pytest.mark.parametrize("sense", [1, -1])
-def test_a_matrix_that_cvxpy_takes_for_semidefinite(sense):
-    x = cp.Variable(2)
-    form = cp.quad_form(x, sense * np.diag([-9e-11, 10]))
-    assert not assert_solves(minimise(sense * form, x == [1, 2]), 40).rigorous
-
-
-@pytest.mark.parametrize("p", [2.0, 4.0, pytest.param(6, marks=recent)])
-def test_even_powers_have_no_edge(p):
-    x = cp.Variable(2)
-    power = cp.power(x, p, approx=False) if p == 6 else x**p
-    assert_solves(minimise(cp.sum_squares(x - [-3, -0.5]), power <= 1), 4)
-
-
-@pytest.mark.parametrize(("third", "rough"), [(0.3333333, True), (1 / 3, False)])
-@pytest.mark.parametrize("axis", [0, 1])
-def test_exponents_that_sum_to_one_roughly(third, rough, axis):
-    W, t = cp.Variable((3, 2)), cp.Variable(2)
-    alpha = np.array([[third, 0.1], [third, 0.2], [third, 0.7]])
-    cone = cp.PowConeND(W.T if axis else W, t, alpha.T if axis else alpha, axis=axis)
-    best = 1 + np.prod((3 * alpha[:, 1]) ** alpha[:, 1])
-    result = assert_solves(minimise(-cp.sum(t), cone, cp.sum(W, axis=0) <= 3), -best, tol=1e-7)
-    assert ("rescaled" in "".join(result.assumptions)) == rough
-
-
-def test_assume_psd_allows_a_printed_matrix():
-    B, x = np.random.default_rng(0).normal(size=(3, 6)), cp.Variable(6, nonneg=True)
-    P, gain = np.round(B.T @ B, 6), np.arange(6.0) @ x
-    assert np.linalg.eigvalsh(P)[0] < -1e-8
-    expected = minimise(cp.sum_squares(B @ x) - gain, cp.sum(x) == 1).solve(solver=cp.CLARABEL)
-    problem = minimise(cp.quad_form(x, P, assume_PSD=True) - gain, cp.sum(x) == 1)
-    assert "semidefinite" in "".join(assert_solves(problem, expected, rel=1e-5).assumptions)
-    with pytest.raises(cp.DCPError):
-        hm.solve(minimise(cp.quad_form(x, P)))
-
-
-# No variables
-
-
-def test_a_cone_of_constants_beside_variables():
-    x, M = cp.Variable(), cp.Parameter((2, 2), value=np.eye(2))
-    problem = minimise(cp.square(x) + 1, M >> 0)
-    assert_solves(problem, 1)
-    M.value = 1 - np.eye(2)
-    assert hm.solve(problem).status == "infeasible"
-
-
-@pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
-def test_a_problem_without_variables_is_evaluated(sense):
-    c = cp.Parameter(value=0.1)
-    problem = cp.Problem(sense(cp.exp(c)), [c + 0.2 <= 0.3, c + 0.2 - 0.3 <= 0, c * np.eye(2) >> 0])
-    result = assert_solves(problem, np.exp(0.1), rel=1e-15)
-    assert result.x.size == 0 and result.variables == [] and problem.status == cp.OPTIMAL
-    assert hm.certify(problem).verdict == "optimal"
-    for c.value in (0.2, -1.0):
-        assert hm.solve(problem).status == problem.status == "infeasible"
-    c.value = 0.0
-    assert_solves(problem, 1)
-    assert_solves(cp.Problem(sense(0)), 0)
-    assert_solves(minimise(1 + cp.transforms.indicator([c <= 1])), 1)
-    assert hm.solve(minimise(0, c + 1e-12 <= 0)).status == "infeasible"

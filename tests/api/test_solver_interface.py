@@ -1,4 +1,4 @@
-"""In the place of CVXPY's own solve: the solver's name, CVXPY's keywords, its errors and duals."""
+"""In the place of CVXPY's own solve: the solver's name, CVXPY's keywords and its errors."""
 
 import pickle
 import subprocess
@@ -6,8 +6,8 @@ import sys
 import warnings
 
 import cvxpy as cp
-import numpy as np
 import pytest
+from catalogue.fits import poisson_fit
 
 import hopss_model as hm
 
@@ -16,12 +16,6 @@ def lasso():
     """Its optimal value is 8."""
     w, weight = cp.Variable(3), cp.Parameter(nonneg=True, value=2.0)
     return cp.Problem(cp.Minimize(cp.sum_squares(w - [3.0, 0.0, -2.0]) + weight * cp.norm1(w)))
-
-
-def poisson():
-    random, w = np.random.default_rng(0), cp.Variable(5)
-    X, y = random.normal(size=(200, 5)), random.poisson(2.0, 200)
-    return cp.Problem(cp.Minimize(cp.sum(cp.exp(X @ w)) - y @ (X @ w)))
 
 
 @pytest.mark.parametrize(
@@ -88,7 +82,7 @@ def test_other_solvers_warn_from_the_same_place():
     places = []
     for solve in (cp.Problem._solve, cp.Problem._solve.__wrapped__):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            solve(poisson(), solver="CLARABEL", max_iter=1)
+            solve(poisson_fit(), solver="CLARABEL", max_iter=1)
         places.append([(one.filename, one.lineno) for one in caught])
     assert places[0] and places[0] == places[1]
 
@@ -123,8 +117,8 @@ def test_keywords_are_accepted(keywords):
     ids=str,
 )
 def test_keywords_are_mapped(theirs, ours):
-    assert poisson().solve(solver="HOPSS", **theirs) == hm.solve(poisson(), **ours).value
-    assert not ours or hm.solve(poisson(), **ours).value != hm.solve(poisson()).value
+    assert poisson_fit().solve(solver="HOPSS", **theirs) == hm.solve(poisson_fit(), **ours).value
+    assert not ours or hm.solve(poisson_fit(), **ours).value != hm.solve(poisson_fit()).value
 
 
 def test_a_misspelt_option_is_an_error():
@@ -156,26 +150,3 @@ def test_errors_are_also_cvxpys(objective, constraints, keywords, kind, message)
     with pytest.raises(kind, match=message) as raised:
         cp.Problem(cp.Minimize(objective), constraints).solve(solver="HOPSS", **keywords)
     assert isinstance(pickle.loads(pickle.dumps(raised.value)), hm.ModelError)
-
-
-@pytest.mark.parametrize("sense", [cp.Minimize, cp.Maximize])
-def test_dual_values_prove_linear_constraints_infeasible(sense):
-    A, b, z = np.array([[1e3, 2e3], [-1.0, 0.0]]), np.array([1e3, -1.0]), cp.Variable(2)
-    limits = [A @ z <= b, z[1] == 3, z[0] <= np.inf]
-    assert hm.solve(cp.Problem(sense(cp.sum(z)), limits)).status == "infeasible"
-    y, nu, idle = (limit.dual_value for limit in limits)
-    assert y.min() >= 0 > b @ y + 3 * nu and idle == 0
-    np.testing.assert_allclose(A.T @ y, [0, -nu], atol=1e-9 * y.max())
-
-
-def test_dual_values_prove_a_matrix_inequality_infeasible():
-    S = cp.Variable((2, 2), symmetric=True)
-    limits = [S >> np.eye(2), cp.trace(S) <= 1]
-    assert hm.solve(cp.Problem(cp.Minimize(cp.sum_squares(S)), limits)).status == "infeasible"
-    Z, y = (limit.dual_value for limit in limits)
-    assert y > 0
-    np.testing.assert_allclose(Z, y * np.eye(2), atol=1e-9 * y)
-
-
-def test_a_linear_objective_alone_is_unbounded():
-    assert cp.Problem(cp.Minimize(cp.sum(cp.Variable(2)))).solve(solver="HOPSS") == -np.inf
