@@ -13,6 +13,7 @@ from ..compile.locks import lock_for
 from ..compile.read.chunks import chunked_rows
 from ..compile.read.refusals import as_scalar
 from ..compile.source import Source
+from ..compile.statement import oracle_of
 from ..search.oracle import Oracle
 from .printout import printout
 
@@ -61,7 +62,7 @@ class Model:
     @property
     def oracle(self) -> Oracle:
         """f at the Parameters' present values, always in the sense of minimisation."""
-        return self._source.flat.read().f.oracle
+        return oracle_of(self._source.flat.read().f.smooth)
 
     def __str__(self) -> str:
         if unset := self._source.unset():

@@ -8,6 +8,7 @@ from typing import Any
 from ..compile.read.describe import Label, describe
 from ..compile.reading import Reading
 from ..compile.reductions.lean import lean_of
+from ..compile.statement import oracle_of
 from ..search.conic.estimates import Route, first_route
 from ..search.penalties import Structured
 
@@ -16,9 +17,9 @@ _MOST_LINES = 8  # of one kind
 
 def printout(reading: Reading) -> str:
     if (lean := lean_of(reading)) is None:
-        return _split(reading, first_route(reading.f.oracle, reading.psi.penalty))
+        return _split(reading, first_route(oracle_of(reading.f.smooth), reading.psi.penalty))
     own = lean.reading
-    route = first_route(own.f.oracle, own.psi.penalty) if lean.is_smooth else Route.ROWS
+    route = first_route(oracle_of(own.f.smooth), own.psi.penalty) if lean.is_smooth else Route.ROWS
     budgets = _lines([budget.name for budget in lean.budgets], "constraints", "subject to ")
     more = ["constraints, by their rows:", *(f"    {line}" for line in budgets)] * bool(budgets)
     more += ["rewritten:", *(f"    {line}" for line in _lines(lean.notes, "changes"))]

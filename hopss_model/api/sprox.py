@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..base import ModelError, SubproblemError
 from ..check import Ending, Judge, Status
-from ..compile.statement import statement_of
+from ..compile.statement import oracle_of, statement_of
 from ..search.conic.sprox import Sprox, exact_sprox
 from ..search.method.lower.exact import EXACT
 from ..search.method.lower.smooth import Pull
@@ -43,7 +43,7 @@ def sprox(
     source = source_of(model).flat
     with source.lock:
         reading = source.read()
-        oracle, psi = reading.f.oracle, reading.psi
+        oracle, psi = oracle_of(reading.f.smooth), reading.psi
         B = checked_constants(p, H, norm, oracle.n)
         y, u = flat_point(xbar, oracle.n, "xbar"), flat_point(ubar, oracle.n, "ubar")
         conic = conic_problem(reading) if reading.in_cones else None

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..base import ModelError
 from ..check import Ending
+from ..compile.statement import oracle_of
 from ..kernels import using_threads
 from ..search.conic.reference import solve_tightly
 from ..search.method.options import Options
@@ -73,7 +74,7 @@ def acceptable(
     source = source_of(model).flat
     with source.lock:
         reading = source.read()
-        oracle, psi = reading.f.oracle, reading.psi
+        oracle, psi = oracle_of(reading.f.smooth), reading.psi
         B = checked_constants(p, H, norm, oracle.n)
         if not (isinstance(beta, Real) and 0 <= beta < 1):
             raise ModelError(f"beta must be at least 0 and below 1, not {beta!r}")

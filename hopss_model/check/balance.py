@@ -33,8 +33,8 @@ from .candidates import Basis, Dual
 from .columns import Columns, Correctable, Weighted
 from .cones import room_in_dual
 from .definite import inverse_norm
+from .kept import columns_in_rows
 from .lagrangian import Lagrangian
-from .rows import columns_in_rows
 
 CANCELS = 16 * EPS  # a slope that is this share of its terms is rounding
 _ON_BOUNDARY = 512 * EPS  # the same for a correction of all multipliers, in norm

@@ -13,11 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base import EPS, Array
+from ..form.blocks import Blocks
 from ..form.measured import Violation
 from ..form.quadratic import Folding
 from ..kernels import UP, Ball
-from ..search.oracle import Block, Oracle, Rows
-from .rows import value_of_rows
+from ..search.oracle import Block, Oracle
+from .kept import value_of_rows
 from .statement import Budget
 from .value import Value, beside_rows
 
@@ -26,15 +27,13 @@ _NUDGE = 64 * EPS  # the share of itself by which a price may differ from the fl
 
 def priced(oracle: Oracle, budgets: Sequence[Budget], prices: Array) -> Oracle:
     """f + Σλg. The blocks keep their names."""
-    blocks, ridge = list(oracle.rows.blocks), oracle.ridge
+    blocks, ridge = list(oracle.rows.items), oracle.ridge
     linear = Ball(oracle.linear, oracle.folding.linear)
     constant = Ball(oracle.constant, oracle.folding.constant)
     for (g, *_), price in zip(budgets, prices, strict=True):
         if not price > 0:
             continue
-        for block in g.rows.blocks:
-            tilt = None if block.tilt is None else price * block.tilt
-            blocks.append(Block(block.loss.times(price), block.A, block.b, block.name, tilt))
+        blocks += [Block(block.rows.times(price)) for block in g.rows.items]
         linear += Ball(price * g.linear, UP * price * (g.folding.linear + EPS * np.abs(g.linear)))
         constant += Ball(
             price * g.constant, UP * price * (g.folding.constant + EPS * abs(g.constant))
@@ -46,7 +45,7 @@ def priced(oracle: Oracle, budgets: Sequence[Budget], prices: Array) -> Oracle:
         linear = _cancelled(linear, oracle, budgets, prices)
         constant = constant.widened(_NUDGE * sum(map(_constant, budgets, prices)))
     folding = Folding(linear.radius if np.any(linear.radius) else 0.0, float(constant.radius))
-    return Oracle(Rows(blocks), linear.mid, float(constant.mid), ridge, folding)
+    return Oracle(Blocks(blocks), linear.mid, float(constant.mid), ridge, folding)
 
 
 def _constant(budget: Budget, price: float) -> float:
@@ -94,7 +93,7 @@ def violation(budget: Budget, x: Array) -> Violation | None:
         return Violation(
             name, np.array(miss if miss == miss else math.inf), side, np.nan_to_num(terms, posinf=0)
         )
-    [block] = g.rows.blocks
+    [block] = g.rows.items
     at = np.flatnonzero(~((t := block.at(x).t) <= 0))
     sides = np.abs(block.b + np.zeros(t.size))[at]
     return Violation(name, t[at], sides, abs(block.A.explicit(at)) @ np.abs(x) + sides)

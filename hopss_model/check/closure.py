@@ -11,8 +11,8 @@ from ..base import EPS, Array, largest
 from .bound import Bound
 from .budgets import excess
 from .feasibility import worth_of_misses
+from .kept import noise_of_data
 from .lagrangian import Lagrangian
-from .rows import noise_of_data
 from .statement import Statement
 from .value import Value, described, value_at
 

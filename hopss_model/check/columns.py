@@ -17,13 +17,13 @@ import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix, dense
 from ..form.atoms import Leeway
+from ..form.blocks import Blocks, total
 from ..form.maps import LinearMap
 from ..form.maps.enclosed import column_norms, exact_rows, length
 from ..kernels import UP, Wide, exact_dot, exact_product, row_chunks
-from ..search.oracle import Block, Rows
+from ..search.oracle import Block
 from ..search.oracle.hessian import WIDE_CHUNK
-from ..search.oracle.rows import total
-from .rows import DualRows
+from .kept import DualRows
 
 STILL = 8 * EPS  # a row that moves by this share of its terms does not move, to rounding
 _STILL_ON_AVERAGE = 2 * EPS  # and roundings do not all come near that
@@ -143,7 +143,7 @@ def _images(V: Array, reach: Array, rows: Weighted) -> Images:
 class Correctable(NamedTuple):
     """The rows of some blocks, or about `sample` of them, for corrections with ρ ≤ `rho`."""
 
-    rows: Rows
+    rows: Blocks[Block]
     dual: DualRows
     rho: float
     sample: int | None

@@ -18,15 +18,17 @@ import numpy as np
 
 from ..base import Array, frozen, is_zero
 from ..form.atoms import QuadraticForm
+from ..form.blocks import Blocks
 from ..form.description import Description
 from ..form.maps import LinearMap
 from ..form.quadratic import Ridge
+from ..form.rows import Rows
 from ..form.simple import Simple
 from ..kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error
-from ..search.oracle import Block, Oracle, Rows
+from ..search.oracle import Block, Oracle
 from .candidates import Dual
 from .cones import into_dual, sizes_in_cones
-from .rows import DualRows, slope_terms, tangent_of_rows, value_of_rows
+from .kept import DualRows, slope_terms, tangent_of_rows, value_of_rows
 from .value import beside_rows, described
 
 Slope = Ball | Wide
@@ -49,8 +51,8 @@ class Lagrangian:
         self.simple = simple
         self.rows = [(oracle.rows, DualRows(uuid.uuid4().hex, dual.rows))]
         if psi.P is not None:
-            quadratic = Block(QuadraticForm(psi.P / 2), LinearMap.identity(y.size), 0.0, "psi")
-            self.rows.append((Rows([quadratic]), DualRows("psi", lambda _: y)))
+            quadratic = Rows(QuadraticForm(psi.P / 2), LinearMap.identity(y.size), 0.0, "psi")
+            self.rows.append((Blocks([Block(quadratic)]), DualRows("psi", lambda _: y)))
         self._tangents = [
             rows.sum(tangent_of_rows, point, own, self.precise)
             for (rows, own), point in zip(self.rows, (self.x, y), strict=False)

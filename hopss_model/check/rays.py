@@ -24,6 +24,7 @@ from ..form.atoms import QuadraticForm, Separable
 from ..form.description import Description
 from ..form.maps import LinearMap
 from ..form.maps.enclosed import exact_rows
+from ..form.rows import Rows
 from ..kernels import UP, Ball, enclosed_sum, exact_product, summing_error
 from ..search.oracle import Block
 from .assumptions import RAY, Assumption
@@ -113,7 +114,9 @@ def _penalties_along(psi: Description, d: Array) -> _Along:
     parts = [_Along(Ball(growth, summing_error(d.size + 8) * growth), growth, growth)]
     parts.append(_linear_along(psi.linear, psi.folding.linear, d))
     if psi.P is not None:
-        parts += _block_along(Block(QuadraticForm(psi.P), LinearMap.identity(d.size), 0.0, ""), d)
+        parts += _block_along(
+            Block(Rows(QuadraticForm(psi.P), LinearMap.identity(d.size), 0.0, "")), d
+        )
     return sum(parts[1:], parts[0])
 
 

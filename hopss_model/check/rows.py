@@ -3,38 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base import EPS, Array, key_of
+from ..base import EPS, Array
 from ..form.atoms import QuadraticForm
 from ..form.maps.enclosed import length, precise_rows, precise_transposed, row_error, transposed
+from ..form.rows import Rows
 from ..kernels import UP, Ball, Wide, enclosed_sum
-from ..search.oracle import Block
 
 # A row that is below its domain's edge by no more than this share of its terms is on the edge.
 EDGE_NOISE = 4 * EPS
 
 
-class DualRows(NamedTuple):
-    """A candidate's dual points. The name tells them from any other's, on any machine."""
-
-    name: str
-    propose: Callable[[Block], Array]
-
-    def of(self, block: Block) -> Array:
-        """The proposal is asked for once, so that every step of a proof sees the same point."""
-
-        def admitted() -> Array:
-            proposed = np.array(self.propose(block), dtype=float).reshape(block.loss.size)
-            return block.loss.admitted(proposed)
-
-        return block.kept("dual point", self.name, admitted)
-
-
-class _RowValues(NamedTuple):
+class RowValues(NamedTuple):
     """Ax + b = t + low + an error, which is within `radius`: row by row, or in norm if a number."""
 
     t: Array
@@ -48,15 +31,10 @@ class _RowValues(NamedTuple):
         return UP * float(weights @ self.radius)
 
 
-def _row_values(block: Block, x: Array, precise: bool) -> _RowValues:
-    return block.kept(f"rows {precise}", key_of(x), lambda: _enclosed(block, x, precise))
-
-
-def _enclosed(block: Block, x: Array, precise: bool) -> _RowValues:
+def row_values(block: Rows, x: Array, precise: bool) -> RowValues:
     if not precise:
-        state = block.at(x)
-        t = block.row_values(x) if state.interpolated else state.t
-        return _RowValues(t, None, row_error(block.A, x, t))
+        t = block.A.affine(x, block.b)
+        return RowValues(t, None, row_error(block.A, x, t))
     rows = precise_rows(block.A, x, block.b).normalised()
     t, low, radius = rows.high, rows.low, rows.radius
     # Rows that count for nothing may hold junk that overflows.
@@ -67,7 +45,7 @@ def _enclosed(block: Block, x: Array, precise: bool) -> _RowValues:
         outside &= block.loss.edge - t <= EDGE_NOISE * terms
         low[outside] += t[outside] - block.loss.edge
         t[outside] = block.loss.edge
-    return _RowValues(t, low, radius + EPS * np.abs(low))
+    return RowValues(t, low, radius + EPS * np.abs(low))
 
 
 class RowsValue(NamedTuple):
@@ -75,14 +53,9 @@ class RowsValue(NamedTuple):
     terms: float  # the size of the value's terms, and of what one rounding of t does to them
 
 
-def value_of_rows(block: Block, x: Array, precise: bool) -> RowsValue:
-    return block.kept(f"value {precise}", key_of(x), lambda: _value(block, x, precise))
-
-
-def _value(block: Block, x: Array, precise: bool) -> RowsValue:
-    rows = _row_values(block, x, precise)
+def value_of_rows(block: Rows, rows: RowValues, precise: bool) -> RowsValue:
     if rows.low is not None:
-        rows = _RowValues(rows.t, None, rows.radius + np.abs(rows.low))
+        rows = RowValues(rows.t, None, rows.radius + np.abs(rows.low))
     value, terms, steepest = block.loss.spread(rows.t, rows.radius, precise)
     if precise:
         terms += float(steepest @ np.abs(rows.t)) / 4
@@ -94,9 +67,9 @@ def _value(block: Block, x: Array, precise: bool) -> RowsValue:
     return RowsValue(value.widened(rows.worst(steepest)), terms)
 
 
-def noise_of_data(block: Block, x: Array, share: float) -> float:
+def noise_of_data(block: Rows, t: Array, share: float) -> float:
     """What moving b by this share would do to the value, and a quadratic form's matrix too."""
-    loss, t = block.loss, block.at(x).t
+    loss = block.loss
     radius = share * np.abs(block.b) + np.zeros(loss.size)
     noise = float(loss.spread(t, radius, False).steepest @ radius)
     if isinstance(loss, QuadraticForm):
@@ -111,9 +84,9 @@ class RowsTangent(NamedTuple):
     slope: Ball | Wide
 
 
-def tangent_of_rows(block: Block, x: Array, dual: DualRows, precise: bool) -> RowsTangent:
+def tangent_of_rows(block: Rows, rows: RowValues, v: Array, precise: bool) -> RowsTangent:
     """By Fenchel's inequality, loss(t') + ⟨tilt, t'⟩ ≥ ⟨u + tilt, t'⟩ − loss*(u) for every t'."""
-    rows, v, loss = _row_values(block, x, precise), dual.of(block), block.loss
+    loss = block.loss
     height, u = loss.tangent(rows.t, v, precise), loss.slope(v)
     if block.tilt is not None:
         height += enclosed_sum(block.tilt * rows.t, 1, precise)
@@ -127,13 +100,13 @@ def tangent_of_rows(block: Block, x: Array, dual: DualRows, precise: bool) -> Ro
     return RowsTangent(height, precise_transposed(block.A, exact))
 
 
-def slope_terms(block: Block, dual: DualRows) -> Array:
+def slope_terms(block: Rows, v: Array) -> Array:
     """The size of the terms in each entry of the block's slope."""
-    u = np.abs(block.loss.slope(dual.of(block)).mid)
+    u = np.abs(block.loss.slope(v).mid)
     u = u if block.tilt is None else u + np.abs(block.tilt)
     return block.A.absolute(np.zeros(block.A.shape[1]), u)[1]
 
 
-def columns_in_rows(block: Block) -> Array:
+def columns_in_rows(block: Rows) -> Array:
     """Positive in the columns that occur in a row of the block."""
     return block.A.absolute(np.zeros(block.A.shape[1]), 1.0 * ~block.loss.idle())[1]

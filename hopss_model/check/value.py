@@ -12,7 +12,7 @@ from ..form.quadratic import Folding, Ridge
 from ..form.simple import Simple
 from ..kernels import UP, Ball, enclosed_sum, two_product
 from ..search.oracle import Oracle
-from .rows import value_of_rows
+from .kept import value_of_rows
 from .statement import Statement
 
 # Reading a model rounds its weights, as in 1/m. Every value allows for this many such roundings.

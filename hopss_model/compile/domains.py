@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base import Array, dense
 from ..check.rows import EDGE_NOISE
-from ..search.oracle import Block
+from ..form.rows import Rows
 from .read.describe import describe
 from .read.psi import Psi
 from .read.tree import domain_of
@@ -22,12 +22,12 @@ class Outside(NamedTuple):
 
 
 def outside_domain(reading: Reading, x: Array) -> Outside | None:
-    found = reading.f.oracle.rows.sum(_outside_block, x)
+    found = reading.f.smooth.rows.sum(_outside_block, x)
     return max(found) if found else _outside_psi(reading.psi, x)
 
 
-def _outside_block(block: Block, x: Array) -> list[Outside]:
-    room = block.loss.room(block.at(x).t)
+def _outside_block(block: Rows, x: Array) -> list[Outside]:
+    room = block.loss.room(block.A.affine(x, block.b))
     if not np.any(room <= 0):
         return []
     noise = EDGE_NOISE * (block.A.absolute(x, np.zeros(room.size))[0] + np.abs(block.b))

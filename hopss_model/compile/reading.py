@@ -11,7 +11,7 @@ from .read.applied import Applied
 from .read.layout import Layout
 from .read.psi import Psi
 from .read.rules import Match
-from .read.smooth import Smooth
+from .read.smooth import Gathered
 from .read.summands import Summands
 
 LEAST_ROWS = 400  # with fewer in its cones, one conic solve is as quick as any lean form
@@ -21,7 +21,7 @@ LEAST_ROWS = 400  # with fewer in its cones, one conic solve is as quick as any 
 class Reading:
     """f + ψ is minimised. It is the user's objective times `sense`."""
 
-    f: Smooth
+    f: Gathered
     psi: Psi
     layout: Layout
     sense: int

@@ -22,7 +22,7 @@ from .read.psi import Psi
 from .read.reader import Reader
 from .read.refusals import check_constraints, check_values, check_variables
 from .read.rules import Match, match
-from .read.smooth import Smooth, SmoothPart, merged
+from .read.smooth import Gathered, SmoothPart, merged
 from .read.summands import Descent, Summands
 from .read.tilts import tilted
 from .read.tree import leaves, stored_value, within_recursion_limit
@@ -48,7 +48,7 @@ class Source:
         psi: cp.Expression | None,
         constraints: Sequence[Any],
         sense: int = 1,
-        rows: Callable[[Layout], Smooth] | None = None,
+        rows: Callable[[Layout], Gathered] | None = None,
         gp: bool = False,
         compact: bool = True,
     ) -> None:
@@ -85,7 +85,7 @@ class Source:
             self._coneless = tuple(coneless(self._terms + constraints))
             check_values(constants, self._terms, constraints)
         self._read: tuple[list[Any], Reading] | None = None
-        self._smooth: tuple[list[Any], Smooth] | None = None
+        self._smooth: tuple[list[Any], Gathered] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle or a copy starts afresh, since all that is cached is keyed by ids."""
@@ -180,7 +180,7 @@ class Source:
             f, psi, self._unknowns, self.sense, written, self.layout, large=self._large, parts=parts
         )
 
-    def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Smooth:
+    def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Gathered:
         """f is kept while only ψ's Parameters change."""
         nodes = [self._f] if self._rows else [node for node, _ in matches]
         used = leaves(nodes) if self.parameters else []
@@ -192,7 +192,7 @@ class Source:
             f = (
                 self._rows(self.layout)
                 if self._rows
-                else SmoothPart(merged(matches), sums).smooth()
+                else SmoothPart(merged(matches), sums).gathered()
             )
             self._smooth = (key, f)
         return self._smooth[1]

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..base import Array
-from ..check import Statement
+from ..check import Budget, Statement
 from ..check.assumptions import approximated, exponents, noise, supplied
 from ..form.atoms import Supplied
+from ..form.rows import Smooth
+from ..search.oracle import Oracle
 from .read.applied import coneless
 from .read.copies import has_rough_exponents
 from .read.describe import describe
@@ -22,6 +25,14 @@ from .reductions.assembly import Lean
 from .second_opinion import cvxpy_value
 from .violations import violations
 
+_ORACLES: WeakKeyDictionary[Smooth, Oracle] = WeakKeyDictionary()
+
+
+def oracle_of(f: Smooth) -> Oracle:
+    if f not in _ORACLES:
+        _ORACLES[f] = Oracle.of(f)
+    return _ORACLES[f]
+
 
 def statement_of(reading: Reading) -> Statement:
     psi, terms = reading.psi, reading.terms
@@ -31,7 +42,7 @@ def statement_of(reading: Reading) -> Statement:
         return signed and has_true_signs(terms or ())
 
     return Statement(
-        oracle=reading.f.oracle,
+        oracle=oracle_of(reading.f.smooth),
         psi=psi.penalty,
         conic=lambda: psi.conic,
         violations=partial(violations, psi),
@@ -49,7 +60,7 @@ def statement_of_lean(lean: Lean) -> Statement:
         statement_of(lean.reading),
         second_opinion=lambda x: cvxpy_value(lean.original, lean.widened(x)),
         never_negative=bool,
-        budgets=lean.budgets,
+        budgets=tuple(Budget(oracle_of(b.g), *b[1:]) for b in lean.budgets),
         constraints_alone=lambda: lean.reading.psi.without_terms.penalty,
     )
 

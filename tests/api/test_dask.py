@@ -18,7 +18,7 @@ from catalogue.fits import classes, logistic_loss
 from distributed import Client, LocalCluster
 
 import hopss_model as hm
-from hopss_model.search.oracle.chunks import ChunkedRows
+from hopss_model.form.chunks import ChunkedBlocks
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -44,14 +44,14 @@ def assert_solved(model, f, psi=0, constraints=()):
 @pytest.fixture
 def received(monkeypatch):
     """The size in bytes of each answer that reaches the client."""
-    sizes, reduce = [], ChunkedRows._reduce
+    sizes, reduce = [], ChunkedBlocks._reduce
 
     def measured(*arguments):
         answer = reduce(*arguments)
         sizes.append(len(pickle.dumps(answer)))
         return answer
 
-    monkeypatch.setattr(ChunkedRows, "_reduce", measured)
+    monkeypatch.setattr(ChunkedBlocks, "_reduce", measured)
     return sizes
 
 
@@ -213,10 +213,10 @@ def test_separated_classes():
 def test_wide_data_with_a_general_psi_sends_no_rows(monkeypatch):
     (X, y), w = generated(12, 310), cp.Variable(310)
     model = hm.Model.from_chunks(logistic(w), da.from_array(X, (6, 310)), y, cp.tv(w))
-    monkeypatch.setattr("hopss_model.search.oracle.rows.factors", None)
+    monkeypatch.setattr("hopss_model.search.oracle.hessian.factors", None)
     assert model.oracle.route().__name__ == "Operator"
     assert_solved(model, logistic(w)(X, y), cp.tv(w))
-    monkeypatch.setattr("hopss_model.search.oracle.chunks.DENSE_LIMIT", 100)
+    monkeypatch.setattr("hopss_model.search.oracle.oracle.DENSE_LIMIT", 100)
     with pytest.raises(hm.ModelError, match="too large to collect"):
         hm.solve(model)
 

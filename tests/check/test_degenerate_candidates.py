@@ -58,7 +58,7 @@ def test_junk_in_a_variable_that_only_a_box_holds(junk):
 def test_a_row_of_weight_zero_is_no_pole():
     x = cp.Variable(2)
     judge = judge_of(x[0] - np.array([1.0, 0.0]) @ cp.log(x), x[1] <= 0)
-    [block] = judge.statement.oracle.rows.blocks
+    [block] = judge.statement.oracle.rows.items
     psi = judge.statement.description(True)
     z = np.r_[1.0 * (psi.A.toarray()[:, 1] > 0), 0.0, 1.0]
     assert judge.hear_farkas(Farkas(z, {block.name: np.array([0, 1])})) is None

@@ -7,9 +7,10 @@ from form.atoms.formulas import DIGITS, precisely
 from form.atoms.losses import LOSSES, SIZE, row_values
 
 from hopss_model.base import EPS
-from hopss_model.check.rows import DualRows, tangent_of_rows, value_of_rows
+from hopss_model.check.rows import row_values as values_at
+from hopss_model.check.rows import tangent_of_rows, value_of_rows
 from hopss_model.form.maps import LinearMap
-from hopss_model.search.oracle import Block
+from hopss_model.form.rows import Rows
 
 each_block = pytest.mark.parametrize(
     ("name", "far", "tilted"),
@@ -30,7 +31,7 @@ def block_at(name, far, tilted):
     b = row_values(loss, rng, 1.0) - M @ x
     # The tilt cancels most of the slope, as counts do near a fit.
     tilt = -0.999 * loss.evaluate(M @ x + b)[1] if tilted else None
-    block = Block(loss, LinearMap.of_matrix(M), b, name, tilt)
+    block = Rows(loss, LinearMap.of_matrix(M), b, name, tilt)
     return block, precisely(M), x, precisely(M) @ precisely(x) + b
 
 
@@ -38,7 +39,9 @@ def block_at(name, far, tilted):
 def test_value(name, far, tilted):
     block, _, x, t = block_at(name, far, tilted)
     truth = LOSSES[name].value(t) + (t @ block.tilt if tilted else 0)
-    quick, precise = (value_of_rows(block, x, precise) for precise in (False, True))
+    quick, precise = (
+        value_of_rows(block, values_at(block, x, precise), precise) for precise in (False, True)
+    )
     for value, _ in (quick, precise):
         assert abs(value.mid - truth) <= value.radius
     assert precise.value.radius <= 30 * EPS * precise.terms
@@ -48,12 +51,14 @@ def test_value(name, far, tilted):
 @each_block
 def test_tangent(name, far, tilted):
     block, M, x, t = block_at(name, far, tilted)
-    v = block.loss.dual_point(block.row_values(x), 0.01 * np.cos(np.arange(SIZE)))
-    dual = DualRows("one", lambda _: v)
-    own = LOSSES[name].slope(dual.of(block))
+    v = block.loss.dual_point(block.A.affine(x, block.b), 0.01 * np.cos(np.arange(SIZE)))
+    own = LOSSES[name].slope(v)
     u = own + block.tilt if tilted else own
     height, slope = u @ t - LOSSES[name].conjugate(own), u @ M
-    quick, precise = (tangent_of_rows(block, x, dual, precise) for precise in (False, True))
+    quick, precise = (
+        tangent_of_rows(block, values_at(block, x, precise), v, precise)
+        for precise in (False, True)
+    )
     for found in (quick.height, precise.height):
         assert abs(found.mid - height) <= found.radius
     for found in (quick.slope, precise.slope.rounded()):
@@ -63,15 +68,8 @@ def test_tangent(name, far, tilted):
     assert np.all(quick.slope.radius <= 1000 * EPS * sum(abs(own)))
 
 
-def test_rows_from_a_line_search_are_not_trusted():
-    block, _, x, t = block_at("Square(q=2.0)", 1.0, False)
-    block.at(x, block.row_values(x) + 1e-6)
-    value = value_of_rows(block, x, False).value
-    assert abs(value.mid - LOSSES[block.name].value(t)) <= value.radius
-
-
 @pytest.mark.parametrize(("depth", "finite"), [(EPS, True), (1e-13, False)])
 def test_only_rounding_may_put_a_row_beyond_the_edge(depth, finite):
-    block = Block(LOSSES["Entropy()"].loss, LinearMap.of_matrix(np.ones((SIZE, 1))), -1.0, "")
-    value = value_of_rows(block, np.array([1 - depth]), True).value
+    block = Rows(LOSSES["Entropy()"].loss, LinearMap.of_matrix(np.ones((SIZE, 1))), -1.0, "")
+    value = value_of_rows(block, values_at(block, np.array([1 - depth]), True), True).value
     assert np.isfinite(value.upper) == finite

@@ -167,7 +167,7 @@ COLLINEAR = ["timestamp", "timestamp_and_slack_inequality", "dummies"]
 def without_last_column(name):
     """The candidate of a fit that is wrong only in that its last coefficient is held at zero."""
     stated, _, dual = sound(name)
-    [block] = stated.oracle.rows.blocks
+    [block] = stated.oracle.rows.items
     X, y = block.A.explicit().toarray(), -block.b
     centred, x = np.column_stack([X[:, 0], X[:, 1] - X[0, 1]]), np.zeros(dual.x.size)
     x[:2] = np.linalg.lstsq(centred, y, rcond=None)[0]

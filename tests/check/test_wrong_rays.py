@@ -141,7 +141,7 @@ CONFLICTING = {
 
 def addressed(farkas, judge):
     """Each reading has its own name for the one block of rows."""
-    [block] = judge.statement.oracle.rows.blocks
+    [block] = judge.statement.oracle.rows.items
     return farkas._replace(edges=dict(zip([block.name], farkas.edges.values(), strict=False)))
 
 

@@ -48,7 +48,7 @@ def test_f_and_psi_of_a_matrix_and_a_complex_variable():
 def test_it_does_not_share_our_reading(monkeypatch):
     monkeypatch.setattr("hopss_model.compile.read.rules.atoms.Huber", lambda M: Square())
     reading = source_of(hm.Model(cp.sum(cp.huber(w, 1)))).read()
-    assert (reading.f.oracle.value(POINT), cvxpy_value(reading, POINT)) == (4.25, 3.25)
+    assert (reading.f.smooth.value(POINT), cvxpy_value(reading, POINT)) == (4.25, 3.25)
 
 
 def changed_index(to):

@@ -105,7 +105,7 @@ def check(loss, ridge=cp.sum_squares, shape=(D,)):
     w = cp.Variable(shape)
     model = hm.Model.from_problem(cp.Problem(cp.Minimize(loss(w) + ridge(w) / 2)))
     oracle, psi = model.oracle, source_of(model).read().psi
-    [block] = oracle.rows.blocks
+    [block] = oracle.rows.items
     assert block.loss.atom == Logistic()
     assert np.count_nonzero(block.loss.weights) == N
     assert not psi.terms.nodes
@@ -157,7 +157,7 @@ def test_rows_of_sparse_data(store):
 )
 def test_spellings_of_the_squared_hinge(spelling):
     oracle, x = hm.Model(spelling(1 + Z @ cp.Variable(D))).oracle, np.arange(D) - 1.5
-    assert [block.loss.atom for block in oracle.rows.blocks] == [PosPower(2)]
+    assert [block.loss.atom for block in oracle.rows.items] == [PosPower(2)]
     assert oracle.value(x) == pytest.approx((np.maximum(1 + Z @ x, 0) ** 2).sum(), rel=1e-14)
 
 
@@ -177,7 +177,7 @@ def test_multinomial_model_with_an_intercept(classes, transposed):
 
 
 def matrices(oracle):
-    bands = (band for block in oracle.rows.blocks for band in block.A.bands)
+    bands = (band for block in oracle.rows.items for band in block.A.bands)
     return [panel.data.matrix for band in bands for panel in band.panels]
 
 
@@ -187,9 +187,7 @@ def test_many_scalar_terms_are_one_block(width):
     A, w = np.random.default_rng(2).normal(size=(count, width)), cp.Variable(width)
     terms = [cp.logistic(row @ w) if i % 2 else (row @ w - 1) ** 2 for i, row in enumerate(A)]
     oracle, x = hm.Model(cp.sum(cp.hstack(terms))).oracle, np.full(width, 0.1)
-    blocks = {
-        block.loss.atom: (block.loss.size, len(block.A.bands)) for block in oracle.rows.blocks
-    }
+    blocks = {block.loss.atom: (block.loss.size, len(block.A.bands)) for block in oracle.rows.items}
     assert blocks == {Square(): (count // 2, 1), Logistic(): (count // 2, 1)}
     expected = np.logaddexp(0, A[1::2] @ x).sum() + ((A[::2] @ x - 1) ** 2).sum()
     assert oracle.value(x) == pytest.approx(expected, rel=1e-13)

@@ -26,7 +26,7 @@ def exact(values):
 
 
 def tilts(oracle):
-    return np.concatenate([block.tilt for block in oracle.rows.blocks if block.tilt is not None])
+    return np.concatenate([block.tilt for block in oracle.rows.items if block.tilt is not None])
 
 
 def assert_same_function(model, f):
@@ -156,7 +156,7 @@ def test_what_a_move_leaves_over_is_folded():
 
 def test_a_division_that_would_round_is_not_made():
     oracle = hm.Model(cp.sum(cp.exp(3 * (X @ w))) - Y @ (X @ w)).oracle
-    [block] = oracle.rows.blocks
+    [block] = oracle.rows.items
     moved = 3 * exact(np.zeros(M) if block.tilt is None else block.tilt)
     assert np.all((moved == 0) | (moved == -exact(Y))) and oracle.linear.all()
     assert_encloses(oracle, (-exact(Y) - moved) @ exact(X))
@@ -168,7 +168,7 @@ def test_data_that_differ_in_one_entry_are_told_apart(store):
     other, y = data.copy(), np.cos(np.arange(1000))
     other[997, 1] = np.nextafter(other[997, 1], 9)
     oracle = hm.Model(cp.sum(cp.exp(store(data) @ w)) - y @ (store(other) @ w)).oracle
-    assert oracle.rows.blocks[0].tilt is None
+    assert oracle.rows.items[0].tilt is None
     assert_encloses(oracle, -exact(y) @ exact(other))
 
 

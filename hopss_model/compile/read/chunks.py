@@ -6,7 +6,7 @@ import pickle
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,16 +15,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Matrix, ModelError, import_extra
+from ...form.chunks import Chunk, ChunkedBlocks
 from ...form.quadratic import Ridge
+from ...form.rows import Rows
 from ...kernels import Ball
-from ...search.oracle.chunks import Chunk, ChunkedRows
 from .affine import Affine
 from .describe import describe
 from .layout import Layout
 from .reader import Reader
 from .refusals import as_scalar, check_values
 from .rules import Match, match
-from .smooth import Domain, Smooth, SmoothPart, merged, merged_constant, oracle_of
+from .smooth import Domain, Gathered, SmoothPart, merged, merged_constant, smooth_of
 from .summands import Descent
 from .tally import added
 from .tilts import tilted
@@ -37,7 +38,7 @@ _DOMAIN_ENTRIES = 2**20  # the most entries of data that may reach the client as
 _BINDING = threading.Lock()  # held while a loss has the Parameter values of one model
 
 
-def chunked_rows(loss: Loss, X: Any, y: Any) -> tuple[cp.Expression, Callable[[Layout], Smooth]]:
+def chunked_rows(loss: Loss, X: Any, y: Any) -> tuple[cp.Expression, Callable[[Layout], Gathered]]:
     """The loss of a few rows, which names the leaves; and how to build f once x is laid out."""
     if not callable(loss):
         raise ModelError("the loss must be a function of a chunk of X and a chunk of y")
@@ -79,7 +80,7 @@ def _with_known_chunks(array: Any) -> Any:
 
 def _smooth(
     loss: Loss, sample: Any, expression: cp.Expression, pieces: list[Any], layout: Layout
-) -> Smooth:
+) -> Gathered:
     """f at the Parameters' present values."""
     dask = import_extra("dask", "dask")
     variables, parameters = _unknowns(expression)
@@ -93,11 +94,13 @@ def _smooth(
     )
     # As bytes it is frozen, so a chunk that is rebuilt later is the same chunk.
     frozen = dask.delayed(import_extra("cloudpickle", "dask").dumps(recipe), traverse=False)
-    rows = ChunkedRows([dask.delayed(_read, pure=False)(frozen, *piece) for piece in pieces])
+    rows = ChunkedBlocks[Rows](
+        [dask.delayed(_read, pure=False)(frozen, *piece) for piece in pieces]
+    )
     rest: _Rest = rows.rest()
     labels = [f"{label}, and its like in each of {len(pieces)} chunks" for label in rest.labels]
-    oracle = oracle_of(rows, rest.linear, rest.constant, rest.ridge)
-    return Smooth(oracle, labels, rest.domains, rest.tilted)
+    smooth = smooth_of(rows, rest.linear, rest.constant, rest.ridge)
+    return Gathered(smooth, labels, rest.domains, rest.tilted)
 
 
 def _unknowns(expression: cp.Expression) -> tuple[list[cp.Variable], list[cp.Parameter]]:
@@ -187,11 +190,13 @@ def _read(frozen: bytes, number: int, parts: list[Matrix], y: Any) -> Chunk:
         domains = _portable(part.domains, recipe)
     except ModelError as error:
         raise ModelError(f"in chunk {number}, {error}") from None
-    for k, block in enumerate(part.blocks):
-        block.name = f"{block.name} (term {k} of chunk {number})"
+    terms = [
+        replace(rows, name=f"{rows.name} (term {k} of chunk {number})")
+        for k, rows in enumerate(part.blocks)
+    ]
     labels = [str(label) for label in part.labels]
     rest = _Rest(part.linear, part.constant, part.ridge, domains, labels, part.tilted)
-    return Chunk(part.blocks, rest)
+    return Chunk.of(terms, rest)
 
 
 def _chunk_loss(loss: Loss, X: Matrix, y: Any, watched: list[cp.Parameter]) -> cp.Expression:

@@ -1,4 +1,4 @@
-"""Matched terms gathered into an oracle."""
+"""Matched terms gathered into f."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from ...base import Array, ModelError, filled, is_zero, stored
 from ...form import atoms
-from ...form.maps import LinearMap
+from ...form.blocks import Blocks
 from ...form.quadratic import Ridge
+from ...form.rows import Rows, Smooth
 from ...kernels import Ball, summing_error, two_product
-from ...search.oracle import Block, Oracle, Rows
 from .affine import Affine
 from .describe import Label
 from .rules import Match
@@ -33,10 +33,10 @@ class Domain(NamedTuple):
     name: Hashable
 
 
-class Smooth(NamedTuple):
+class Gathered(NamedTuple):
     """f, and what it leaves to ψ."""
 
-    oracle: Oracle
+    smooth: Smooth
     labels: Sequence[Any]
     domains: list[Domain]
     tilted: bool  # some linear term is held by a block
@@ -98,9 +98,9 @@ def values_of(found: Match, x: Array) -> Array:
     return values + (0.0 if found.constant is None else found.constant[0] * found.constant[1])
 
 
-def oracle_of(rows: Rows, linear: Ball, constant: Ball, ridge: Ridge) -> Oracle:
+def smooth_of(rows: Blocks[Rows], linear: Ball, constant: Ball, ridge: Ridge) -> Smooth:
     sums = Summands.of(linear, constant, [])
-    return Oracle(rows, sums.linear, sums.constant, ridge, sums.folding)
+    return Smooth(rows, sums.linear, sums.constant, ridge, sums.folding)
 
 
 class SmoothPart:
@@ -112,7 +112,7 @@ class SmoothPart:
         self.linear = Ball(sums.linear, sums.folding.linear)
         self.constant = Ball(sums.constant, sums.folding.constant)
         self.ridge = Ridge.nothing(n)
-        self.blocks: list[Block] = []
+        self.blocks: list[Rows] = []
         self.domains: list[Domain] = []
         self.labels: list[Label] = []
         for label, found in terms:
@@ -122,16 +122,15 @@ class SmoothPart:
             self.labels.append(label)
             self._add(label, found)
         if not self.blocks:
-            idle = atoms.Separable(atoms.Square(), np.zeros(1))
-            self.blocks.append(Block(idle, LinearMap((1, n), []), 0.0, "no rows"))
+            self.blocks.append(Rows.empty(n))
 
     @property
     def tilted(self) -> bool:
         return any(block.tilt is not None for block in self.blocks)
 
-    def smooth(self) -> Smooth:
-        oracle = oracle_of(Rows(self.blocks), self.linear, self.constant, self.ridge)
-        return Smooth(oracle, self.labels, self.domains, self.tilted)
+    def gathered(self) -> Gathered:
+        smooth = smooth_of(Blocks(self.blocks), self.linear, self.constant, self.ridge)
+        return Gathered(smooth, self.labels, self.domains, self.tilted)
 
     def _add(self, label: Label, found: Match) -> None:
         n, argument = self.linear.mid.size, found.argument
@@ -150,7 +149,7 @@ class SmoothPart:
         if order is not None:
             argument, tilt = argument.gathered(order), None if tilt is None else tilt[order]
         offset = 0.0 if is_zero(argument.offset) else argument.offset
-        self.blocks.append(Block(loss, argument.linear_map(n), offset, label, tilt))
+        self.blocks.append(Rows(loss, argument.linear_map(n), offset, label, tilt))
 
     def _add_domains(self, label: Label, found: Match) -> None:
         argument, edge = found.argument, getattr(found.kind, "edge", -math.inf)

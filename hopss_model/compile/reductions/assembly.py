@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 
 from ...base import Array
-from ...check import Budget
+from ...form import rows as form
 from ...form.atoms import Atom, Hinge, Perspective, PNorm, Separable, Square
 from ...form.quadratic import EXACT
-from ...search.oracle import Block, Oracle
+from ...form.rows import Budget
 from ..read.affine import Affine
 from ..read.describe import Label, describe
 from ..read.extended import is_power_of_two
@@ -22,7 +22,7 @@ from ..read.pieces import as_multiple
 from ..read.psi import Psi
 from ..read.reader import NotAffine
 from ..read.rules import Match
-from ..read.smooth import Smooth, SmoothPart, loss_of, stacked
+from ..read.smooth import Gathered, SmoothPart, loss_of, stacked
 from ..read.summands import Summands, Weighted
 from ..reading import Reading
 from .draft import Answer, Draft, Rows, Stack, Sum
@@ -31,7 +31,7 @@ from .epigraphs import shaped
 Places = dict[Rows, tuple[Hashable, slice]]  # each term's block, and its rows there
 
 
-def is_kinked(block: Block) -> bool:
+def is_kinked(block: Any) -> bool:
     return isinstance(block.loss, Separable) and isinstance(block.loss.atom, Hinge)
 
 
@@ -49,19 +49,19 @@ class Lean:
     _walls: Array
 
     @property
-    def oracles(self) -> list[Oracle]:
-        return [self.reading.f.oracle, *(budget.oracle for budget in self.budgets)]
+    def sums(self) -> list[form.Smooth]:
+        return [self.reading.f.smooth, *(budget.g for budget in self.budgets)]
 
     @property
     def is_smooth(self) -> bool:
         """Whether it is an ordinary f + ψ."""
-        blocks = self.reading.f.oracle.rows.blocks
+        blocks = self.reading.f.smooth.rows.items
         homogeneous = any(isinstance(block.loss, PNorm | Perspective) for block in blocks)
         return not (self.budgets or homogeneous or any(map(is_kinked, blocks)))
 
     @property
     def rows(self) -> int:
-        return sum(block.loss.size for oracle in self.oracles for block in oracle.rows.blocks)
+        return sum(block.loss.size for f in self.sums for block in f.rows.items)
 
     def narrowed(self, x: Array) -> Array:
         """From a point of the original."""
@@ -94,14 +94,14 @@ class Lean:
         return full[self._columns]
 
     def duals(
-        self, x: Array, prices: Array, dual_of: Callable[[Block], Array] | None
+        self, x: Array, prices: Array, dual_of: Callable[[form.Rows], Array] | None
     ) -> dict[int, Any]:
         """Of the constraints that left ψ. `prices` are the objective's and then the budgets'."""
         draft, walls = self._draft, self._walls
         answer = Answer(self._filled(x), dict(zip(map(id, draft.sums()), prices, strict=False)))
         answer.inequalities = np.zeros(walls.size)
         answer.equalities = np.zeros(draft.equalities.rows.size)
-        blocks = [b for f in self.oracles[int(not prices[0]) :] for b in f.rows.blocks]
+        blocks = [b for f in self.sums[int(not prices[0]) :] for b in f.rows.items]
         points = {b.name: b.loss.admitted(dual_of(b)) for b in blocks} if dual_of else {}
         slopes = {b.name: b.loss.slope(points[b.name]).mid for b in blocks if b.name in points}
         for rows, (name, at) in self._places.items():
@@ -152,7 +152,7 @@ def assembled(
     places: Places = {}
     f, *others = (_smooth(total, columns, places) for total in draft.sums())
     budgets = [
-        Budget(g.oracle, _named(allowance.name))
+        Budget(g.smooth, _named(allowance.name))
         for g, allowance in zip(others, draft.allowances, strict=True)
     ]
     notes = [elimination.note for elimination in draft.eliminations]
@@ -186,10 +186,10 @@ def _of_walls(draft: Draft, walls: Array, columns: Array) -> Budget:
             Match(Hinge(rare=True), rows, np.ones(rows.size)),
         )
     )
-    return Budget(_smooth(total, columns, {}).oracle, name, rowwise=True)
+    return Budget(_smooth(total, columns, {}).smooth, name, rowwise=True)
 
 
-def _smooth(total: Sum, columns: Array, places: Places) -> Smooth:
+def _smooth(total: Sum, columns: Array, places: Places) -> Gathered:
     position = np.full(total.linear.size, -1)
     position[columns] = np.arange(columns.size)
     kinds: dict[Hashable, list[Rows]] = {}
@@ -211,7 +211,7 @@ def _smooth(total: Sum, columns: Array, places: Places) -> Smooth:
             raise NotAffine  # it still holds a variable that is gone
         terms.append((label, replace(found, argument=found.argument.renumbered(position))))
     sums = Summands.of(total.linear.total()[columns], total.constant.total(), [])
-    return SmoothPart(terms, sums).smooth()
+    return SmoothPart(terms, sums).gathered()
 
 
 def _with_tilts_moved(total: Sum) -> list[Rows]:

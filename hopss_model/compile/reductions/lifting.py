@@ -152,7 +152,7 @@ def _evaluator(total: Sum) -> Callable[[Array], float]:
     """Of the sum as it is now."""
     sums = Summands.of(total.linear.total(), total.constant.total(), [])
     terms = [(rows.label, rows.match) for rows in total.terms]
-    return lambda x: SmoothPart(terms, sums).smooth().oracle.value(x)
+    return lambda x: SmoothPart(terms, sums).gathered().smooth.value(x)
 
 
 def _norm(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:

@@ -41,7 +41,7 @@ class Whole:
         self.offset += float((psi.program.q + own.q)[:n] @ x) / 2
         self._lifted: list[_Lifted] = []
         top = own.b.size
-        for block in oracle.rows.blocks:
+        for block in oracle.rows.items:
             t = block.row_values(x)
             if block.tilt is not None:
                 q += block.A.tdot(block.tilt)

@@ -3,7 +3,6 @@
 from .block import Block
 from .curvature import Columns, Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .oracle import Oracle, Point
-from .rows import Rows
 
 __all__ = [
     "Block",
@@ -15,6 +14,5 @@ __all__ = [
     "Operator",
     "Oracle",
     "Point",
-    "Rows",
     "Sparse",
 ]

@@ -1,20 +1,18 @@
-"""One term of f: a loss of an affine map, with its row values at the last few points.
-
-All that is asked of f is a function of a block, whose answers add up over blocks. So the same code
-serves blocks in memory and blocks on other machines.
-"""
+"""One term of f as the search sees it: with its row values at the last few points."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...base import Array, key_of
-from ...form.atoms import Loss, RowForm, Separable, Square
+from ...form.atoms import Loss, RowForm
 from ...form.maps.linear_map import LinearMap
+from ...form.rows import Rows
 from ...kernels import COMPILED
 
 _STATES_KEPT = 3  # a line search comes back to its two ends
@@ -43,21 +41,15 @@ class OnLine(NamedTuple):
 
 
 class Block:
-    """loss(t) + ⟨tilt, t⟩ at t = Ax + b. The tilt holds terms such as −y'Xw."""
+    """Some `Rows`, with what the search has worked out on them."""
 
-    def __init__(
-        self, loss: Loss, A: LinearMap, b: Array | float, name: Hashable, tilt: Array | None = None
-    ) -> None:
-        self.loss, self.A, self.b, self.name, self.tilt = loss, A, b, name, tilt
-        self._compiled = (own := loss.compiled) and own._replace(tilt=tilt)
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.loss, self.A, self.b = rows, rows.loss, rows.A, rows.b
+        self.name, self.tilt = rows.name, rows.tilt
+        self._compiled = (own := rows.loss.compiled) and own._replace(tilt=rows.tilt)
         self._kept: dict[str, tuple[Hashable, Any]] = {}
         self._states: list[RowState] = []
-        self._restriction: tuple[Array | None, LinearMap] = (None, A)
-
-    @staticmethod
-    def empty(n: int) -> Block:
-        """Stands in where f has no rows."""
-        return Block(Separable(Square(), np.zeros(1)), LinearMap((1, n), []), 0.0, "no rows")
+        self._restriction: tuple[Array | None, LinearMap] = (None, rows.A)
 
     def kept(self, slot: str, key: Hashable, compute: Callable[[], Kept]) -> Kept:
         """A value that is worked out once, and stays until another takes its slot."""
@@ -67,7 +59,7 @@ class Block:
         return known[1]
 
     def with_loss(self, loss: Loss) -> Block:
-        return Block(loss, self.A, self.b, self.name, self.tilt)
+        return Block(replace(self.rows, loss=loss))
 
     def row_values(self, x: Array) -> Array:
         return self.A.affine(x, self.b)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base import Array, Matrix
+from ...form.blocks import total
 from .block import Block
 
 
@@ -42,6 +43,18 @@ def edge_rows(block: Block, x: Array, count: int) -> list[EdgeRows]:
     if index.size > count:
         index = np.sort(index[np.argpartition(room[index], count)[:count]])
     return [EdgeRows(block.name, index, block.A.explicit(index), edge_offsets(block)[index])]
+
+
+def deepest(x: Array, count: int, answers: Sequence[list[EdgeRows]]) -> list[EdgeRows]:
+    """`count` rows in all: that many from every chunk could be the whole matrix."""
+    parts: list[EdgeRows] = total(answers)
+    if not parts:
+        return []
+    room = np.concatenate([rows.A @ x + rows.b for rows in parts])
+    kept = np.zeros(room.size, bool)
+    kept[np.argsort(room, kind="stable")[:count]] = True
+    masks = np.split(kept, np.cumsum([rows.b.size for rows in parts[:-1]]))
+    return [rows.some(mask) for rows, mask in zip(parts, masks, strict=True) if mask.any()]
 
 
 def without_rows(rows: Mapping[Hashable, Array], block: Block) -> list[Block]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +13,17 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ...base import Array, Matrix, ModelError, is_zero, key_of
-from ...form.atoms import Separable
+from ...form.atoms import RowForm, Separable
+from ...form.blocks import Blocks
 from ...form.maps.data import SPARSE_PAIRS
 from ...form.quadratic import EXACT, Folding, Ridge
+from ...form.rows import Smooth
 from ...kernels import COMPILED
 from . import domain, hessian, higher
 from .block import Block
 from .curvature import Columns, Curvature, Dense, Diagonal, Factored, Operator, Sparse
 from .hessian import Costs, Where
 from .preconditioner import ThroughRows, runs_of_columns
-from .rows import Rows
 
 DENSE_LIMIT = 4000  # the most columns for which the default path forms a dense Hessian
 _ALWAYS_DENSE = 300  # so few columns are factored, however cheap a product is
@@ -47,7 +49,12 @@ class Oracle:
     """The smooth part f of a model. A point is one flat array."""
 
     def __init__(
-        self, rows: Rows, linear: Array, constant: float, ridge: Ridge, folding: Folding = EXACT
+        self,
+        rows: Blocks[Block],
+        linear: Array,
+        constant: float,
+        ridge: Ridge,
+        folding: Folding = EXACT,
     ) -> None:
         self.rows, self.linear, self.constant, self.ridge = rows, linear, constant, ridge
         self.folding = folding
@@ -57,8 +64,16 @@ class Oracle:
         self._last_costs: tuple[Array, Costs] | None = None
 
     @staticmethod
+    def of(f: Smooth) -> Oracle:
+        return Oracle(f.rows.map(Block), f.linear, f.constant, f.ridge, f.folding)
+
+    @staticmethod
     def zero(n: int) -> Oracle:
-        return Oracle(Rows([Block.empty(n)]), np.zeros(n), 0.0, Ridge.nothing(n))
+        return Oracle.of(Smooth.zero(n))
+
+    def as_data(self) -> Smooth:
+        rows = self.rows.map(attrgetter("rows"))
+        return Smooth(rows, self.linear, self.constant, self.ridge, self.folding)
 
     def _point(self, x: ArrayLike) -> Array:
         point = np.asarray(x, dtype=float)
@@ -163,8 +178,8 @@ class Oracle:
 
     @cached_property
     def _only_block(self) -> Block | None:
-        alone = self.rows.in_memory and len(self.rows.blocks) == 1
-        return self.rows.blocks[0] if alone else None
+        alone = self.rows.in_memory and len(self.rows.items) == 1
+        return self.rows.items[0] if alone else None
 
     @cached_property
     def _runs(self) -> Array:
@@ -239,7 +254,7 @@ class Oracle:
             return self.rows.sum(hessian.product, where, v)
 
         def lifted() -> tuple[Matrix, Matrix, Matrix]:
-            maps, forms = zip(*self.rows.factors(where), strict=True)
+            maps, forms = zip(*self._factors(where), strict=True)
             _refuse_beyond_limit(sum(W.entries() for W in forms))
             return sp.diags_array(mu), sp.vstack(maps), sp.block_diag([W.explicit() for W in forms])
 
@@ -273,6 +288,31 @@ class Oracle:
         if route is not Columns:
             return operator
         return Columns(operator, *self.rows.sum(hessian.descent, where, _EPOCHS * costs.gradient))
+
+    def _factors(self, where: Where) -> list[tuple[Matrix, RowForm]]:
+        """Pairs A and W whose products AᵀWA add up to the Hessian.
+
+        On chunks they are multiplied out by the workers, since A is the data.
+        """
+        if self.rows.in_memory:
+            return self.rows.sum(hessian.factors, where)
+        n = where.x.size if where.columns is None else where.columns.size
+        if n <= DENSE_LIMIT:
+            product = sp.csr_array(self.rows.sum(hessian.as_dense, where))
+        elif self.costs(where.columns).pairs <= DENSE_LIMIT**2:
+            product = self.rows.sum(hessian.as_sparse, where)
+        else:
+            raise ModelError(
+                f"this psi or norm needs the Hessian as a matrix, and with {n} columns that is too "
+                "large to collect from the chunks; use a psi with closed forms (l1, ridge, groups, "
+                "boxes, linear equalities), or solve in memory"
+            )
+        return [(sp.eye_array(n, format="csr"), RowForm(matrix=product))]
+
+    def edge_rows(self, x: Array, count: int) -> list[domain.EdgeRows]:
+        """The rows that are deepest outside the domain at x, about `count` of them."""
+        own = partial(domain.edge_rows, x=x, count=count)
+        return self.rows.gather(own, partial(domain.deepest, x, count))
 
     def transformed(self, function: Callable[[Block], list[Block]], added: float = 0.0) -> Oracle:
         """With each block replaced by those that the function makes of it, plus a constant."""

@@ -16,6 +16,7 @@ import numpy as np
 from ...base import Array
 from ...check import Ending, Judge
 from ...form.atoms import NegLog, Separable
+from ...form.rows import Rows
 from ..method.options import Options
 from ..method.problem import Composite, Memory
 from ..oracle import Block
@@ -36,7 +37,7 @@ def _with_barrier(weight: float, block: Block) -> list[Block]:
         return [block]
     room = edge_offsets(block)
     loss = Separable(NegLog(), weight * np.isfinite(room))
-    return [block, Block(loss, block.A, np.nan_to_num(room, posinf=0.0), block.name)]
+    return [block, Block(Rows(loss, block.A, np.nan_to_num(room, posinf=0.0), block.name))]
 
 
 @dataclass(frozen=True, eq=False)

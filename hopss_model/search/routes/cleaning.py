@@ -61,7 +61,7 @@ def inside_domain(oracle: Oracle, psi: Description, x: Array) -> Array:
     x = restored(psi, x)
     if not oracle.has_edge or oracle.value(x) < np.inf:
         return x
-    edges = oracle.rows.edge_rows(x, oracle.rows.sum(rows_with_edge))
+    edges = oracle.edge_rows(x, oracle.rows.sum(rows_with_edge))
     A, b = sp.vstack([rows.A for rows in edges], "csr"), np.concatenate([rows.b for rows in edges])
     room, noise = A @ x + b, _MIRRORED * (abs(A) @ np.abs(x) + np.abs(b))
     A.resize((b.size, psi.size))

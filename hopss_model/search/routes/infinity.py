@@ -11,6 +11,7 @@ import numpy as np
 from ...base import Array
 from ...check import Ending, Judge, Ray
 from ...check.judge import NEAR_INFIMUM
+from ...form.rows import Rows
 from ..oracle import Block, Oracle
 from .driver import Attempt
 from .duals import present_fully
@@ -27,7 +28,7 @@ _BLENDS = (0.0, 1.0, 1e3, 1e6)  # of the first ray, that a second one may need b
 def _remainder(d: Array, block: Block) -> list[Block]:
     loss = block.loss.at_infinity(*along(block, d))[0]
     tilt = None if block.tilt is None else np.where(loss.idle(), 0.0, block.tilt)
-    return [Block(loss, block.A, block.b, block.name, tilt)]
+    return [Block(Rows(loss, block.A, block.b, block.name, tilt))]
 
 
 def _asymptotes(block: Block, d: Array) -> Array:

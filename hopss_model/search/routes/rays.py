@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from ...base import Array, Matrix, dense, largest
 from ...check import Judge, Ray
 from ...check.rays import Escape
+from ...form.blocks import add
 from ...form.description import Description
 from ...form.maps.enclosed import AccurateMap
 from ...kernels import exact_product
@@ -24,7 +25,6 @@ from ..oracle import Block, Dense, Oracle, Sparse
 from ..oracle.block import weighted_sum
 from ..oracle.hessian import gram, sparse_gram
 from ..oracle.oracle import DENSE_LIMIT
-from ..oracle.rows import add
 from .basis import in_whole_numbers
 from .cleaning import damped_solver
 from .tangents import unbounded_below

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...base import EPS, Array, SubproblemError
 from ...check import Dual, Judge
-from ...check.rows import value_of_rows
+from ...check.kept import value_of_rows
 from ...form.maps.enclosed import AccurateMap
 from ..conic.penalty import ConicPenalty
 from ..method.problem import Composite
@@ -39,7 +39,7 @@ _COARSE = 0.1  # of the target, that one rounding of a coordinate may be worth t
 
 
 def _accurate(block: Block) -> list[Block]:
-    return [Block(block.loss, AccurateMap(block.A), block.b, block.name, block.tilt)]
+    return [Block(replace(block.rows, A=AccurateMap(block.A)))]
 
 
 def can_refine(problem: Composite) -> bool:

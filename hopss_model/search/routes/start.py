@@ -16,6 +16,7 @@ from ...compile.read.affine import Affine
 from ...compile.read.psi import Psi
 from ...compile.read.smooth import Domain
 from ...form.atoms import Separable, Square
+from ...form.rows import Rows
 from ..conic.interior import deepest_point
 from ..conic.program import Infeasible
 from ..oracle import Block, Diagonal, Oracle, Point
@@ -111,7 +112,7 @@ def _feasible(judge: Judge, psi: Psi, guess: Array, metric: Array) -> Array:
 
 def _edge_rows(oracle: Oracle, x: Array) -> list[EdgeRows]:
     count = max(_ROWS_PER_COLUMN * x.size, _LEAST_ROWS)
-    return oracle.rows.edge_rows(x, count) if oracle.has_edge else []
+    return oracle.edge_rows(x, count) if oracle.has_edge else []
 
 
 def _comfortable(oracle: Oracle, x: Array, metric: Array) -> bool:
@@ -200,7 +201,7 @@ def _without_overflow(start: Start, metric: Array) -> Point:
 def squared(block: Block) -> list[Block]:
     """The sum of squares of the block's rows."""
     loss = Separable(Square(), np.sign(block.loss.bound(2)[1].majorant()))
-    return [Block(loss, block.A, block.b, block.name)]
+    return [Block(Rows(loss, block.A, block.b, block.name))]
 
 
 def _inside_psi(start: Start, metric: Array) -> Point:

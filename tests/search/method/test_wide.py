@@ -169,6 +169,6 @@ def test_an_intercept_may_stand_anywhere(spelling):
     w, b, both = cp.Variable(80), cp.Variable(), cp.Variable(81)
     t = {"first": b + X @ w, "last": X @ w + b, "entry": X @ both[1:] + both[0]}[spelling]
     [block] = (
-        source_of(cp.Problem(cp.Minimize(cp.sum(cp.exp(t)))), False).read().f.oracle.rows.blocks
+        source_of(cp.Problem(cp.Minimize(cp.sum(cp.exp(t)))), False).read().f.smooth.rows.items
     )
     assert block.A.is_one_band

@@ -12,6 +12,7 @@ from ....check.budgets import priced
 from ....compile.reductions.assembly import Lean
 from ...conic.estimates import Route
 from ...method.options import Options
+from ...oracle import Block
 from ..driver import Attempt
 from ..start import NoStart, find_start
 from .norms import at_own_scale
@@ -24,7 +25,7 @@ def by_settling(
 ) -> Attempt:
     """Raises NoStart."""
     psi, statement = lean.reading.psi, judge.statement
-    everything = priced(statement.oracle, lean.budgets, np.ones(len(lean.budgets)))
+    everything = priced(statement.oracle, statement.budgets, np.ones(len(lean.budgets)))
     finder = Judge(statement.for_search(everything), judge.tol) if everything.has_edge else judge
     start = find_start(finder, psi, at_own_scale(everything, guess))
     if start.forced:
@@ -60,4 +61,11 @@ def duals_of(
     """The user's dual values by constraint id."""
     dual = attempt.dual
     prices = np.zeros(len(lean.budgets)) if dual is None or not lean.budgets else dual.prices
-    return lean.duals(attempt.x, np.r_[objective, prices], dual.rows if dual else None) | of_psi
+    return (
+        lean.duals(
+            attempt.x,
+            np.r_[objective, prices],
+            (lambda rows: dual.rows(Block(rows))) if dual else None,
+        )
+        | of_psi
+    )

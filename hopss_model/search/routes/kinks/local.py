@@ -20,6 +20,7 @@ from ....check.budgets import priced
 from ....compile.reductions.assembly import is_kinked
 from ....form.atoms import PNorm
 from ....form.cones import Cone
+from ....form.rows import Rows
 from ...conic.cones import Cones
 from ...conic.penalty import ConicPenalty
 from ...conic.polish import Solution
@@ -90,7 +91,7 @@ class Local:
         own, n = self.psi.centred(x), x.size
         sets = list(working.values())
         oracles = [self.oracle, *(budget.oracle for budget in self.budgets)]
-        norms = [b for f in oracles for b in f.rows.blocks if care.rough and is_euclidean(b)]
+        norms = [b for f in oracles for b in f.rows.items if care.rough and is_euclidean(b)]
         starts = own.q.size + np.cumsum([0, *(rows.size for rows in sets), *[1] * len(norms)])
         width = starts[-1] + len(self._totals)
         columns = {
@@ -163,7 +164,7 @@ class Local:
     @cached_property
     def _is_exact(self) -> bool:
         def rows(oracle: Oracle) -> list[Block]:
-            blocks = oracle.rows.blocks
+            blocks = oracle.rows.items
             return [block for block in blocks if not (is_kinked(block) or block.loss.idle().all())]
 
         linear = not any(rows(b.oracle) or b.oracle.has_ridge for b in self.budgets)
@@ -191,7 +192,7 @@ class Local:
             end -= 2 * rows.size
         for k, budget in enumerate(self.budgets):
             if budget.rowwise:
-                [block] = budget.oracle.rows.blocks
+                [block] = budget.oracle.rows.items
                 prices[k], overdrawn[k] = caps[k], hinges[block.name].max() >= _OVERDRAWN
         return self.psi.minorant(x, solution, sizes), prices, hinges, overdrawn
 
@@ -206,7 +207,7 @@ class Local:
     ) -> tuple[Array, float]:
         """Its slope in the step and in the changes of what has columns, and its value."""
         slope, height, own = np.zeros(width), oracle.value(x), np.zeros(x.size)
-        for block in oracle.rows.blocks:
+        for block in oracle.rows.items:
             if block.name not in columns:
                 own += block.evaluate(x).gradient
             elif isinstance(block.loss, PNorm):
@@ -220,7 +221,7 @@ class Local:
     def _curvature(self, x: Array, prices: Array, care: Care) -> Matrix:
         def curved(block: Block) -> list[Block]:
             has_columns = is_kinked(block) or (care.rough and is_euclidean(block))
-            return [Block.empty(x.size) if has_columns else block]
+            return [Block(Rows.empty(x.size)) if has_columns else block]
 
         budgets = [b._replace(oracle=b.oracle.transformed(curved)) for b in self.budgets]
         smooth = priced(self.oracle.transformed(curved), budgets, prices)

@@ -52,7 +52,7 @@ def majorised(x: Array, block: Block) -> list[Block]:
 
 def at_own_scale(oracle: Oracle, x: Array) -> Array:
     """x, with each perspective's scale near its best, or else as large as its other rows."""
-    for block in oracle.rows.blocks:
+    for block in oracle.rows.items:
         if isinstance(block.loss, Perspective):
             t, row = block.at(x).t, block.A.explicit(np.array([block.loss.size - 1])).toarray()[0]
             size, row = largest(t[:-1]) or 1.0, row / (row @ row or 1.0)

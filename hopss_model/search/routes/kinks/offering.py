@@ -52,11 +52,11 @@ class Offer(NamedTuple):
 def offer(local: Local, psi: Penalty, step: Step) -> Offer:
     minorant, d, walls = step.minorant, step.minorant.d, None
     prices = _levelled(local, step.prices)
-    steps = {block.name: d for block in local.oracle.rows.blocks}
+    steps = {block.name: d for block in local.oracle.rows.items}
     for budget, before, price in zip(local.budgets, step.curved_at, step.prices, strict=True):
-        walls = budget.oracle.rows.blocks[0].name if budget.rowwise else walls
+        walls = budget.oracle.rows.items[0].name if budget.rowwise else walls
         # The step saw this budget's curvature at the price before it.
-        steps |= {block.name: d * before / (price or 1.0) for block in budget.oracle.rows.blocks}
+        steps |= {block.name: d * before / (price or 1.0) for block in budget.oracle.rows.items}
     rows, multipliers = (
         Shrunk(step.centre, steps, step.hinges, local.share, walls),
         minorant.multipliers(),
@@ -86,7 +86,7 @@ def _levelled(local: Local, prices: Array) -> Array:
 
 def _slope(whole: Oracle, rows: Shrunk, z: Array) -> Array:
     slope = whole.linear + whole.ridge.gradient(z)
-    for block in whole.rows.blocks:
+    for block in whole.rows.items:
         u = block.loss.slope(block.loss.admitted(rows(block))).mid
         slope = slope + block.A.tdot(u if block.tilt is None else u + block.tilt)
     return slope

@@ -11,7 +11,9 @@ from ....base import Array
 from ....check import Budget
 from ....compile.reductions.assembly import is_kinked
 from ....form.atoms import Huber, PosPower, Separable, Square
-from ...oracle import Block, Oracle, Rows
+from ....form.blocks import Blocks
+from ....form.rows import Rows
+from ...oracle import Block, Oracle
 from .working import fingerprints, is_rare, weights_of
 
 _FIRST_WIDTH = 2  # times the rows' mean distance from their kinks
@@ -38,9 +40,9 @@ class Smoothing:
     def __init__(self, x: Array, oracle: Oracle, budgets: Sequence[Budget], worth: float) -> None:
         """`worth` is about what the objective can gain from x."""
         self.oracle, self.budgets = oracle, [budget for budget in budgets if not budget.rowwise]
-        self.walls = next((b.oracle.rows.blocks[0] for b in budgets if b.rowwise), None)
+        self.walls = next((b.oracle.rows.items[0] for b in budgets if b.rowwise), None)
         oracles = [oracle, *(budget.oracle for budget in self.budgets)]
-        self.hinges = [block for f in oracles for block in f.rows.blocks if is_kinked(block)]
+        self.hinges = [block for f in oracles for block in f.rows.items if is_kinked(block)]
         self.blocks = [*self.hinges, self.walls] if self.walls else self.hinges
         self.is_needed = not all(map(is_rare, self.blocks))  # or else the misses show the rows
         self.aim, self._doubtful = _PER_UNKNOWN * x.size + _SPARE, np.inf
@@ -58,7 +60,7 @@ class Smoothing:
             blocks.append(walls.with_loss(Separable(PosPower(2.0), weights)))
         budgets = [b._replace(oracle=b.oracle.transformed(self._rounded)) for b in self.budgets]
         budgets = [self._levelled(*pair) for pair in zip(self.budgets, budgets, strict=True)]
-        return Oracle(Rows(blocks), own.linear, own.constant, own.ridge), budgets
+        return Oracle(Blocks(blocks), own.linear, own.constant, own.ridge), budgets
 
     def _rounded(self, block: Block) -> list[Block]:
         """max(t, 0) is t/2 + |t|/2, and Huber's function stands in for the second part."""
@@ -69,12 +71,12 @@ class Smoothing:
             return [block.with_loss(Separable(Square(), w / (w.size * width)))]
         tilt = w / 2 if block.tilt is None else w / 2 + block.tilt
         loss, b = Separable(Huber(width / 2), w / (2 * width)), block.b + width * (middle - 0.5)
-        return [Block(loss, block.A, b, block.name, tilt if tilt.any() else None)]
+        return [Block(Rows(loss, block.A, b, block.name, tilt if tilt.any() else None))]
 
     def _levelled(self, exact: Budget, rounded: Budget) -> Budget:
         """With the constant at which it is nowhere above the exact one, and equal at the kinks."""
         shift = 0.0
-        for block in filter(is_kinked, exact.oracle.rows.blocks):
+        for block in filter(is_kinked, exact.oracle.rows.items):
             width, middle = self.zones[block.name]
             u, tilt = width * (middle - 0.5), 0.0 if block.tilt is None else block.tilt.sum()
             shift += weights_of(block).sum() * (u * u / (2 * width) + u / 2) + tilt * u
@@ -83,7 +85,7 @@ class Smoothing:
     def blur(self, x: Array) -> float:
         """About what the smoothing changes in the objective: solving it better is wasted."""
         total = 0.0
-        for block in filter(is_kinked, self.oracle.rows.blocks):
+        for block in filter(is_kinked, self.oracle.rows.items):
             t = np.where(weights_of(block) > 0, block.at(x).t, 0.0)
             total += float(
                 weights_of(block) @ (np.maximum(t, 0) - self.zones[block.name].slopes(t) * t)

@@ -153,7 +153,7 @@ class Stepping:
 def _pull(x: Array, oracles: Sequence[Oracle]) -> Array:
     """The metric in which a move of length one changes the rows by about their own size."""
     pull = np.zeros(x.size)
-    for block in (block for oracle in oracles for block in oracle.rows.blocks):
+    for block in (block for oracle in oracles for block in oracle.rows.items):
         t = block.at(x).t
         pull += block.A.column_squares(np.ones(t.size), rough=True) / (float(t @ t) or t.size)
     return pull
