@@ -19,8 +19,8 @@ from ..check.verdict import Finding
 from ..compile import Reading, Source
 from ..compile.domains import outside_domain
 from ..compile.read.affine import Affine
-from ..compile.read.psi import Psi
 from ..compile.read.smooth import Domain
+from ..compile.read.written_psi import WrittenPsi
 from ..compile.statement import statement_at, with_cones_only
 from ..kernels import using_threads
 from ..search.conic.reference import Reference
@@ -147,7 +147,7 @@ def _given_point(source: Source, values: Mapping[cp.Variable, Any] | None) -> Ar
     return layout.pack(values)
 
 
-def _residuals(psi: Psi, x: Array) -> Iterator[float]:
+def _residuals(psi: WrittenPsi, x: Array) -> Iterator[float]:
     """Each equality's and inequality's violation, in its own units."""
     psi.stand_in[0].save_value(x)
     for constraint, _ in psi.named_constraints:

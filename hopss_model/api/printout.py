@@ -10,16 +10,20 @@ from ..compile.reading import Reading
 from ..compile.reductions.lean import lean_of
 from ..compile.statement import oracle_of
 from ..search.conic.estimates import Route, first_route
-from ..search.penalties import Structured
+from ..search.penalties import Structured, kept_penalty
 
 _MOST_LINES = 8  # of one kind
 
 
 def printout(reading: Reading) -> str:
     if (lean := lean_of(reading)) is None:
-        return _split(reading, first_route(oracle_of(reading.f.smooth), reading.psi.penalty))
+        return _split(reading, first_route(oracle_of(reading.f.smooth), kept_penalty(reading.psi)))
     own = lean.reading
-    route = first_route(oracle_of(own.f.smooth), own.psi.penalty) if lean.is_smooth else Route.ROWS
+    route = (
+        first_route(oracle_of(own.f.smooth), kept_penalty(own.psi))
+        if lean.is_smooth
+        else Route.ROWS
+    )
     budgets = _lines([budget.name for budget in lean.budgets], "constraints", "subject to ")
     more = ["constraints, by their rows:", *(f"    {line}" for line in budgets)] * bool(budgets)
     more += ["rewritten:", *(f"    {line}" for line in _lines(lean.notes, "changes"))]
@@ -38,7 +42,7 @@ def _split(reading: Reading, first: Route, more: Sequence[str] = ()) -> str:
     variables = psi.reader.layout.variables
     names = [v.name() + (f" ({'x'.join(map(str, v.shape))})" if v.shape else "") for v in variables]
     over = ", ".join(_lines(names, "variables"))
-    route = "in closed form" if isinstance(psi.penalty, Structured) else "by Clarabel"
+    route = "in closed form" if isinstance(kept_penalty(psi), Structured) else "by Clarabel"
     return "\n".join(
         [
             f"minimise f + psi over {over}" if sense > 0 else f"maximise -(f + psi) over {over}",

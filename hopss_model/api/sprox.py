@@ -18,6 +18,7 @@ from ..search.method.lower.smooth import Pull
 from ..search.method.norm import Norm
 from ..search.method.options import Options, is_positive
 from ..search.method.problem import Composite
+from ..search.penalties import kept_penalty
 from ..search.routes.start import NoStart, find_start
 from .model import Model, source_of
 from .points import flat_point
@@ -51,7 +52,7 @@ def sprox(
             judge = Judge(statement_of(reading), Options.tol)
             try:
                 start = find_start(judge, psi, y)
-                problem = Composite(start.oracle, start.psi.penalty, B, int(p), 0.0)
+                problem = Composite(start.oracle, kept_penalty(start.psi), B, int(p), 0.0)
                 answer = exact_sprox(problem, conic, Pull(B, int(p), float(H), y, u), start.point)
             except NoStart as failure:
                 proved = judge.claim(None, Ending.DONE).status == Status.INFEASIBLE

@@ -17,6 +17,7 @@ from ..kernels import using_threads
 from ..search.conic.reference import solve_tightly
 from ..search.method.options import Options
 from ..search.method.problem import Composite, Pair
+from ..search.penalties import kept_penalty
 from ..search.routes.algorithm import Watched
 from ..search.routes.run import run
 from ..theory import Check, Report
@@ -53,7 +54,7 @@ def record(problem: cp.Problem | Model, **options: Any) -> Replay:
         raise ModelError(f"there is no run to verify: {done.failure}")
     conic = conic_problem(reading) if reading.in_cones else None
     reference = solve_tightly(*conic) if conic else no_reference(reading)
-    result, psi = result_of(reading, done), done.start.psi.conic
+    result, psi = result_of(reading, done), kept_penalty(done.start.psi).conic
     return Replay(
         done.problem, psi, settings, reading.sense, result, settings.log, reference, conic
     )
@@ -79,6 +80,8 @@ def acceptable(
         if not (isinstance(beta, Real) and 0 <= beta < 1):
             raise ModelError(f"beta must be at least 0 and below 1, not {beta!r}")
         y, T, g = (flat_point(x, oracle.n, name) for x, name in zip((y, T, g), "yTg", strict=True))
-        measure = Measure(Composite(oracle, psi.penalty, B, int(p), float(beta)), psi.conic)
+        measure = Measure(
+            Composite(oracle, kept_penalty(psi), B, int(p), float(beta)), kept_penalty(psi).conic
+        )
         with np.errstate(all="ignore"):
             return check_pair(measure, measure.pair(Pair(y, T, g, float(H))))

@@ -5,13 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..base import Array
 from ..form.description import Description
 from ..form.measured import Violation
 from ..search.oracle import Oracle
-from ..search.penalties import Penalty
+
+if TYPE_CHECKING:
+    from ..search.penalties import Penalty
 
 
 class Budget(NamedTuple):

@@ -11,8 +11,8 @@ from ..base import Array, dense
 from ..check.rows import EDGE_NOISE
 from ..form.rows import Rows
 from .read.describe import describe
-from .read.psi import Psi
 from .read.tree import domain_of
+from .read.written_psi import WrittenPsi
 from .reading import Reading
 
 
@@ -37,8 +37,8 @@ def _outside_block(block: Rows, x: Array) -> list[Outside]:
     return [Outside(0.0, str(block.name))] * bool(pole)
 
 
-def _outside_psi(psi: Psi, x: Array) -> Outside | None:
-    if psi.penalty.value(x) < math.inf:
+def _outside_psi(psi: WrittenPsi, x: Array) -> Outside | None:
+    if psi.value(x) < math.inf:
         return None
     psi.stand_in[0].save_value(x)
     for (copy, _), (node, _) in zip(psi.copied_terms, psi.terms.nodes, strict=True):

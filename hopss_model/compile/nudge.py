@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from ..base import EPS, Array, largest
-from .read.psi import Psi
+from .read.written_psi import WrittenPsi
 from .reading import Reading
 
 _LEAST_ROOM = 1e-100  # for a row whose terms are all zero
@@ -16,7 +16,7 @@ _MARGINS = 4.0 ** np.arange(8)  # in roundings
 _SOLVE = {"atol": 1e-12, "btol": 1e-12}
 
 
-def nudge_inside(reading: Reading, psi: Psi, x: Array) -> Array:
+def nudge_inside(reading: Reading, psi: WrittenPsi, x: Array) -> Array:
     """Move x by a few roundings, so that rows on the edge of a domain evaluate inside it.
 
     CVXPY's value is NaN at −1e-17 under a root, and at 0 under a logarithm of weight zero.
@@ -36,6 +36,6 @@ def nudge_inside(reading: Reading, psi: Psi, x: Array) -> Array:
     return x
 
 
-def _own_value(reading: Reading, psi: Psi, x: Array) -> float:
+def _own_value(reading: Reading, psi: WrittenPsi, x: Array) -> float:
     psi.stand_in[0].save_value(x)
     return sum(float(np.sum(term.value)) for term in psi.on_stand_in(reading.terms or ()))

@@ -9,10 +9,10 @@ import cvxpy as cp
 
 from .read.applied import Applied
 from .read.layout import Layout
-from .read.psi import Psi
 from .read.rules import Match
 from .read.smooth import Gathered
 from .read.summands import Summands
+from .read.written_psi import WrittenPsi
 
 LEAST_ROWS = 400  # with fewer in its cones, one conic solve is as quick as any lean form
 
@@ -22,7 +22,7 @@ class Reading:
     """f + ψ is minimised. It is the user's objective times `sense`."""
 
     f: Gathered
-    psi: Psi
+    psi: WrittenPsi
     layout: Layout
     sense: int
     terms: list[cp.Expression] | None  # the objective as written; None if f is in chunks

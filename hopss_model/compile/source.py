@@ -18,7 +18,6 @@ from .read.applied import coneless
 from .read.describe import describe
 from .read.layout import Layout, has_pattern
 from .read.names import name_of
-from .read.psi import Psi
 from .read.reader import Reader
 from .read.refusals import check_constraints, check_values, check_variables
 from .read.rules import Match, match
@@ -26,6 +25,7 @@ from .read.smooth import Gathered, SmoothPart, merged
 from .read.summands import Descent, Summands
 from .read.tilts import tilted
 from .read.tree import leaves, stored_value, within_recursion_limit
+from .read.written_psi import WrittenPsi
 from .reading import LEAST_ROWS, Reading
 from .reductions.constant import with_a_variable
 from .reductions.logarithms import check_geometric, in_logarithms
@@ -173,7 +173,7 @@ class Source:
             else:
                 terms.append((node, w))
         check_constraints(implied)
-        psi = Psi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
+        psi = WrittenPsi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
         written = None if self._rows else self._terms
         parts = None if self._rows else (matches, sums)
         return Reading(

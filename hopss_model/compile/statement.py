@@ -15,11 +15,12 @@ from ..check.assumptions import approximated, exponents, noise, supplied
 from ..form.atoms import Supplied
 from ..form.rows import Smooth
 from ..search.oracle import Oracle
+from ..search.penalties import kept_penalty
 from .read.applied import coneless
 from .read.copies import has_rough_exponents
 from .read.describe import describe
-from .read.psi import Psi
 from .read.tree import has_true_signs
+from .read.written_psi import WrittenPsi
 from .reading import Reading
 from .reductions.assembly import Lean
 from .second_opinion import cvxpy_value
@@ -43,8 +44,8 @@ def statement_of(reading: Reading) -> Statement:
 
     return Statement(
         oracle=oracle_of(reading.f.smooth),
-        psi=psi.penalty,
-        conic=lambda: psi.conic,
+        psi=kept_penalty(psi),
+        conic=lambda: kept_penalty(psi).conic,
         violations=partial(violations, psi),
         second_opinion=partial(cvxpy_value, reading),
         never_negative=never_negative,
@@ -61,7 +62,7 @@ def statement_of_lean(lean: Lean) -> Statement:
         second_opinion=lambda x: cvxpy_value(lean.original, lean.widened(x)),
         never_negative=bool,
         budgets=tuple(Budget(oracle_of(b.g), *b[1:]) for b in lean.budgets),
-        constraints_alone=lambda: lean.reading.psi.without_terms.penalty,
+        constraints_alone=lambda: kept_penalty(lean.reading.psi.without_terms),
     )
 
 
@@ -93,7 +94,7 @@ def _of_atoms(reading: Reading) -> Iterator[str]:
     return (supplied(node.title).sentence for node in own)
 
 
-def _amendments(psi: Psi) -> Iterator[str]:
+def _amendments(psi: WrittenPsi) -> Iterator[str]:
     for constraint in filter(has_rough_exponents, psi.constraints):
         yield exponents(describe(constraint)).sentence
     yield from (approximated(describe(node)).sentence for node in psi.approximations)

@@ -14,16 +14,16 @@ from ..form.measured import Violation
 from .read.copies import copied
 from .read.describe import describe
 from .read.names import name_of
-from .read.psi import Psi
 from .read.reader import NotAffine
 from .read.tree import domain_of, leaves, value_of
+from .read.written_psi import WrittenPsi
 
 _ENTRYWISE = ("Equality", "Inequality")
 _NEIGHBOURING = 1e3  # times the entries that a miss involves, that the others may count for
 _PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
 
 
-def violations(psi: Psi, x: Array) -> list[Violation]:
+def violations(psi: WrittenPsi, x: Array) -> list[Violation]:
     """Of the constraints that x misses at all."""
     found = []
     with np.errstate(all="ignore"):
@@ -48,7 +48,7 @@ def holds(constraint: Any) -> bool:
     return bool(np.all(_distance(copy, sides) <= allowed))
 
 
-def _of_noise_rows(psi: Psi, x: Array) -> Iterator[Violation]:
+def _of_noise_rows(psi: WrittenPsi, x: Array) -> Iterator[Violation]:
     """Rows that were set aside have no terms to speak of, so they are measured against 1."""
     for source, rows in psi.noise_rows:
         [constraint] = psi.on_stand_in([source])
@@ -59,7 +59,7 @@ def _of_noise_rows(psi: Psi, x: Array) -> Iterator[Violation]:
             yield Violation(name, excess, np.zeros(rows.size), np.ones(rows.size))
 
 
-def _conditions(psi: Psi) -> Iterator[tuple[Any, str, Any]]:
+def _conditions(psi: WrittenPsi) -> Iterator[tuple[Any, str, Any]]:
     """Each constraint on the stand-in, with what it is and whose."""
     for index, (constraint, source) in enumerate(psi.named_constraints):
         own = index < len(psi.constraints)
@@ -71,7 +71,7 @@ def _conditions(psi: Psi) -> Iterator[tuple[Any, str, Any]]:
         yield from ((inner, "the domain of ", node) for inner in domain_of(copy))
 
 
-def _sides(psi: Psi, constraint: Any, x: Array) -> list[Array]:
+def _sides(psi: WrittenPsi, constraint: Any, x: Array) -> list[Array]:
     psi.stand_in[0].save_value(x)
     return [np.asarray(dense(side.value)) for side in constraint.args]
 
@@ -93,7 +93,7 @@ def _size_where_missed(constraint: Any, sides: list[Array]) -> Array:
     return np.minimum(size, _NEIGHBOURING * max(float(direction @ np.abs(M) @ direction), 1.0))
 
 
-def _linear_terms(psi: Psi, constraint: Any, x: Array) -> Array | None:
+def _linear_terms(psi: WrittenPsi, constraint: Any, x: Array) -> Array | None:
     if name_of(constraint) not in _ENTRYWISE:
         return None
     try:
@@ -103,7 +103,7 @@ def _linear_terms(psi: Psi, constraint: Any, x: Array) -> Array | None:
     return (abs(A) @ np.abs(x)).reshape(constraint.shape, order="F")
 
 
-def _probed_terms(psi: Psi, constraint: Any, x: Array, sides: list[Array]) -> Array:
+def _probed_terms(psi: WrittenPsi, constraint: Any, x: Array, sides: list[Array]) -> Array:
     terms = np.zeros(())
     for move in np.random.default_rng(0).uniform(-_PROBE, _PROBE, (_PROBES, x.size)):
         try:

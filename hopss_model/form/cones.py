@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..base import Array
+from .sealing import Sealed, read_only
 
-_LINEAR = ("zero", "nonneg")
+LINEAR = ("zero", "nonneg")
 
 
 class Cone(NamedTuple):
@@ -20,8 +21,11 @@ class Cone(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ConeLayout:
+class ConeLayout(Sealed):
     parts: tuple[Cone, ...] = ()
+
+    def __post_init__(self) -> None:
+        """Its parts hold no arrays."""
 
     def __add__(self, other: ConeLayout) -> Self:
         return type(self)(self.parts + other.parts)
@@ -39,21 +43,21 @@ class ConeLayout:
 
     @cached_property
     def equal(self) -> Array:
-        return self.rows_of("zero")
+        return read_only(self.rows_of("zero"))
 
     @cached_property
     def nonneg(self) -> Array:
-        return self.rows_of("nonneg")
+        return read_only(self.rows_of("nonneg"))
 
     @cached_property
     def linear(self) -> Array:
-        return self.equal | self.nonneg
+        return read_only(self.equal | self.nonneg)
 
     @cached_property
     def label(self) -> Array:
         """The first row of each row's cone. Every linear row is a cone of its own."""
         own = np.arange(self.linear.size)
-        return np.where(self.linear, own, np.repeat(self._starts, self._sizes))
+        return read_only(np.where(self.linear, own, np.repeat(self._starts, self._sizes)))
 
     @property
     def polyhedral(self) -> bool:
@@ -64,9 +68,10 @@ class ConeLayout:
         """Equal curved cones together, with their rows as a matrix."""
         starts: dict[Cone, list[int]] = {}
         for cone, start in zip(self.parts, self._starts, strict=True):
-            if cone.kind not in _LINEAR:
+            if cone.kind not in LINEAR:
                 starts.setdefault(cone, []).append(start)
-        return [(cone, np.add.outer(at, np.arange(cone.size))) for cone, at in starts.items()]
+        rows = (read_only(np.add.outer(at, np.arange(cone.size))) for cone, at in starts.items())
+        return list(zip(starts, rows, strict=True))
 
 
 def symmetric(triangles: Array, side: int) -> Array:

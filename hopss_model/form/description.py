@@ -1,4 +1,4 @@
-"""ψ as plain data, which is all that a proof takes on trust about it."""
+"""ψ in the shape that a proof needs."""
 
 from __future__ import annotations
 
@@ -12,11 +12,12 @@ import scipy.sparse as sp
 from ..base import Array, Matrix
 from .cones import ConeLayout
 from .quadratic import Folding, Ridge
+from .sealing import Sealed, read_only
 from .simple import Simple
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
+class Description(Sealed):
     """ψ(x) is the least, over the auxiliary entries of y = (x, auxiliary), of
 
         simple(y) + ridge(y) + ½⟨Py, y⟩ + ⟨linear, y⟩ + constant,   with b − Ay in the cones.
@@ -33,7 +34,8 @@ class Description:
     A: Matrix  # CSR
     b: Array
     cones: ConeLayout
-    conic: bool  # compiled by CVXPY; otherwise there are no auxiliary entries, and only equalities
+    conic: bool  # if not, there are no auxiliary entries, and only equalities
+    b_error: Array | float = 0.0  # the exact b is within this of b
 
     @property
     def size(self) -> int:
@@ -41,11 +43,11 @@ class Description:
 
     @cached_property
     def magnitudes(self) -> Matrix:
-        return abs(self.A)
+        return read_only(abs(self.A))
 
     @cached_property
     def transposed(self) -> Matrix:
-        return sp.csr_array(self.A.T)
+        return read_only(sp.csr_array(self.A.T))
 
     def row_terms(self, y: Array) -> Array:
         """The size of the terms in each row's slack."""

@@ -11,13 +11,13 @@ import numpy as np
 
 from ..base import EPS, Array, ModelError
 from ..check import Status
-from ..search.conic.penalty import ConicPenalty
 from ..search.conic.reference import Reference
 from ..search.conic.sprox import Conic
 from ..search.method.lower.exact import EXACT
 from ..search.method.options import Options
 from ..search.method.problem import Composite, Pair, Step
 from ..search.oracle import Point
+from ..search.penalties import ConicPenalty
 from .check import NotApplicable, Undecidable
 
 _POLISHED = 1e-13  # the relative error of a value: rounding, over sums of some length
@@ -49,12 +49,12 @@ class Measure:
     """Evaluates points and pairs, each with an estimate of its rounding."""
 
     problem: Composite
-    psi: ConicPenalty  # ψ as CVXPY compiles it
+    psi: ConicPenalty  # ψ in cones
 
     @cached_property
     def precision(self) -> float:
         """Of values. The solver cannot polish subproblems with exponential or power cones."""
-        rough = self.problem.psi is self.psi and not self.psi.form.program.cones.projectable
+        rough = self.problem.psi is self.psi and not self.psi.program.cones.projectable
         return _UNPOLISHED if rough else _POLISHED
 
     def point(self, x: Array) -> Seen:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import EPS, Array, Matrix, dense, largest
-from ...search.conic.compiling import compiled
+from ..compiling import compiled
 from .copies import rebuilt
 from .layout import Layout
 

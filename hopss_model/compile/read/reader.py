@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -25,6 +25,7 @@ from .tree import applied, flat, is_finite, leaves, value_of
 # CVXPY's form of a cumsum has three entries in each row, and its matrix has half its length.
 _LONG_CUMSUM, _CUMSUM_ENTRIES = 100, 1e6
 _AGREEMENT = 1e-10  # far above the rounding of a product, and far below a wrong derivative
+R = TypeVar("R", bound="Reader")
 
 
 class NotAffine(Exception):
@@ -49,6 +50,10 @@ class Reader:
 
     def for_layout(self, layout: Layout) -> Reader:
         return Reader(layout, self._data, self.real, self._choosy)
+
+    def choosy(self, kind: type[R]) -> R:
+        """A fresh reader of the same data."""
+        return kind(self.layout, self._data, self.real, choosy=True)
 
     def kind(self, node: cp.Expression) -> str:
         name = name_of(node)

@@ -19,11 +19,11 @@ from ..read.describe import Label, describe
 from ..read.extended import is_power_of_two
 from ..read.layout import Layout
 from ..read.pieces import as_multiple
-from ..read.psi import Psi
 from ..read.reader import NotAffine
 from ..read.rules import Match
 from ..read.smooth import Gathered, SmoothPart, loss_of, stacked
 from ..read.summands import Summands, Weighted
+from ..read.written_psi import WrittenPsi
 from ..reading import Reading
 from .draft import Answer, Draft, Rows, Stack, Sum
 from .epigraphs import shaped
@@ -162,7 +162,7 @@ def assembled(
         notes.append(f"{budgets[-1].name} is taken by its rows")
     terms = Summands(np.zeros(own.n), 0.0, nodes, EXACT)
     domains = [domain for part in (f, *others) for domain in part.domains]
-    psi = Psi(draft.reader.for_layout(own), terms, constraints, domains)
+    psi = WrittenPsi(draft.reader.for_layout(own), terms, constraints, domains)
     reading = replace(original, f=f, psi=psi, layout=own, terms=None, original=None, parts=None)
     return Lean(original, reading, tuple(budgets), notes, draft, columns, places, walls)
 

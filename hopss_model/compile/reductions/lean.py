@@ -14,8 +14,8 @@ import numpy as np
 
 from ...base import ModelError
 from ..read.applied import coneless
+from ..read.attributes import attribute_rows
 from ..read.layout import has_pattern
-from ..read.linear_constraints import attribute_rows
 from ..read.names import NORMS, POWERS, name_of
 from ..read.pieces import MOST_PIECES, pieces
 from ..read.reader import NotAffine

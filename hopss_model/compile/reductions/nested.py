@@ -100,7 +100,7 @@ class _Walk:
         f, t = cp.sum(node.f), cp.Variable(name="perspective")
         reading = self._read([f == t if f.is_affine() else f <= t if f.is_convex() else f >= t])
         self.assumptions += reading.assumptions
-        program = reading.psi.conic.form.exact
+        program = reading.psi.form.conic
         A, others = sp.csc_array(program.A), np.ones(program.A.shape[1], bool)
         slack = program.b * cp.sum(node.args[0])
         for variable in reading.shown.variables:

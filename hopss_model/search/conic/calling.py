@@ -18,6 +18,8 @@ from ...base import Array, Matrix, SubproblemError
 from .cones import Cones
 from .memory import refuse_beyond_memory
 
+ITERATIONS = 15  # of a typical solve
+
 
 @dataclass
 class _Limits:

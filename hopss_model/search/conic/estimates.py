@@ -14,13 +14,13 @@ from ...form.atoms import LogSumExp, QuadraticForm, Separable
 from ...form.cones import ConeLayout
 from ..oracle import Block, Oracle
 from ..penalties import Penalty, Structured
+from .calling import ITERATIONS
 from .cones import Cones
 from .epigraphs import pattern_of
 
 # One of Clarabel's iterations costs this much for each
 _ENTRY, _LINE, _PRODUCT = 6e-8, 2.5e-7, 3e-10  # entry; row or column; product in its factorisation
 _CURVED, _SEMIDEFINITE = 1e-6, 5e-11  # cone that is not linear; cube of a semidefinite one's rows
-ITERATIONS = 15
 _OVERHEAD = 4e-3  # of any conic solve, in Python
 _STEP, _BLAS = 3e-4, 1e-10  # without Clarabel: of a subproblem in Python, and of a multiplication
 _SUBPROBLEMS, _IF_QUADRATIC = 10, 5  # in a run of the method

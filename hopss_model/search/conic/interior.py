@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ...base import EPS, Array, Matrix, SubproblemError, largest
 from ...kernels import exact_product
-from .penalty import ConicPenalty
+from ..penalties import ConicPenalty
 from .program import Program
 
 _FLAT = 1e-9  # an interior point cannot tell a smaller depth from none

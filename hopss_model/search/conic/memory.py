@@ -8,62 +8,20 @@ import pickle
 import subprocess
 import sys
 from collections import deque
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.error import SolverError
 
-from ...base import Array, Matrix, ModelError
+from ...base import Array, Matrix
+from ...compile import capacity
+from ...compile.capacity import BYTES_PER_PAIR, SURELY_THERE, refuse_bytes, refuse_large_cones
 from ...kernels.factor import envelope, ldl
 from .cones import Cones
 
-_BYTES_PER_PAIR = 64  # of rows in one semidefinite cone: Clarabel holds several dense copies
 _BYTES_PER_ENTRY, _BYTES_PER_FACTOR = 100, 12  # of the program, and of its factor
 _FITTING: deque[tuple[Any, ...]] = deque(maxlen=8)  # a run solves one shape many times
-_SURELY_THERE = 2**28  # bytes
-_OWN_USE = "/proc/self/statm"
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-class BeyondMemory(ModelError, SolverError):
-    """Another solver may take the problem, so CVXPY's `solver_path` goes on."""
-
-
-def available() -> float:
-    """The bytes that this process may still have, as far as the system tells."""
-    limits, mapped, resident = [math.inf], 0, 0
-    with suppress(AttributeError, ValueError, OSError):
-        page = os.sysconf("SC_PAGE_SIZE")
-        with suppress(OSError):
-            mapped, resident = (page * int(n) for n in Path(_OWN_USE).read_text().split()[:2])
-        limits.append(os.sysconf("SC_PHYS_PAGES") * page - resident)
-    with suppress(ImportError):
-        import resource
-
-        soft = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
-        limits += [limit - mapped for limit in soft if limit != resource.RLIM_INFINITY]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()) - resident)
-    return min(limits)
-
-
-def _refuse(what: str, needed: float) -> None:
-    if needed > _SURELY_THERE and needed > (limit := available()):
-        amount = f"about {needed / 1e9:.3g} GB" if needed < math.inf else "more"
-        raise BeyondMemory(
-            f"{what} is beyond memory: there are {limit / 1e9:.3g} GB, and Clarabel would need "
-            f"{amount}. Use a first-order solver, such as SCS"
-        )
-
-
-def refuse_large_cones(sides: list[int]) -> None:
-    """For dense semidefinite cones."""
-    needed = _BYTES_PER_PAIR * sum((side * (side + 1) / 2) ** 2 for side in sides)
-    _refuse(f"a semidefinite cone of side {max(sides, default=0)}", needed)
 
 
 def refuse_beyond_memory(
@@ -71,18 +29,21 @@ def refuse_beyond_memory(
 ) -> None:
     """For Clarabel's own arguments. Raises TimeoutError if it takes more seconds to tell."""
     blocks = [(cone, index) for cone, index in cones.curved if cone.kind == "psd"]
-    if _BYTES_PER_PAIR * sum(index.size * cone.size for cone, index in blocks) > _SURELY_THERE:
+    if BYTES_PER_PAIR * sum(index.size * cone.size for cone, index in blocks) > SURELY_THERE:
         used = (np.bincount(A.indices, minlength=b.size) > 0) | (b != 0)
         sides = [_dense_side(used[rows], cone.parameter) for cone, at in blocks for rows in at]
         refuse_large_cones(sides)
     data, size = _BYTES_PER_ENTRY * (P.nnz + A.nnz), q.size + b.size
-    _refuse("the cone program", data)
+    refuse_bytes("the cone program", data)
     dense = data + _BYTES_PER_FACTOR * size**2 / 2
-    if dense <= _SURELY_THERE or (key := (A.shape, A.nnz, P.nnz)) in _FITTING:
+    if dense <= SURELY_THERE or (key := (A.shape, A.nnz, P.nnz)) in _FITTING:
         return
-    if dense > (limit := available()) and data + _BYTES_PER_FACTOR * _envelope(P, A) > limit:
+    if (
+        dense > (limit := capacity.available())
+        and data + _BYTES_PER_FACTOR * _envelope(P, A) > limit
+    ):
         entries = _probed((P, q, A, b, cones.described()), seconds)
-        _refuse("the factor of the cone program", data + _BYTES_PER_FACTOR * entries)
+        refuse_bytes("the factor of the cone program", data + _BYTES_PER_FACTOR * entries)
     _FITTING.append(key)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +11,9 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from ...base import EPS, Array, Matrix, SubproblemError, largest
+from ...form.builder import ConeProgram
 from ...form.cones import Cone
+from ...form.description import Description
 from . import hints
 from .calling import Answer, OutOfTime, call_clarabel
 from .cones import Cones
@@ -28,7 +30,7 @@ _MOST_WHITENED = 1e7  # entries
 _COLLINEAR = 4 * EPS  # columns that are nearer than this are not told apart
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas", "tol_infeas_abs", "tol_infeas_rel")
 TIGHT: dict[str, Any] = dict.fromkeys(_TOLERANCES, 1e-12)  # about the least that Clarabel can reach
-_SETTINGS = {"max_threads": 1, **TIGHT}
+# Shorter steps mend the stalls on exponential cones.
 RETRIES: tuple[dict[str, float], ...] = (
     {},
     {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
@@ -65,15 +67,23 @@ class Scales(NamedTuple):
         return Solution(y, s, z, found.error, max(1.0, largest(found.z)) / self.cost)
 
 
-@dataclass(frozen=True)
-class Program:
-    """Minimise ½⟨Py, y⟩ + ⟨q, y⟩ subject to Ay + s = b, with s in the cones."""
+@dataclass(frozen=True, eq=False)
+class Program(ConeProgram):
+    """The slack is s = b − Ay."""
 
-    P: Matrix
-    q: Array
-    A: Matrix
-    b: Array
     cones: Cones
+
+    @staticmethod
+    def of(built: ConeProgram) -> Program:
+        return Program(built.P, built.q, built.A, built.b, Cones(built.cones.parts))
+
+    @staticmethod
+    def describing(psi: Description) -> Program:
+        """A copy of a conic description, without its constant."""
+        assert psi.conic and psi.linear is not None
+        mu = psi.ridge.mu if psi.ridge else np.zeros(psi.size)
+        P = sp.diags_array(mu.copy(), format="csr") if psi.P is None else psi.P.copy()
+        return Program(P, psi.linear.copy(), psi.A.copy(), psi.b.copy(), Cones(psi.cones.parts))
 
     def with_columns(self, P: Matrix, q: Array, A: Matrix = None) -> Program:
         A = sp.hstack([self.A, sp.csr_array((self.b.size, q.size) if A is None else A)], "csr")
@@ -176,10 +186,7 @@ class Program:
 
     def _by_clarabel(self, polish: bool) -> Solution:
         best, hint, status, conditions = None, None, "", self._conditions()
-        for retry in RETRIES:
-            answer = self.by_clarabel(_SETTINGS | retry)
-            if answer.interruption or answer.late:
-                raise answer.interruption or OutOfTime
+        for answer in self.answers(TIGHT | retry | {"max_threads": 1} for retry in RETRIES):
             status = answer.status
             if "PrimalInfeasible" in status and hints.is_plausible(self.A, self.b, answer.z):
                 hint = hint or Infeasible([*hints.cleaned(self.cones, answer.z), answer.z])
@@ -197,6 +204,14 @@ class Program:
         if best is None or best.error > _USABLE:
             raise hint or SubproblemError(f"Clarabel did not solve a subproblem ({status})")
         return best
+
+    def answers(self, attempts: Iterable[Mapping[str, Any]]) -> Iterator[Answer]:
+        """One call for each of these settings, for as long as more are asked for."""
+        for settings in attempts:
+            answer = self.by_clarabel(settings)
+            if answer.interruption or answer.late:
+                raise answer.interruption or OutOfTime
+            yield answer
 
     def by_clarabel(
         self, settings: Mapping[str, Any], enough: Callable[[Any], bool] | None = None

@@ -1,19 +1,20 @@
-"""Questions about ψ that the checks put to CVXPY's cone program, not to the solver's formulas."""
+"""Questions about ψ that the checks put to its cone program, not to the solver's formulas."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
 
 from ...base import Array
+from ...form.builder import ConeBuilder, Entries
+from ...form.cones import Cone
 from ..method.norm import Norm
-from ..penalties import QuadraticModel
-from .penalty import ConicMinorant, ConicPenalty
+from ..penalties import ConicMinorant, ConicPenalty, QuadraticModel
 from .polish import POLISHED
-from .reference import Reference, solve_tightly
+from .program import Program
+from .reference import Reference, best_attempt
 from .sprox import whitener
 
 _RESIDUAL_MARGIN = 10  # on a solve's own measure of its residual
@@ -32,7 +33,7 @@ def subgradient_error(
     """‖prox_{tψ}(T + tB⁻¹g) − T‖/t, which is zero just if g ∈ ∂ψ(T), and its relative accuracy."""
     step = _proximal(psi, norm, T, -g, t)
     residual = max(_RESIDUAL_MARGIN * step.solution.error, POLISHED)
-    polished = psi.form.program.cones.projectable
+    polished = psi.program.cones.projectable
     # Without a polish, an interior point is only as near as the square root of its gap.
     accuracy = _CONDITIONING * residual if polished else math.sqrt(residual)
     return norm(step.d) / t, accuracy
@@ -54,19 +55,38 @@ def least_linear(
 ) -> Reference:
     """The minimum of ⟨slope, x − x₀⟩ + ψ(x), with `ball` over ‖x − x₀‖ ≤ radius. Without, the
     radius only tells how far away to expect the minimiser."""
-    x, form = psi.form.x, psi.form
     # Clarabel's tolerances are absolute, so the ball is made round and the objective near 1.
-    length, w = radius or 1.0, cp.Variable(x.size)
-    W = length * whitener(norm).T
+    length, n = radius or 1.0, psi.n
     size = norm.dual(slope) * length + abs(psi.value(x0)) or 1.0
-    link = [x == x0 + W @ w] + [cp.norm(w) <= radius / length] * ball
-    least = solve_tightly(x, (slope @ W @ w + form.objective) / size, form.constraints + link)
+    builder = ConeBuilder(n)
+    builder.include(psi.centred(x0))
+    builder.add_cost(slope)
+    w = builder.variables(n)
+    link = Entries.picking(np.arange(n)), Entries.of(-length * whitener(norm).T, w)
+    builder.require("zero", np.zeros(n), *link)
+    if ball:
+        tail = Entries.picking(w, -1).in_rows(1 + np.arange(n))
+        builder.require([Cone("soc", 1 + n)], np.r_[radius / length, np.zeros(n)], tail)
+    program = Program.of(builder.build())
+    program = replace(program, P=program.P / size, q=program.q / size)
+
+    def read(y: Array) -> tuple[Array, float]:
+        return x0 + y[:n], (float(slope @ y[:n]) + psi.value(x0 + y[:n])) / size
+
+    least = best_attempt(program, psi.height(x0) / size, read)
     return replace(least, accuracy=max(least.accuracy, _FINEST_REFERENCE)).times(size)
 
 
 def is_bounded(psi: ConicPenalty) -> bool:
     """Whether the constraints bound each coordinate from below, and their sum from above."""
-    x, constraints = psi.form.x, psi.form.constraints
-    goals = [x[j] for j in np.flatnonzero(np.isinf(psi.lower))]
-    goals += [-cp.sum(x)] * bool(np.isinf(psi.upper).any())
-    return all(solve_tightly(x, goal, constraints).status == "optimal" for goal in goals)
+    own = Program.describing(psi.form.without_terms.conic)
+
+    def has_least(goal: Array) -> bool:
+        q = np.pad(goal, (0, own.q.size - psi.n))
+        least = best_attempt(replace(own, q=q), 0.0, lambda y: (y, float(q @ y)))
+        return least.status == "optimal"
+
+    below = (1.0 * (np.arange(psi.n) == j) for j in np.flatnonzero(np.isinf(psi.lower)))
+    return all(map(has_least, below)) and (
+        bool(np.isfinite(psi.upper).all()) or has_least(-np.ones(psi.n))
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +11,14 @@ import cvxpy as cp
 import numpy as np
 
 from ...base import EPS, Array
-from .compiling import compiled
+from ...compile.compiling import compiled
+from ...compile.leftover import remainder_of
+from .calling import Answer
+from .program import RETRIES, TIGHT, Program
 
 _SURE = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
-_TIGHT = _SURE | dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
-# Shorter steps mend the stalls on exponential cones. The last attempt has Clarabel's tolerances.
-ATTEMPTS: tuple[dict[str, Any], ...] = (
-    _TIGHT,
-    {**_TIGHT, "max_step_fraction": 0.9, "min_switch_step_length": 1e-3},
-    {**_TIGHT, "max_step_fraction": 0.8, "equilibrate_enable": False},
-    {**_SURE, "max_step_fraction": 0.9},
-)
+# The last attempt has Clarabel's own tolerances.
+ATTEMPTS = (*(TIGHT | _SURE | retry for retry in RETRIES), _SURE | RETRIES[1])
 _ENOUGH = 1e-9  # no retry below this accuracy, relative to max(1, |value|)
 _OPTIMAL = 1e-7
 _VALUE_ROUNDING = 8 * EPS  # of the value, as CVXPY adds it up
@@ -54,45 +51,60 @@ def solve_tightly(
     """Minimise over x and any other plain, flat variables. A failure is only a status."""
     with np.errstate(all="ignore"):
         try:
-            best = _best_attempt(x, objective, constraints, attempts)
+            best = _of_expressions(x, objective, constraints, attempts)
             if best.status == "infeasible":
                 # Data in large units can fool Clarabel, so the constraints must fail on their own.
                 limits = [*constraints, *(c for c in objective.domain if c.is_dcp())]
-                if _best_attempt(x, cp.Constant(0), limits, attempts).status != "infeasible":
+                if _of_expressions(x, cp.Constant(0), limits, attempts).status != "infeasible":
                     return Reference("failed", message="Clarabel's infeasibility was not confirmed")
             size = max(abs(best.value), _SMALLEST_UNIT)
             well_scaled = _NEAR_ONE[0] < size < _NEAR_ONE[1]
             if best.x is None or best.accuracy <= _ENOUGH * size or well_scaled:
                 return best
-            again = _best_attempt(x, objective / size, constraints, attempts).times(size)
+            again = _of_expressions(x, objective / size, constraints, attempts).times(size)
             return again if again.status == "optimal" and again.accuracy < best.accuracy else best
         except Exception as error:  # Clarabel raises the bare class
             reason = next(iter(str(error).splitlines()), "")
             return Reference("failed", message=f"{type(error).__name__}: {reason}")
 
 
-def _best_attempt(
+def _of_expressions(
     x: cp.Variable,
     objective: cp.Expression,
     constraints: Sequence[Any],
     attempts: Sequence[dict[str, Any]],
 ) -> Reference:
-    data, chain, inverse = compiled(x, objective, constraints)
-    columns, offset = data["param_prob"].var_id_to_col, float(inverse[-1]["offset"])
+    found = compiled(x, objective, constraints)
+    whole, columns = remainder_of(x, found, True), found.data["param_prob"].var_id_to_col
+
+    def read(y: Array) -> tuple[Array, float]:
+        for v in objective.variables():
+            start = 0 if v is x else columns[v.id] + x.size * (columns[v.id] < columns[x.id])
+            v.save_value(y[start : start + v.size].reshape(v.shape))
+        return y[: x.size].copy(), float(np.real(objective.value))
+
+    return best_attempt(Program.of(whole.program), whole.constant, read, attempts)
+
+
+def best_attempt(
+    program: Program,
+    offset: float,
+    read: Callable[[Array], tuple[Array, float]],
+    attempts: Sequence[dict[str, Any]] = ATTEMPTS,
+) -> Reference:
+    """For the least of offset + program. `read` gives a solution's point and its true value."""
     best = Reference("failed")
-    for settings in attempts:
-        answer = chain.solver.solve_via_data(data, False, False, dict(settings))
+    for answer in program.answers(attempts):
         ending = f"Clarabel ended with {answer.status}"
-        if str(answer.status) in _PROOFS and best.x is None:
-            return Reference(*_PROOFS[str(answer.status)], message=ending)
-        for v in [x, *objective.variables()]:
-            v.save_value(np.array(answer.x)[columns[v.id] :][: v.size].reshape(v.shape))
-        conic, value = answer.obj_val + offset, float(np.real(objective.value))
+        if answer.status in _PROOFS and best.x is None:
+            return Reference(*_PROOFS[answer.status], message=ending)
+        (x, value), (cost, error) = read(answer.y), _cost_and_error(program, answer)
+        conic = cost + offset
         value = value if math.isfinite(value) else conic  # a rounding outside a domain
-        accuracy = _conic_error(data, answer) + abs(value - conic) + _VALUE_ROUNDING * abs(value)
-        if "Solved" in str(answer.status) and accuracy < best.accuracy:
+        accuracy = error + abs(value - conic) + _VALUE_ROUNDING * abs(value)
+        if "Solved" in answer.status and accuracy < best.accuracy:
             status = "optimal" if accuracy <= _OPTIMAL * max(1.0, abs(value)) else "inaccurate"
-            best = Reference(status, value, x.value.copy(), accuracy, ending)
+            best = Reference(status, value, x, accuracy, ending)
         elif best.x is None:
             best = Reference("failed", message=ending)
         if best.accuracy <= _ENOUGH * max(1.0, abs(best.value)):
@@ -100,11 +112,10 @@ def _best_attempt(
     return best
 
 
-def _conic_error(data: dict[str, Any], answer: Any) -> float:
-    """The duality gap, and what the two residuals can hide in it."""
-    y, s, z = (np.array(part, dtype=float) for part in (answer.x, answer.s, answer.z))
-    A, b = data["A"], data["b"]
-    dual = data["c"] + A.T @ z + (data["P"] @ y if "P" in data else 0.0)
-    primal = np.where(z != 0, A @ y + s - b, 0.0)  # an infinite limit has no multiplier
+def _cost_and_error(program: Program, answer: Answer) -> tuple[float, float]:
+    """The error is the duality gap, and what the two residuals can hide in it."""
+    y, z, Py = answer.y, answer.z, program.P @ answer.y
+    dual, primal = program.q + program.A.T @ z + Py, program.A @ y + answer.s - program.b
     hidden = float(np.abs(primal) @ np.abs(z) + np.abs(dual) @ np.abs(y))
-    return abs(answer.obj_val - answer.obj_val_dual) + hidden
+    gap = float((Py + program.q) @ y + program.b @ z)
+    return float((Py / 2 + program.q) @ y), abs(gap) + hidden

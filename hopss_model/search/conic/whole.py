@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from ...base import Array, Matrix
 from ...form.atoms import QuadraticForm
 from ..oracle import Block, Oracle
+from ..penalties import ConicPenalty
 from .cones import Cones
 from .epigraphs import Epigraph, epigraph_of
-from .penalty import ConicPenalty
 from .program import Program
 
 
@@ -37,8 +37,7 @@ class Whole:
         self.centre = x = np.where(oracle.ridge.mu > 0, oracle.ridge.centre, 0.0)
         own, n = psi.centred(x), x.size
         q, P = oracle.linear.copy(), [sp.diags_array(oracle.ridge.mu, format="csr")]
-        self.offset = oracle.constant + psi.form.offset + float(oracle.linear @ x)
-        self.offset += float((psi.program.q + own.q)[:n] @ x) / 2
+        self.offset = oracle.constant + psi.height(x) + float(oracle.linear @ x)
         self._lifted: list[_Lifted] = []
         top = own.b.size
         for block in oracle.rows.items:

@@ -1,15 +1,20 @@
-"""The protocol for ψ, and the ψ that need no conic solver."""
+"""The protocol for ψ, and its two implementations: in closed form, and through Clarabel."""
 
+from .choosing import duals_at, kept_penalty, penalty_of
+from .conic import ConicMinorant, ConicPenalty
 from .penalty import NEWCOMERS, Minorant, Penalty, QuadraticModel
-from .structured import Equalities, Smooth, Structured, StructuredMinorant
+from .structured import Structured, StructuredMinorant
 
 __all__ = [
     "NEWCOMERS",
-    "Equalities",
+    "ConicMinorant",
+    "ConicPenalty",
     "Minorant",
     "Penalty",
     "QuadraticModel",
-    "Smooth",
     "Structured",
     "StructuredMinorant",
+    "duals_at",
+    "kept_penalty",
+    "penalty_of",
 ]

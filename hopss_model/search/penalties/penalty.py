@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...base import Array, Matrix
 from ...form.description import Description, Multipliers
+from ...form.psi import Psi
 from ..oracle import Curvature
+
+if TYPE_CHECKING:
+    from .conic import ConicPenalty
 
 NEWCOMERS = 30  # the least number of violators that may join a working set
 _SPREADING_ROUNDS = 3  # each carries the known scales one constraint further
@@ -38,6 +42,7 @@ class QuadraticModel:
 class Minorant(ABC):
     """The minimiser z = centre + d of a quadratic model plus ψ, with the multipliers there."""
 
+    psi: Penalty
     z: Array
     d: Array  # finer than z − centre, which is rounded to z's size
 
@@ -48,6 +53,10 @@ class Minorant(ABC):
     @abstractmethod
     def multipliers(self) -> Multipliers:
         """Of the constraints in ψ's description."""
+
+    def all_multipliers(self) -> Multipliers:
+        """For dual values: with those of a conic description's bounds, which proofs leave out."""
+        return self.multipliers()
 
     def sparser_multipliers(self) -> list[Multipliers]:
         """Versions of them without what may be a solver's noise."""
@@ -65,13 +74,19 @@ class Minorant(ABC):
 class Penalty(ABC):
     """A closed convex function ψ, constraints included."""
 
+    form: Psi
     n: int
     lower: Array  # dom ψ lies inside this box
     upper: Array
 
-    @cached_property
+    @property
+    def description(self) -> Description:
+        return self.form.description
+
+    @property
     @abstractmethod
-    def description(self) -> Description: ...
+    def conic(self) -> ConicPenalty:
+        """The same ψ through Clarabel."""
 
     @abstractmethod
     def value(self, x: Array) -> float:

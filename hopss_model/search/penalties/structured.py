@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from ...base import EPS, Array, Matrix, SubproblemError, dense, filled
-from ...form.cones import Cone, ConeLayout
-from ...form.description import Description, Multipliers
-from ...form.quadratic import EXACT, Folding, Ridge
-from ...form.simple import Box, Simple
+from ...form.description import Multipliers
+from ...form.psi import Psi
+from ...form.quadratic import Ridge
+from ...form.simple import Simple
 from ...kernels import Coordinates
 from ..oracle import Diagonal
 from .active_set import ActiveSet
+from .conic import ConicPenalty
 from .multipliers import dual_newton
 from .penalty import NEWCOMERS, Minorant, Penalty, QuadraticModel, spread_metric
 
+_DENSE_ENTRIES = 50_000  # so small a matrix is faster dense, however few entries it has
 _SMALL = 200  # with fewer coordinates, a working set saves nothing
 _FEW_EQUALITIES = 30  # with more, there are no working sets and pivoting gives up sooner
 _MOST_MULTIPLIERS = 1000  # for Newton's method on the dual, whose Hessian is dense
@@ -52,6 +53,8 @@ class Equalities:
 
 class StructuredMinorant(Minorant):
     """ψ with its equalities replaced by the multipliers ν."""
+
+    psi: Structured
 
     def __init__(self, psi: Structured, z: Array, d: Array, nu: Array) -> None:
         self.psi, self.z, self.d, self.nu = psi, z, d, nu
@@ -87,13 +90,12 @@ class StructuredMinorant(Minorant):
 
 
 @dataclass(frozen=True)
-class Smooth:
+class RidgeAndSlope:
     """ridge + ⟨linear, x⟩ + constant."""
 
     ridge: Ridge
     linear: Array
     constant: float
-    folding: Folding = EXACT
 
     def value(self, x: Array) -> float:
         return self.ridge.value(x) + float(self.linear @ x) + self.constant
@@ -103,45 +105,26 @@ class Smooth:
 
 
 class Structured(Penalty):
-    """`general` builds the same ψ in conic form, for the rare subproblem that defeats pivoting.
+    """For a ψ with a closed form. The rare subproblem that defeats pivoting goes to `conic`."""
 
-    Proofs use the `enclosure` in place of a box that was rounded.
-    """
-
-    def __init__(
-        self,
-        simple: Simple,
-        equalities: Equalities | None,
-        smooth: Smooth | None,
-        general: Callable[[], Penalty],
-        enclosure: Box | None = None,
-    ) -> None:
-        self._enclosure = enclosure
-        self.simple, self.equalities, self.smooth = simple, equalities, smooth
-        self.n, self.lower, self.upper = simple.l1.size, simple.lower, simple.upper
-        self._build_general, self._defeats = general, 0
-
-    @cached_property
-    def _general(self) -> Penalty:
-        return self._build_general()
+    def __init__(self, form: Psi) -> None:
+        own, self.form, self.n = form.description, form, form.n
+        assert not own.conic
+        self.lower, self.upper = form.limits.box
+        self.simple = Simple(own.simple.l1, self.lower, self.upper, own.simple.groups)
+        self.equalities: Equalities | None = None
+        self.smooth: RidgeAndSlope | None = None
+        if own.b.size:
+            small = own.b.size * self.n <= max(_DENSE_ENTRIES, 3 * own.A.nnz)
+            self.equalities = Equalities(own.A.toarray() if small else copy.copy(own.A), own.b)
+        if own.ridge or own.linear is not None or own.constant:
+            linear = filled(self.n, 0.0) if own.linear is None else own.linear
+            self.smooth = RidgeAndSlope(own.ridge or Ridge.nothing(self.n), linear, own.constant)
+        self._defeats = 0
 
     @cached_property
-    def description(self) -> Description:
-        smooth, rows = self.smooth, self.equalities or Equalities((0, self.n), np.zeros(0))
-        return Description(
-            simple=replace(self.simple, **self._enclosure._asdict())
-            if self._enclosure
-            else self.simple,
-            ridge=smooth.ridge if smooth and smooth.ridge.mu.any() else None,
-            P=None,
-            linear=smooth.linear if smooth else None,
-            constant=smooth.constant if smooth else 0.0,
-            folding=smooth.folding if smooth else EXACT,
-            A=sp.csr_array(rows.E),
-            b=rows.e,
-            cones=ConeLayout((Cone("zero", rows.e.size),)),
-            conic=False,
-        )
+    def conic(self) -> ConicPenalty:
+        return ConicPenalty(self.form)
 
     @property
     def pivots(self) -> bool:
@@ -171,13 +154,13 @@ class Structured(Penalty):
     def minimize(self, model: QuadraticModel, hint: Minorant | None = None) -> Minorant:
         closed = self.equalities is None and isinstance(model.Q, Diagonal)
         if self._defeats >= _MOST_DEFEATS and model.columns is None and not closed:
-            return self._general.minimize(model, hint)
+            return self.conic.minimize(model, hint)
         try:
             return self._minimize(model, hint)
         except SubproblemError:
             self._defeats += 1
             if model.columns is None:
-                return self._general.minimize(model, hint)
+                return self.conic.minimize(model, hint)
             raise
 
     def _minimize(self, model: QuadraticModel, hint: Minorant | None) -> Minorant:
@@ -204,13 +187,13 @@ class Structured(Penalty):
         return StructuredMinorant(self, z, d, nu)
 
     def project(self, model: QuadraticModel, stretch: float = 1.0) -> Array:
-        box = Simple(np.zeros(self.n), self.lower, self.upper)
+        constraints = copy.copy(self)
+        constraints.simple = Simple(np.zeros(self.n), self.lower, self.upper)
+        constraints.smooth = None
         try:
-            return (
-                Structured(box, self.equalities, None, self._build_general)._minimize(model, None).z
-            )
+            return constraints._minimize(model, None).z
         except SubproblemError:
-            return self._general.project(model, stretch)
+            return self.conic.project(model, stretch)
 
     def tangent(self, x: Array) -> Minorant | None:
         if self.equalities:
@@ -270,7 +253,7 @@ class Structured(Penalty):
     def recede(
         self, d: Array, still: Matrix, slope: Array, metric: Array
     ) -> tuple[Array, Array] | None:
-        return self._general.recede(d, still, slope, metric)
+        return self.conic.recede(d, still, slope, metric)
 
     def complete_metric(self, metric: Array) -> Array:
         E = self.equalities.E if self.equalities else np.zeros((0, self.n))

@@ -11,25 +11,26 @@ import scipy.sparse as sp
 from ...base import TINY, Array, SubproblemError, largest
 from ...check import Judge
 from ...check.feasibility import missed_rows, plain_rows
-from ...compile.read.psi import Psi
+from ...compile.read.written_psi import WrittenPsi
 from ...form.cones import Cone
 from ...kernels import exact_product
 from ..conic.cones import Cones
 from ..conic.program import Infeasible, Program
+from ..penalties import kept_penalty
 from .refuting import refuting
 from .start import FAR_OUTSIDE, NoStart
 
 _NEARBY = 1e4  # times the miss: a row with more slack has no part in it
 
 
-def reconciled(judge: Judge, psi: Psi, x: Array) -> Array:
+def reconciled(judge: Judge, psi: WrittenPsi, x: Array) -> Array:
     """Clarabel looks at the rows near x, magnified until the miss is 1.
 
     Raises NoStart if they conflict by more than a point may miss them.
     """
     if judge.refuted or not missed_rows(judge.statement.psi.description, x).any():
         return x
-    own, n = psi.conic.description, x.size
+    own, n = kept_penalty(psi).conic.description, x.size
     y = np.concatenate([x, np.zeros(own.size - n)])
     slack, terms = exact_product(own.A, -y, own.b).rounded().mid, own.row_terms(y) + TINY
     miss = largest(missed_rows(own, x) / terms)
@@ -42,7 +43,11 @@ def reconciled(judge: Judge, psi: Psi, x: Array) -> Array:
     nearness = sp.diags_array(1 / np.maximum(sizes, largest(x) / _NEARBY) ** 2, format="csr")
     program = Program(nearness, np.zeros(n), own.A[rows][:, :n], slack[rows] / miss, cones)
     try:
-        return np.clip(x + miss * program.solve(sizes).y, psi.conic.lower, psi.conic.upper)
+        return np.clip(
+            x + miss * program.solve(sizes).y,
+            kept_penalty(psi).conic.lower,
+            kept_penalty(psi).conic.upper,
+        )
     except Infeasible as hint:
         spread = sp.eye_array(own.b.size, format="csr")[rows]
         names = refuting(judge, psi, [z @ spread for z in hint.multipliers])

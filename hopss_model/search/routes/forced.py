@@ -14,9 +14,10 @@ import scipy.sparse as sp
 
 from ...base import Array, SubproblemError
 from ...check import Dual, Judge
-from ...compile.read.psi import Psi
+from ...compile.read.written_psi import WrittenPsi
 from ...form.atoms import Separable
 from ..oracle import Block
+from ..penalties import kept_penalty
 from .driver import Attempt
 from .duals import DualSearch, present_fully
 from .start import Start
@@ -39,7 +40,7 @@ def _steep(
 
 
 def with_forced_rows(
-    judge: Judge, psi: Psi, start: Start, own: Judge, found: Attempt, metric: Array
+    judge: Judge, psi: WrittenPsi, start: Start, own: Judge, found: Attempt, metric: Array
 ) -> Attempt:
     """`psi` is the user's, and `own` the judge of the start's problem."""
     rows = {edge.block: edge.at for edge in start.forced}
@@ -52,11 +53,11 @@ def with_forced_rows(
             return found
     x = found.dual.x if own.escape and found.dual else found.x
     point = start.oracle.at(x)
-    target = max(judge.allowance(point.value + psi.penalty.value(x)), own.level(x))
+    target = max(judge.allowance(point.value + kept_penalty(psi).value(x)), own.level(x))
     parts = judge.statement.oracle.rows.sum(_steep, rows, _SHARE * target / b.size)
     steep = {name: (weights, slopes) for name, weights, slopes in parts}
     weights, slopes = (np.concatenate([steep[name][k] for name in rows]) for k in range(2))
-    conic, pull = psi.conic.with_half_spaces(A, b), A.T @ (weights * slopes)
+    conic, pull = kept_penalty(psi).conic.with_half_spaces(A, b), A.T @ (weights * slopes)
     duals = DualSearch(own, conic, metric)
     try:
         model = duals.model(point._replace(gradient=point.gradient + pull), None)

@@ -16,12 +16,13 @@ import numpy as np
 
 from ...base import TINY, Array, SubproblemError
 from ...check import Dual, Ending, Judge, Ray
-from ...compile.read.psi import Psi
+from ...compile.capacity import BeyondMemory
+from ...compile.read.written_psi import WrittenPsi
 from ..conic.calling import Answer, OutOfTime, spend, within
-from ..conic.memory import BeyondMemory
 from ..conic.polish import Solution
 from ..conic.program import RETRIES, TIGHT
 from ..conic.whole import Whole
+from ..penalties import kept_penalty
 from .basis import find_basis
 from .cleaning import inside_domain
 from .driver import INTERRUPTED, Attempt
@@ -47,8 +48,8 @@ _UNREFINED, _UNREFINED_IF_LINEAR = 1e-10, 1e-12
 class OneSolve:
     """For the judge's problem, whose ψ this is."""
 
-    def __init__(self, judge: Judge, psi: Psi) -> None:
-        self.judge, self.psi, self.conic = judge, psi, psi.conic
+    def __init__(self, judge: Judge, psi: WrittenPsi) -> None:
+        self.judge, self.psi, self.conic = judge, psi, kept_penalty(psi).conic
         self.oracle = oracle = judge.statement.oracle
         self.whole = Whole(oracle, self.conic)
         self.converged = False  # Clarabel came near a solution
@@ -89,7 +90,7 @@ class OneSolve:
             raw = Solution(answer.y, answer.s, answer.z)
             unlimited = found.ending is Ending.DONE and max_iter is None
             if unlimited and self._newton_mends and self._is_poor(raw):
-                return by_newton(self.judge, self.psi.penalty, found)
+                return by_newton(self.judge, kept_penalty(self.psi), found)
             best = self._proved(found, raw)
             if unlimited and not self.judge.accepts(best.x):
                 best = min(

@@ -8,11 +8,11 @@ from functools import cached_property
 
 from ...base import Array
 from ...check import Ending, Judge
-from ...compile.read.psi import Psi
-from ..conic.calling import OutOfTime
-from ..conic.estimates import ITERATIONS, Estimate, Route, estimate, first_route
+from ...compile.read.written_psi import WrittenPsi
+from ..conic.calling import ITERATIONS, OutOfTime
+from ..conic.estimates import Estimate, Route, estimate, first_route
 from ..method.options import Options
-from ..penalties import Structured
+from ..penalties import Structured, kept_penalty
 from .corner import at_corner
 from .driver import Attempt
 from .one_solve import OneSolve
@@ -31,7 +31,7 @@ _FEW_ITERATIONS = 50  # may not be enough for Clarabel, whose early iterates are
 class Plan:
     """Clarabel gets the whole problem once at most."""
 
-    def __init__(self, judge: Judge, psi: Psi, options: Options, deadline: float) -> None:
+    def __init__(self, judge: Judge, psi: WrittenPsi, options: Options, deadline: float) -> None:
         self.judge, self.psi, self.options, self.deadline = judge, psi, options, deadline
         self._found: Attempt | None = None
         self.has_won, self._tried, self._subproblems = False, False, 0
@@ -44,11 +44,11 @@ class Plan:
             return Route.METHOD
         if self._few_steps and _FEW_ITERATIONS * self._costs.subproblem < _CHEAP:
             return Route.METHOD
-        return first_route(self.judge.statement.oracle, self.psi.penalty)
+        return first_route(self.judge.statement.oracle, kept_penalty(self.psi))
 
     @cached_property
     def _costs(self) -> Estimate:
-        return estimate(self.judge.statement.oracle, self.psi.penalty)
+        return estimate(self.judge.statement.oracle, kept_penalty(self.psi))
 
     def _out_of_time(self) -> bool:
         return time.perf_counter() > self.deadline
@@ -64,7 +64,7 @@ class Plan:
         self._subproblems += subproblems
         if self._tried or self.options.of_method or self._few_steps:
             return self.has_won
-        if self._subproblems <= _USUAL and isinstance(self.psi.penalty, Structured):
+        if self._subproblems <= _USUAL and isinstance(kept_penalty(self.psi), Structured):
             return False
         costs = self._costs
         allowed = _OVERRUN * max(costs.whole, min(costs.method, _AFFORDABLE), _PATIENCE)

@@ -16,11 +16,10 @@ from ...base import EPS, Array, SubproblemError
 from ...check import Dual, Judge
 from ...check.kept import value_of_rows
 from ...form.maps.enclosed import AccurateMap
-from ..conic.penalty import ConicPenalty
 from ..method.problem import Composite
 from ..oracle import Block, Factored, Point, hessian
 from ..oracle.hessian import Where
-from ..penalties import Minorant, QuadraticModel
+from ..penalties import ConicPenalty, Minorant, QuadraticModel
 from .cleaning import restored
 from .driver import Attempt
 from .duals import DualSearch

@@ -11,38 +11,39 @@ import scipy.sparse as sp
 from ...base import EPS, Array, Matrix, largest
 from ...check import Farkas, Judge
 from ...check.cones import into_dual, sizes_in_cones
-from ...compile.read.describe import describe
-from ...compile.read.psi import Psi
+from ...compile.read.written_psi import WrittenPsi
 from ...form.cones import Cone, ConeLayout
 from ...kernels import exact_product
 from ..conic.cones import Cones
 from ..oracle.domain import EdgeRows
+from ..penalties import kept_penalty
 from .basis import find_basis, in_whole_numbers
 from .cleaning import damped_solver
 
 _CORRECTIONS, _FACE_STEPS = 3, 15
 _NEARLY_ZERO = 1e-6  # of the largest multiplier
 _NAMED = 4  # constraints in a message
-_WEIGHTY = 1e-7  # of the largest part in a proof, from which a constraint is named
 
 
-def refuting(judge: Judge, psi: Psi, hints: Sequence[Array], edges: Sequence[EdgeRows] = ()) -> str:
+def refuting(
+    judge: Judge, psi: WrittenPsi, hints: Sequence[Array], edges: Sequence[EdgeRows] = ()
+) -> str:
     """The constraints that the judge has found inconsistent; empty if it has not.
 
     A hint holds multipliers of the rows of ψ's program, and then of the edges' rows.
     """
-    own = psi.conic.description
-    padding = sp.eye_array(psi.conic.n, own.size, format="csr")
+    own = psi.form.conic
+    padding = sp.eye_array(psi.form.n, own.size, format="csr")
     A = sp.vstack([own.A, *(-rows.A @ padding for rows in edges)], "csr")
     cones = Cones((*own.cones.parts, Cone("nonneg", A.shape[0] - own.b.size)))
     names, wanted = "", {rows.block: rows.at for rows in edges}
     judge.suspect_infeasibility()
     for hint in hints:
-        z = np.r_[psi.conic.form.described(hint), hint[own.b.size :]]
+        z = np.r_[kept_penalty(psi).conic.described(hint), hint[own.b.size :]]
         for sharper in chain(_on_its_face(A, cones, z), _sharpened(A, cones, z)):
             assumed = judge.hear_farkas(Farkas(sharper, wanted, find_basis))
             if assumed is not None:
-                names = _involved(psi, hint)
+                names = _involved(psi, z)
             if assumed == ():
                 return names
         if names:
@@ -98,15 +99,7 @@ def _sharpened(A: Matrix, cones: ConeLayout, z: Array) -> Iterator[Array]:
         yield scaled
 
 
-def _involved(psi: Psi, dual: Array) -> str:
-    """The constraints that carry weight in a proof of infeasibility."""
-    program, names = psi.conic.form.program, []
-    dual = dual[: program.b.size]
-    weight = np.abs(dual) * (psi.conic.magnitudes.sum(axis=1) + np.abs(program.b))
-    duals = psi.conic.form.duals(np.where(weight > _WEIGHTY * largest(weight), dual, 0.0))
-    for constraint, source in psi.named_constraints:
-        if np.any(np.asarray(duals.get(constraint.id, 0.0)) != 0):
-            names.append(describe(source) if hasattr(source, "args") else str(source))
-    names = list(dict.fromkeys(names))
+def _involved(psi: WrittenPsi, z: Array) -> str:
+    names = psi.involved(psi.form, z)
     more = f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
     return " and ".join(names[:_NAMED]) + more or "the constraints"

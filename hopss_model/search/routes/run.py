@@ -21,6 +21,7 @@ from ..conic.calling import within
 from ..method.norm import Norm
 from ..method.options import Options
 from ..method.problem import Composite, Memory
+from ..penalties import duals_at
 from .driver import Attempt
 from .kinks.lean import Unaffordable, by_settling, duals_of
 from .search import Search
@@ -109,7 +110,7 @@ def _searched(
     except NoStart as failure:
         return _without_start(reading, judge, options, began, failure)
     claim, seconds = judge.claim(attempt.x, attempt.ending), time.perf_counter() - began
-    duals = partial(start.psi.duals, *attempt.multipliers) if attempt.multipliers else dict
+    duals = partial(duals_at, start.psi, *attempt.multipliers) if attempt.multipliers else dict
     done = Run(claim, judge, reading, options, seconds, duals, attempt, start, problem)
     return replace(done, x0=start.point.x, B=problem.norm.B)
 
@@ -117,7 +118,11 @@ def _searched(
 def _without_start(
     reading: Reading, judge: Judge, options: Options, began: float, failure: NoStart
 ) -> Run:
-    duals = partial(reading.psi.farkas_duals, judge.farkas.z) if judge.farkas else dict
+    duals = (
+        partial(reading.psi.farkas_duals, reading.psi.form, judge.farkas.z)
+        if judge.farkas
+        else dict
+    )
     claim, seconds = judge.claim(None, Ending.DONE), time.perf_counter() - began
     return Run(claim, judge, reading, options, seconds, duals, failure=str(failure))
 
@@ -131,13 +136,13 @@ def _settled(
     except Unaffordable as failure:
         proof = failure.attempt
         assert proof.multipliers is not None
-        of_psi = reading.psi.without_terms.duals(*proof.multipliers)
+        of_psi = duals_at(reading.psi, *proof.multipliers)
         done = _without_start(reading, judge, options, began, failure)
         return replace(done, duals=partial(duals_of, lean, proof, of_psi, 0.0))
     except NoStart as failure:
         return _without_start(reading, judge, options, began, failure)
     claim, seconds = judge.claim(attempt.x, attempt.ending), time.perf_counter() - began
-    duals = partial(reading.psi.duals, *attempt.multipliers) if attempt.multipliers else dict
+    duals = partial(duals_at, reading.psi, *attempt.multipliers) if attempt.multipliers else dict
     return Run(
         claim, judge, reading, options, seconds, duals, attempt, x0=guess, B=np.ones(guess.size)
     )

@@ -18,6 +18,7 @@ from ..conic.estimates import Route
 from ..method.norm import Norm
 from ..method.options import Options
 from ..method.problem import Composite, Memory
+from ..penalties import kept_penalty
 from .barrier import along_barrier
 from .cleaning import cleanings, restored
 from .conflicts import reconciled
@@ -166,7 +167,7 @@ class Search:
 def _composite(
     start: Start, options: Options, norm: Norm | None, deadline: float, memory: Memory
 ) -> Composite:
-    oracle, psi, (x, value, _) = start.oracle, start.psi.penalty, start.point
+    oracle, psi, (x, value, _) = start.oracle, kept_penalty(start.psi), start.point
     if norm is None:
         if memory.norm is None or memory.norm[0] is not oracle:
             memory.norm = (oracle, oracle.column_scales(x if value < math.inf else None))
@@ -241,7 +242,7 @@ def _by_clarabel(judge: Judge, problem: Composite, start: Start, attempt: Attemp
     psi = problem.psi.description
     if (psi.simple.vanishes and not psi.b.size) or not can_refine(problem):
         return attempt
-    return Refinement(judge, problem, start.psi.conic).improve(attempt)
+    return Refinement(judge, problem, kept_penalty(start.psi).conic).improve(attempt)
 
 
 def _by_barrier(judge: Judge, problem: Composite, start: Start, attempt: Attempt) -> Attempt:

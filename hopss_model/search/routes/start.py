@@ -13,15 +13,15 @@ import scipy.sparse as sp
 from ...base import Array, SubproblemError, largest
 from ...check import Judge
 from ...compile.read.affine import Affine
-from ...compile.read.psi import Psi
 from ...compile.read.smooth import Domain
+from ...compile.read.written_psi import WrittenPsi
 from ...form.atoms import Separable, Square
 from ...form.rows import Rows
 from ..conic.interior import deepest_point
 from ..conic.program import Infeasible
 from ..oracle import Block, Diagonal, Oracle, Point
 from ..oracle.domain import EdgeRows
-from ..penalties import QuadraticModel
+from ..penalties import QuadraticModel, kept_penalty
 from .refuting import refuting
 
 FAR_OUTSIDE = 1e-6  # of a constraint's sides: more than a solver's error
@@ -51,26 +51,28 @@ class Start:
     """
 
     oracle: Oracle
-    psi: Psi
+    psi: WrittenPsi
     point: Point
     forced: tuple[EdgeRows, ...] = ()
 
 
-def find_start(judge: Judge, psi: Psi, guess: Array) -> Start:
+def find_start(judge: Judge, psi: WrittenPsi, guess: Array) -> Start:
     """For the judge's problem, whose ψ this is. Raises NoStart."""
     oracle = judge.statement.oracle
-    if psi.penalty.contains(guess) and (point := oracle.at(guess)).value < math.inf:
+    if kept_penalty(psi).contains(guess) and (point := oracle.at(guess)).value < math.inf:
         return Start(oracle, psi, point)
-    metric = psi.penalty.complete_metric(oracle.column_scales(None))
+    metric = kept_penalty(psi).complete_metric(oracle.column_scales(None))
     try:
         x = _feasible(judge, psi, guess, metric)
         moved = largest((x - guess) * metric**0.5) > _UNMOVED * largest(guess * metric**0.5)
-        start = Start(oracle, psi, oracle.at(x if moved or psi.penalty.contains(x) else guess))
+        start = Start(
+            oracle, psi, oracle.at(x if moved or kept_penalty(psi).contains(x) else guess)
+        )
         if start.point.value == math.inf or (moved and not _comfortable(oracle, x, metric)):
             start = _inside_domain(judge, start, metric)
         if start.point.value == math.inf:
             start = replace(start, point=_without_overflow(start, metric))
-        if psi.penalty.value(start.point.x) == math.inf:
+        if kept_penalty(psi).value(start.point.x) == math.inf:
             start = replace(start, point=_inside_psi(start, metric))
     except SubproblemError as error:
         raise NoStart(f"no feasible point was found: {error}") from None
@@ -82,15 +84,15 @@ def _nearness(x: Array, metric: Array) -> QuadraticModel:
     return QuadraticModel(x, zeros, Diagonal(zeros), metric, metric)
 
 
-def _feasible(judge: Judge, psi: Psi, guess: Array, metric: Array) -> Array:
+def _feasible(judge: Judge, psi: WrittenPsi, guess: Array, metric: Array) -> Array:
     """The nearest point of dom ψ, or else any."""
     nearness = _nearness(guess, metric)
     searches: list[Callable[[], Array]] = [
-        partial(psi.penalty.project, nearness),
+        partial(kept_penalty(psi).project, nearness),
         # Without an objective, Clarabel finds multipliers of infeasibility more readily.
-        lambda: psi.conic.any_point(guess, metric),
-        *(partial(psi.penalty.project, nearness, stretch) for stretch in _STRETCHES),
-        lambda: psi.conic.any_point(guess, metric, whitened=True),
+        lambda: kept_penalty(psi).conic.any_point(guess, metric),
+        *(partial(kept_penalty(psi).project, nearness, stretch) for stretch in _STRETCHES),
+        lambda: kept_penalty(psi).conic.any_point(guess, metric, whitened=True),
     ]
     doubtful: list[tuple[float, Array]] = []
     for search in searches:
@@ -135,7 +137,7 @@ def _inside_domain(judge: Judge, start: Start, metric: Array) -> Start:
         parts = list(known.values())
         A = sp.vstack([rows.A for rows in parts], "csr")
         b = np.concatenate([rows.b for rows in parts])
-        for depth in deepest_point(start.psi.conic, A, b, near, metric):
+        for depth in deepest_point(kept_penalty(start.psi).conic, A, b, near, metric):
             tight = np.split(depth.tight, np.cumsum([rows.b.size for rows in parts[:-1]]))
             limiting = [rows.some(at) for rows, at in zip(parts, tight, strict=True) if at.any()]
             if depth.sign <= 0 and not start.forced and (depth.sign or _has_pole(start, limiting)):
@@ -157,7 +159,11 @@ def _has_pole(start: Start, limiting: list[EdgeRows]) -> bool:
 
 
 def _refute(
-    judge: Judge, psi: Psi, hints: list[Array], parts: list[EdgeRows], limiting: list[EdgeRows]
+    judge: Judge,
+    psi: WrittenPsi,
+    hints: list[Array],
+    parts: list[EdgeRows],
+    limiting: list[EdgeRows],
 ) -> None:
     if names := refuting(judge, psi, hints, parts):
         terms = " and ".join(str(rows.block) for rows in limiting)
@@ -169,7 +175,7 @@ def _refute(
 
 def _settled(start: Start, x: Array, metric: Array) -> Array:
     """An interior-point answer, moved onto the equalities exactly."""
-    psi = start.psi.penalty
+    psi = kept_penalty(start.psi)
     return x if psi.contains(x) else psi.project(_nearness(x, metric))
 
 
@@ -195,7 +201,7 @@ def _without_overflow(start: Start, metric: Array) -> Point:
     squares = Oracle(rows, np.zeros_like(x), 0.0, start.oracle.ridge)
     gradient, Q = squares.at(x).gradient, squares.curvature(x)
     model = QuadraticModel(x, gradient, Q, _DAMPING * metric, metric)
-    return _towards(start, start.psi.penalty.minimize(model).z, "f overflows")
+    return _towards(start, kept_penalty(start.psi).minimize(model).z, "f overflows")
 
 
 def squared(block: Block) -> list[Block]:
@@ -206,13 +212,13 @@ def squared(block: Block) -> list[Block]:
 
 def _inside_psi(start: Start, metric: Array) -> Point:
     """A term of ψ such as −log det is infinite at the edge; its proximal point is not."""
-    proximal = start.psi.penalty.minimize(_nearness(start.point.x, metric)).z
+    proximal = kept_penalty(start.psi).minimize(_nearness(start.point.x, metric)).z
     return _towards(start, proximal, "psi is infinite")
 
 
 def _towards(start: Start, target: Array, trouble: str) -> Point:
     for share in _SHARES:
         point = start.oracle.at(start.point.x + share * (target - start.point.x))
-        if point.value + start.psi.penalty.value(point.x) < math.inf:
+        if point.value + kept_penalty(start.psi).value(point.x) < math.inf:
             return point
     raise SubproblemError(f"{trouble} at every starting point that was tried; pass x0")

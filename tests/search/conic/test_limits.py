@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import hopss_model as hm
+from hopss_model.compile import capacity
 from hopss_model.search.conic import calling, memory
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -115,7 +116,7 @@ def test_no_solve_begins_once_the_iterations_are_spent():
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 3e8)
+    monkeypatch.setattr(capacity, "available", lambda: 3e8)
 
 
 @pytest.mark.parametrize("spelling", ["attribute", "constraint", "atom"])

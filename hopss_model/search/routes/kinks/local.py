@@ -22,12 +22,11 @@ from ....form.atoms import PNorm
 from ....form.cones import Cone
 from ....form.rows import Rows
 from ...conic.cones import Cones
-from ...conic.penalty import ConicPenalty
 from ...conic.polish import Solution
 from ...conic.program import Program
 from ...conic.spelled import Spelled
 from ...oracle import Block, Dense, Oracle
-from ...penalties import Minorant
+from ...penalties import ConicPenalty, Minorant
 from .norms import compressed, is_euclidean, majorised
 from .working import Working
 

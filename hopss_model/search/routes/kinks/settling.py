@@ -15,14 +15,14 @@ import numpy as np
 
 from ....base import EPS, Array, SubproblemError
 from ....check import Ending, Judge
-from ....compile.read.psi import Psi
+from ....compile.read.written_psi import WrittenPsi
 from ...conic.calling import OutOfTime
 from ...conic.spelled import Spelled
 from ...method.norm import Norm
 from ...method.options import Options
 from ...method.problem import Composite
 from ...oracle import Oracle
-from ...penalties import Structured
+from ...penalties import Structured, kept_penalty
 from ..algorithm import iterates
 from ..cleaning import restored
 from ..driver import INTERRUPTED, Attempt
@@ -54,18 +54,22 @@ class Settling:
     def __init__(
         self,
         judge: Judge,
-        psi: Psi,
+        psi: WrittenPsi,
         options: Options,
         deadline: float,
         tightened: Callable[[Array], Array],
         thrifty: bool = False,
     ) -> None:
-        self.judge, self.psi, self.deadline = judge, psi.penalty, deadline
+        self.judge, self.psi, self.deadline = judge, kept_penalty(psi), deadline
         self.tightened, self.thrifty, self.steps_left = tightened, thrifty, options.step_limit
         oracle = Oracle.zero(self.psi.n) if thrifty else judge.statement.oracle
         self._shrink = _SHRINK * min(judge.tol, Options.tol)
         share = 1 - self._shrink
-        program = Spelled(self.psi, share) if isinstance(self.psi, Structured) else psi.conic
+        program = (
+            Spelled(self.psi, share)
+            if isinstance(self.psi, Structured)
+            else kept_penalty(psi).conic
+        )
         self.local = Local(oracle, judge.statement.budgets, program, share)
         self.best: Attempt | None = None
 

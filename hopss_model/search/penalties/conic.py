@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,17 +14,15 @@ import scipy.sparse as sp
 from ...base import EPS, Array, Matrix, SubproblemError, largest
 from ...check.implied import with_implied_box
 from ...form.description import Description, Multipliers
-from ...form.quadratic import Folding, Ridge
-from ...form.simple import Box, Simple
+from ...form.psi import Psi
+from ...form.terms import Restriction
 from ...kernels import exact_product
+from ..conic.calling import ITERATIONS, spend
+from ..conic.polish import Solution
+from ..conic.program import Program
+from ..conic.shifting import shifted
 from ..oracle import Factored
-from ..penalties import Minorant, Penalty, QuadraticModel
-from ..penalties.penalty import spread_metric
-from .calling import spend
-from .estimates import ITERATIONS
-from .form import ConicForm
-from .polish import Solution
-from .program import Program
+from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
 
 _RETREATS = 10.0 ** np.arange(-15, -6)  # shares of the way to an interior point
 _NO_WIDTH = 1e-9  # of a coordinate: a narrower box fixes it, and tells no scale
@@ -37,8 +37,10 @@ _RAY_KEPT, _FLAT_NOISE, _CURVED_NOISE, _RAY_NOISE = 1e-4, 1e-7, 1e-5, 1e-11
 class ConicMinorant(Minorant):
     """The Lagrangian of ψ's cone program, linearised at the solution."""
 
+    psi: ConicPenalty
+
     def __init__(self, psi: ConicPenalty, z: Array, solution: Solution, sizes: Array) -> None:
-        self.form, self.solution, program = psi.form, solution, psi.program
+        self.psi, self.solution, program = psi, solution, psi.program
         self._program, self._sizes = program, sizes
         self.z, self.d = z, solution.y[: psi.n]
         self._auxiliary = solution.y[psi.n : program.q.size]
@@ -48,15 +50,16 @@ class ConicMinorant(Minorant):
         self._g = (Py + program.q + program.A.T @ dual)[: psi.n]
         self._noise = _ROUNDING * size[: psi.n] + _ERRORS * solution.error * solution.unit / sizes
         # ψ is about at least this at z, plus ⟨g, · − z⟩.
-        self.height = (
-            psi.form.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
-        )
+        self.height = psi.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
 
     def subgradient(self, wish: Array) -> Array:
         return self._g
 
     def multipliers(self) -> Multipliers:
         return self._described(self.solution.z)
+
+    def all_multipliers(self) -> Multipliers:
+        return Multipliers(True, self.psi.described(self.solution.z), self._auxiliary)
 
     def sparser_multipliers(self) -> list[Multipliers]:
         z = self.solution.z[: self._program.b.size]
@@ -66,8 +69,8 @@ class ConicMinorant(Minorant):
     def _described(self, z: Array) -> Multipliers:
         # The box takes the force on a bound, with any rounding in it. But an interior point has
         # some force on every bound, and a proof can use that as room.
-        kept = self.solution.interior | ~self.form.bounds
-        return Multipliers(True, self.form.described(z) * kept, self._auxiliary)
+        kept = self.solution.interior | ~self.psi.bounds
+        return Multipliers(True, self.psi.described(z) * kept, self._auxiliary)
 
     def simple_subgradient(self, wish: Array) -> Array:
         return np.zeros_like(wish)
@@ -76,67 +79,79 @@ class ConicMinorant(Minorant):
         return self._noise
 
 
-class ConicPenalty(Penalty):
-    """`program` is the form's, unless it is given with more rows at its end.
+class Valuer(Protocol):
+    """Of the part of ψ that only CVXPY can evaluate."""
 
-    Proofs use the `enclosure` in place of a box that was rounded.
+    def value(self, x: Array) -> float: ...
+
+    def contains(self, x: Array) -> bool: ...
+
+
+class ConicPenalty(Penalty):
+    """ψ(x) is `offset` plus the least of `program` over all but its first columns, which are x.
+
+    That is the conic description in other rows, and perhaps with half-spaces at its end.
     """
 
-    def __init__(
-        self,
-        form: ConicForm,
-        lower: Array,
-        upper: Array,
-        enclosure: Box | None = None,
-        program: Program | None = None,
-    ) -> None:
-        self.form, self.lower, self.upper, self.n = form, lower, upper, lower.size
-        self.program, self._enclosure = program or form.program, enclosure
-        self.magnitudes = abs(self.program.A)
+    def __init__(self, form: Psi, rest: Valuer | None = None) -> None:
+        if form.cones and rest is None:
+            raise ValueError("this psi has a part that only CVXPY can evaluate")
+        self.form, self.n, self.offset = form, form.n, form.conic.constant
+        self.lower, self.upper = form.limits.box
+        self._rest = rest if form.cones else None
+        own, self._unshift = shifted(Program.describing(form.conic))
+        self._take(own)
         self._values: dict[bytes, float] = {}
+
+    def _take(self, program: Program) -> None:
+        self.program, self.magnitudes = program, abs(program.A)
+        self._A, self._reach = program.A[:, : self.n], self.magnitudes[:, : self.n]
         self._inside: Array | None = None
-        self._A = self.program.A[:, : self.n]
-        self._reach = abs(self._A)
+
+    @property
+    def description(self) -> Description:
+        return self.form.conic
+
+    @property
+    def conic(self) -> ConicPenalty:
+        return self
+
+    def described(self, z: Array) -> Array:
+        """The description's multipliers, from those of `program` or of one with further rows."""
+        return self._unshift @ z[: self.description.b.size]
 
     @cached_property
-    def description(self) -> Description:
-        program = self.form.exact
-        P, far = program.P, np.full(program.q.size - self.n, np.inf)
-        lower, upper = self._enclosure or (self.lower, self.upper)
-        mu, box = P.diagonal(), (np.r_[lower, -far], np.r_[upper, far])
-        linear, constant = self.form.folding
-        diagonal = P.count_nonzero() == np.count_nonzero(mu)
-        return Description(
-            simple=Simple(np.zeros(mu.size), *box),
-            ridge=Ridge(mu, np.zeros(mu.size)) if diagonal and mu.any() else None,
-            P=None if diagonal else P,
-            linear=program.q,
-            constant=self.form.offset,
-            folding=Folding(np.pad(linear + np.zeros(self.n), (0, far.size)), constant),
-            A=sp.csr_array(program.A),
-            b=program.b,
-            cones=program.cones,
-            conic=True,
-        )
+    def bounds(self) -> Array:
+        """The description's linear rows of a single variable."""
+        return self.description.cones.linear & (np.diff(self.description.A.indptr) == 1)
 
     def with_half_spaces(self, A: Matrix, b: Array) -> ConicPenalty:
         """And Ax + b ≥ 0."""
-        program = self.program.with_rows("nonneg", -A, b)
-        return ConicPenalty(self.form, self.lower, self.upper, self._enclosure, program)
+        other = copy.copy(self)
+        other._take(self.program.with_rows("nonneg", -A, b))
+        return other
 
     def half_space_multipliers(self, minorant: Minorant) -> Array:
         assert isinstance(minorant, ConicMinorant)
-        return minorant.solution.z[self.form.program.b.size : self.program.b.size]
+        return minorant.solution.z[self.description.b.size : self.program.b.size]
 
     def value(self, x: Array) -> float:
         # CVXPY is slow to evaluate, and the solver asks about the same few points.
         key = x.tobytes()
         if key not in self._values:
-            self._values = {**dict(list(self._values.items())[-3:]), key: self.form.value(x)}
+            value, cones = self.form.estimate(x), self.form.cones
+            value += self._rest.value(x) if self._rest and cones and cones.has_terms else 0.0
+            value = math.inf if math.isnan(value) else value
+            self._values = {**dict(list(self._values.items())[-3:]), key: value}
         return self._values[key]
 
     def contains(self, x: Array) -> bool:
-        return self.form.contains(x)
+        for term in self.form.terms:
+            if isinstance(term, Restriction):
+                excess, size = term.excess(x)
+                if not np.all(excess <= _ROUNDING / 2 * size):
+                    return False
+        return (self._rest is None or self._rest.contains(x)) and self.value(x) < math.inf
 
     def complete_metric(self, metric: Array) -> Array:
         return spread_metric(metric + self.program.P.diagonal()[: self.n], self._A)
@@ -146,6 +161,11 @@ class ConicPenalty(Penalty):
         program = self.program
         q = program.q + program.P @ np.r_[x, np.zeros(program.q.size - self.n)]
         return replace(program, q=q, b=program.b - self._A @ x)
+
+    def height(self, x: Array) -> float:
+        """The constant that `centred` leaves out."""
+        y = np.pad(x, (0, self.program.q.size - self.n))
+        return self.offset + float((self.program.q + self.program.P @ y / 2) @ y)
 
     def sizes(self, x: Array, gradient: Array, metric: Array) -> Array:
         """How large each coordinate of a step from x may be expected to be."""

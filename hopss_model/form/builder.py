@@ -1,0 +1,126 @@
+"""The builder of cone programs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import Array, Matrix, is_zero
+from ..kernels.exact import triplets
+from .cones import LINEAR, Cone, ConeLayout
+
+
+@dataclass(frozen=True, eq=False)
+class ConeProgram:
+    """Minimise ½⟨Py, y⟩ + ⟨q, y⟩ with b − Ay in the cones. The exact b is within `b_error`."""
+
+    P: Matrix
+    q: Array
+    A: Matrix
+    b: Array
+    cones: ConeLayout
+    b_error: Array | float = 0.0
+
+
+class Entries(NamedTuple):
+    """Some entries of a sparse matrix."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    @staticmethod
+    def of(M: Matrix, columns: Array | None = None) -> Entries:
+        """M applied to these variables, or to the first ones."""
+        i, j, values = triplets(M)
+        return Entries(i, j if columns is None else columns[j], values)
+
+    @staticmethod
+    def picking(columns: Array, value: float = 1.0) -> Entries:
+        """Row i is `value` times the variable columns[i]."""
+        return Entries(np.arange(columns.size), columns, np.full(columns.size, value))
+
+    @staticmethod
+    def joined(parts: Sequence[Entries]) -> Entries:
+        nothing = (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+        return Entries(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+    def times(self, factor: float) -> Entries:
+        return self if factor == 1 else self._replace(values=factor * self.values)
+
+    def in_rows(self, rows: Array) -> Entries:
+        """With row i moved to rows[i]."""
+        return self._replace(rows=rows[self.rows])
+
+    def matrix(self, height: int, width: int) -> Matrix:
+        M = sp.csr_array((self.values, (self.rows, self.columns)), shape=(height, width))
+        M.eliminate_zeros()
+        return M
+
+
+class ConeBuilder:
+    """Variables and rows keep the order in which they are added. The first `width` are given."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.height = width, 0
+        self._P, self._q, self._A = list[Entries](), list[Entries](), list[Entries]()
+        self._b = [np.zeros(0)]
+        self._errors: list[tuple[slice, Array | float]] = []
+        self._cones: list[Cone] = []
+
+    def variables(self, count: int) -> Array:
+        self.width += count
+        return np.arange(self.width - count, self.width)
+
+    def add_cost(self, costs: Array, columns: Array | None = None) -> None:
+        columns = np.arange(costs.size) if columns is None else columns
+        self._q.append(Entries(columns, columns, costs))
+
+    def add_curvature(self, P: Matrix, columns: Array | None = None) -> None:
+        """P is a symmetric matrix, or a vector for a diagonal one."""
+        part = Entries(np.arange(P.size), np.arange(P.size), P) if P.ndim == 1 else Entries.of(P)
+        if columns is not None:
+            part = Entries(columns[part.rows], columns[part.columns], part.values)
+        self._P.append(part)
+
+    def require(
+        self, cones: str | Iterable[Cone], b: Array, *parts: Entries, error: Array | float = 0.0
+    ) -> slice:
+        """b − Σ parts·y lies in the cones: "zero", "nonneg", or a list. Gives the rows' place."""
+        rows = slice(self.height, self.height + b.size)
+        for cone in [Cone(cones, b.size)] if isinstance(cones, str) else cones:
+            if cone.kind in LINEAR and self._cones and self._cones[-1].kind == cone.kind:
+                self._cones[-1] = Cone(cone.kind, self._cones[-1].size + cone.size)
+            elif cone.size:
+                self._cones.append(cone)
+        self._A += [Entries(i + self.height, j, values) for i, j, values in parts]
+        self._b.append(b)
+        if not is_zero(error):
+            self._errors.append((rows, error))
+        self.height = rows.stop
+        return rows
+
+    def include(self, program: ConeProgram) -> slice:
+        """A program whose first variables are all that there are so far."""
+        self.variables(program.q.size - self.width)
+        self.add_cost(program.q)
+        self.add_curvature(program.P)
+        A = Entries.of(program.A)
+        return self.require(program.cones.parts, program.b, A, error=program.b_error)
+
+    def build(self) -> ConeProgram:
+        costs, error = Entries.joined(self._q), np.zeros(self.height)
+        for rows, own in self._errors:
+            error[rows] = own
+        return ConeProgram(
+            Entries.joined(self._P).matrix(self.width, self.width),
+            np.bincount(costs.columns, costs.values, self.width).astype(float, copy=False),
+            Entries.joined(self._A).matrix(self.height, self.width),
+            np.concatenate(self._b),
+            ConeLayout(tuple(self._cones)),
+            error if self._errors else 0.0,
+        )

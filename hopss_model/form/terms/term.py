@@ -1,0 +1,125 @@
+"""What all simple terms share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from ...base import Array, Matrix, is_zero
+from ...kernels import UP, Ball, enclosed_sum, exact_product, two_product
+from ..builder import ConeBuilder, Entries
+from ..sealing import Sealed
+
+
+@dataclass(frozen=True, eq=False)
+class Argument(Sealed):
+    """t = Mx + d, with M in CSR. The exact d is within `error` of this one."""
+
+    M: Matrix
+    d: Array
+    error: Array | float = 0.0
+
+    @property
+    def size(self) -> int:
+        return self.d.size
+
+    def at(self, x: Array) -> Array:
+        return self.M @ x + self.d
+
+    def enclosed(self, x: Array) -> Ball:
+        return exact_product(self.M, x, self.d).rounded().widened(self.error)
+
+    def magnitudes(self, x: Array) -> Array:
+        """The size of the terms of each entry."""
+        return abs(self.M) @ np.abs(x) + np.abs(self.d)
+
+    def some(self, rows: Array) -> Argument:
+        error = self.error[rows] if isinstance(self.error, np.ndarray) else self.error
+        return Argument(self.M[rows], self.d[rows], error)
+
+    def selection(self) -> tuple[Array, Array] | None:
+        """(columns, scale) if every row of M has one entry at most. An empty row has scale 0."""
+        M = self.M
+        if M.nnz > self.size:
+            return None
+        used = M.indptr[1:] > M.indptr[:-1]
+        if np.count_nonzero(used) < M.nnz:
+            return None
+        if M.nnz == self.size:
+            return M.indices, M.data
+        columns, scale = np.zeros(self.size, int), np.zeros(self.size)
+        columns[used], scale[used] = M.indices, M.data
+        return columns, scale
+
+    def require(self, builder: ConeBuilder, kind: str, slope: float, *others: Entries) -> slice:
+        """slope·t + Σ others·y is zero ("zero"), or at most zero ("nonneg")."""
+        d, error = slope * self.d, self.error
+        if abs(slope) != 1:
+            error = UP * (abs(slope) * error + np.abs(two_product(slope, self.d)[1]))
+        own = [Entries.of(self.M).times(slope)] if slope else []
+        return builder.require(kind, 0.0 - d, *own, *others, error=error)
+
+    @property
+    def is_linear(self) -> bool:
+        return is_zero(self.d) and is_zero(self.error)
+
+
+@dataclass(frozen=True, eq=False)
+class SimpleTerm(Sealed, ABC):
+    """g(Mx + d). By `source`, the reader finds the user's term or constraint."""
+
+    argument: Argument
+    source: int | None = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def add_to(self, builder: ConeBuilder) -> slice:
+        """Add its cones and costs. Gives the rows whose multipliers are its dual values."""
+
+
+@dataclass(frozen=True, eq=False)
+class SimpleFunction(SimpleTerm):
+    """⟨weights, outputs(t)⟩, with weights ≥ 0. Each output is finite and convex."""
+
+    weights: Array
+
+    @abstractmethod
+    def outputs(self, t: Array) -> Array: ...
+
+    @abstractmethod
+    def enclosed_outputs(self, t: Ball) -> Ball: ...
+
+    @abstractmethod
+    def epigraph(self, builder: ConeBuilder) -> Entries:
+        """Add variables and cones, under which the least of each given row is an output."""
+
+    @abstractmethod
+    def some(self, outputs: Array) -> Self:
+        """With only these outputs, which rise."""
+
+    def estimate(self, x: Array) -> float:
+        return float(self.weights @ self.outputs(self.argument.at(x)))
+
+    def value(self, x: Array) -> Ball:
+        outputs = self.enclosed_outputs(self.argument.enclosed(x))
+        total = enclosed_sum(self.weights * outputs.mid, WEIGHT_ROUNDINGS + 1, precise=True)
+        return total.widened(UP * float(np.sum(self.weights * outputs.radius)))
+
+    def add_to(self, builder: ConeBuilder) -> slice:
+        rows, columns, values = self.epigraph(builder)
+        builder.add_cost(self.weights[rows] * values, columns)
+        return slice(0)
+
+
+WEIGHT_ROUNDINGS = 2  # that reading a model may leave in a weight, as in 1/m
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction(SimpleTerm):
+    """Zero on a closed convex set, and infinite outside it."""
+
+    @abstractmethod
+    def excess(self, x: Array) -> tuple[Array, Array]:
+        """For each of its conditions, by how much x misses it, and the size of its terms."""
