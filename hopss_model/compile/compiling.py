@@ -35,6 +35,7 @@ class Compiled(NamedTuple):
 
 def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> Compiled:
     """The cone program that minimises the objective. x has columns even if nothing mentions it."""
+    x.save_value(None)  # given a value, CVXPY fails on a sum_largest whose k is a fraction
     cutter, constraints = _Cutter(), [_seen(constraint, x) for constraint in constraints]
     objective, *constraints = map(cutter.cut, [objective + np.zeros(x.size) @ x, *constraints])
     problem = cp.Problem(cp.Minimize(objective), [*constraints, *cutter.links])
