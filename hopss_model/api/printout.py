@@ -31,7 +31,7 @@ def printout(reading: Reading) -> str:
 
 
 def _split(reading: Reading, first: Route, more: Sequence[str] = ()) -> str:
-    oracle, labels, _, tilted = reading.f
+    oracle, labels, _, tilted, _ = reading.f
     psi, sense = reading.psi, reading.sense
     f = _lines(labels, "terms") + ["a linear term"] * bool(tilted or oracle.linear.any())
     terms = _lines([Label(node, w) for node, w in psi.terms.nodes], "terms")

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..base import Array, key_of
 from ..form.atoms import QuadraticForm
+from ..form.measured import AsWritten
 from ..form.simple import Simple
 from ..search.oracle import Block
 from . import assumptions as assume
@@ -22,6 +23,7 @@ from .claim import SEAL, Claim, Ending, Status
 from .closure import STALLED, Closure, closure, resolution
 from .definite import is_semidefinite
 from .feasibility import misses_a_curve, objection, share_of_sides
+from .guards import guard_constraints, guard_objective, guard_ray
 from .implied import with_implied_box
 from .infeasibility import overdraft, refutation
 from .lagrangian import Lagrangian
@@ -31,7 +33,6 @@ from .value import value_at
 
 NEAR_INFIMUM = 1e-6  # of max(1, |F|): how near a point must be to an infimum that none attains
 _DISAGREEMENT = 16  # CVXPY's value may be this many of our own errors away from ours
-_ITS_ROUNDING = 1e-10  # and this share of the terms, since it may group them differently
 
 
 class Judge:
@@ -218,6 +219,10 @@ class Judge:
         bound, (value, error, reason) = self._closure(x, stalled)
         F, missed = float(value.ball.mid), self.objection(x)
         F = F if math.isfinite(F) else math.inf
+        written = None
+        if self.statement.as_written and not missed and math.inf > F:
+            written = self.statement.as_written(x, F)
+            missed = guard_constraints(written)
         refuted = not (missed or reason) and F + error < bound.value - self.allowance(F)
         if bound.assumptions and refuted:
             bound = self._rigorous
@@ -228,6 +233,12 @@ class Judge:
             reason = f"the best point {missed or 'is outside the domain of F'}"
         elif ending is Ending.INTERRUPTED:
             reason = ""
+        elif (
+            written
+            and escape
+            and (doubt := guard_ray(self.statement.along_ray(x, escape.ray.direction)))
+        ):
+            bound, made, reason, escape = Bound(), (), doubt, None
         elif escape and escape.unbounded:
             made = escape.assumptions + (assume.CONFLICT,) * self.refuted
             sentences, ray = self._sentences(made), escape.ray.direction
@@ -236,7 +247,7 @@ class Judge:
             made, reason = made + escape.assumptions, ""
             if abs(F - bound.value) + error <= NEAR_INFIMUM * max(1.0, abs(F)):
                 status = Status.NO_MINIMIZER
-        elif reason and (doubt := self._second_thoughts(x, F, bound)):
+        elif reason and written and (doubt := self._second_thoughts(written, x, F, bound)):
             bound, made, reason = Bound(), (), doubt
         elif reason:
             status = Status.OPTIMAL
@@ -249,21 +260,11 @@ class Judge:
         upper = max(F + error, least) if trusted else math.inf
         return Claim(SEAL, status, x, F, least, reason, sentences, direction, upper)
 
-    def _second_thoughts(self, x: Array, F: float, bound: Bound) -> str:
-        """A proof about a misread model is worthless, so CVXPY values the point too."""
-        theirs = self.statement.second_opinion(x)
-        if theirs is None:
+    def _second_thoughts(self, written: AsWritten, x: Array, F: float, bound: Bound) -> str:
+        if not guard_objective(written, F, 0.0):
             return ""
-        ours = value_at(self.statement, x, False)
-        allowed = _DISAGREEMENT * ours.ball.radius + _ITS_ROUNDING * ours.terms
-        if not abs(theirs - F) > allowed:
-            return ""
-        if abs(theirs - F) <= allowed + resolution(self.statement, x, bound, STALLED):
-            return ""
-        return (
-            f"CVXPY's value of the objective at this point is {abs(theirs - F):.1e} away from "
-            "ours, so the model may have been misread; please report this"
-        )
+        error = _DISAGREEMENT * value_at(self.statement, x, False).ball.radius
+        return guard_objective(written, F, error + resolution(self.statement, x, bound, STALLED))
 
     def _sentences(self, made: tuple[Assumption, ...]) -> tuple[str, ...]:
         statement = self.statement

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from ..base import Array
 from ..form.description import Description
-from ..form.measured import Violation
+from ..form.measured import AsWritten, Violation
 from ..search.oracle import Oracle
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ class Statement:
     psi: Penalty
     conic: Callable[[], Penalty]  # ψ as CVXPY compiles it, which may be `psi` itself
     violations: Callable[[Array], list[Violation]]  # of the constraints that a point misses
-    second_opinion: Callable[[Array], float | None]  # F by CVXPY itself, if that is to be had
+    as_written: Callable[[Array, float], AsWritten] | None  # at a point, with our value there
+    along_ray: Callable[[Array, Array], tuple[AsWritten, ...]]
     never_negative: Callable[[], bool]  # by CVXPY's rules of signs
     name: Callable[[Array], str]  # of the entries of x that a mask marks
     assumptions: tuple[str, ...] = ()  # that the reading made
@@ -47,9 +48,7 @@ class Statement:
 
     def for_search(self, oracle: Oracle) -> Statement:
         """Another problem, with this f, that the search solves on its way. It is no one's model."""
-        return replace(
-            self, oracle=oracle, second_opinion=lambda _: None, never_negative=bool, budgets=()
-        )
+        return replace(self, oracle=oracle, as_written=None, never_negative=bool, budgets=())
 
     def description(self, conic: bool) -> Description:
         return (self.conic() if conic else self.psi).description

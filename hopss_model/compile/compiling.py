@@ -21,16 +21,19 @@ from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.transforms import indicator
 from cvxpy.utilities.debug_tools import MAX_NODES
 
+from .quadratic_forms import QuadraticForms
+
 _LARGE_TREE = MAX_NODES // 2  # CVXPY warns at MAX_NODES, and its rewriting can add nodes
 _PIECE = MAX_NODES // 5  # the nodes in each piece of a large tree
 
 
 class Compiled(NamedTuple):
-    """What `Problem.get_problem_data` returns."""
+    """What `Problem.get_problem_data` returns, and what it assumes."""
 
     data: dict[str, Any]
     chain: Any
     inverse: list[Any]
+    singular: list[int]  # the sides of the quadratic forms that are taken as semidefinite
 
 
 def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> Compiled:
@@ -40,7 +43,7 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
     objective, *constraints = map(cutter.cut, [objective + np.zeros(x.size) @ x, *constraints])
     problem = cp.Problem(cp.Minimize(objective), [*constraints, *cutter.links])
     chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
-    inverse = []
+    inverse, forms = [], QuadraticForms()
     with np.errstate(all="ignore"):
         for place, reduction in enumerate(chain.reductions):
             if isinstance(reduction, ConeMatrixStuffing) and _has_long_power_cone(problem):
@@ -50,13 +53,14 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
                 chain.reductions.insert(place, reduction := ExactCone2Cone(None, {cp.PowConeND}))
             if isinstance(reduction, Dcp2Cone):
                 reduction.solver_context = None  # with it, CVXPY advertises power cones
+                forms.install(reduction)
             if isinstance(reduction, ConeMatrixStuffing):
                 reduction.canon_backend = _backend(problem)
             problem, way_back = reduction.apply(problem)
             inverse.append(way_back)
     if wrapper := getattr(inverse_data, "SolverInverseData", None):  # not in old versions
         inverse[-1] = wrapper(inverse[-1], chain.solver, {})
-    return Compiled(problem, chain, inverse)
+    return Compiled(problem, chain, inverse, forms.singular)
 
 
 def _has_long_power_cone(problem: cp.Problem) -> bool:

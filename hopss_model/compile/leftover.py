@@ -66,6 +66,10 @@ class Leftover:
     def remainder(self) -> Remainder:
         return remainder_of(self.x, self._compiled, self._has_terms)
 
+    @property
+    def singular(self) -> list[int]:
+        return self._compiled.singular
+
     def value(self, x: Array) -> float:
         self.x.save_value(x)
         try:
@@ -89,7 +93,7 @@ class Leftover:
 
     def duals(self, rows: Array, z: Array) -> dict[int, Any]:
         """From the multipliers of these of CVXPY's rows, the dual values by constraint id."""
-        data, chain, inverse = self._compiled
+        data, chain, inverse, _ = self._compiled
         padded = np.zeros(data["b"].size)
         padded[rows] = z
         answer = SimpleNamespace(status="Solved", x=np.zeros(data["c"].size), z=padded, obj_val=0.0)

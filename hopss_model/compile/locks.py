@@ -7,12 +7,12 @@ import weakref
 from contextlib import AbstractContextManager
 
 import cvxpy as cp
-from cvxpy.utilities import scopes
+
+from .compat import COMPILES_IN_THREADS
 
 Lock = AbstractContextManager[bool]
 
-# While an old CVXPY compiles, a flag of the whole process says that no Parameter is constant.
-_ONLY_LOCK = None if hasattr(scopes, "_thread_local") else threading.RLock()
+_ONLY_LOCK = None if COMPILES_IN_THREADS else threading.RLock()
 _LOCKS: weakref.WeakKeyDictionary[cp.Problem, Lock] = weakref.WeakKeyDictionary()
 _TABLE = threading.Lock()
 

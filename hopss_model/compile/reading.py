@@ -13,6 +13,7 @@ from .read.rules import Match
 from .read.smooth import Gathered
 from .read.summands import Summands
 from .read.written_psi import WrittenPsi
+from .reductions.rewritten import Rewritten
 
 LEAST_ROWS = 400  # with fewer in its cones, one conic solve is as quick as any lean form
 
@@ -27,9 +28,10 @@ class Reading:
     sense: int
     terms: list[cp.Expression] | None  # the objective as written; None if f is in chunks
     shown: Layout  # of the user's flat points; `layout` may add variables, and omit fixed zeros
+    written: Rewritten  # the trees that were read, but for those in chunks
     logarithmic: bool = False  # all but `shown` is about the logarithms of the user's problem
     assumptions: tuple[str, ...] = ()  # that a rewriting made
-    original: list[cp.Expression] | None = None  # the objective, if nested atoms were written out
+    original: Rewritten | None = None  # the user's own, if they were rewritten first
     coneless: tuple[Applied, ...] = ()  # its atoms that have no conic form
     large: bool = False  # it may have many rows
     # What f was made of, for the lean form.

@@ -9,10 +9,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.expressions.leaf import Leaf
 
 from ..base import Array, ModelError, dense
 from ..form.maps import Data
+from .compat import Leaf, forget_signs, reserve_ids
 from .locks import lock_for
 from .read.applied import coneless
 from .read.describe import describe
@@ -24,13 +24,13 @@ from .read.rules import Match, match
 from .read.smooth import Gathered, SmoothPart, merged
 from .read.summands import Descent, Summands
 from .read.tilts import tilted
-from .read.tree import leaves, stored_value, within_recursion_limit
+from .read.tree import leaves, signed_by_parameters, stored_value, within_recursion_limit
 from .read.written_psi import WrittenPsi
 from .reading import LEAST_ROWS, Reading
 from .reductions.constant import with_a_variable
 from .reductions.logarithms import check_geometric, in_logarithms
 from .reductions.nested import own_variables, written_out
-from .reductions.rewritten import Rewritten, pass_ids
+from .reductions.rewritten import Rewritten
 
 _COMPARED = 1e5  # a larger Parameter is read afresh instead of being compared with a copy
 
@@ -67,6 +67,7 @@ class Source:
             found = leaves(self._terms + constraints)
             self.variables: list[cp.Variable] = [v for v in found if isinstance(v, cp.Variable)]
             check_variables(self.variables)
+            reserve_ids(found + constraints)
             if rows and not self.variables:
                 raise ModelError("the model has no variables")
             if gp:
@@ -79,6 +80,9 @@ class Source:
             if self._compact and any(map(has_pattern, self.variables)):
                 self._unknowns = Layout(self.variables, compact=True)
             self.parameters = [leaf for leaf in found if isinstance(leaf, cp.Parameter)]
+            self._signed = (
+                signed_by_parameters(self._terms + constraints) if self.parameters else []
+            )
             self._real = not any(leaf.is_complex() for leaf in found)
             constants = [leaf for leaf in found if isinstance(leaf, cp.Constant)]
             self._large = len(found) >= LEAST_ROWS or any(leaf.size >= LEAST_ROWS for leaf in found)
@@ -122,6 +126,7 @@ class Source:
             if self._read is None or not _same(values, self._read[0]):
                 with within_recursion_limit(), np.errstate(all="ignore"):
                     check_values(self.parameters, self._terms, self.constraints)
+                    forget_signs(self._signed)
                     plain = self.layout.n and not (self._nested or self._gp)
                     reading = self._read_trees() if plain else self._read_rewritten()
                     self._read = (
@@ -132,7 +137,6 @@ class Source:
 
     def _read_rewritten(self) -> Reading:
         model = Rewritten(self._terms, self.constraints)
-        pass_ids(model)
         if self._nested:
             model = written_out(model, _read_set, None if self._gp else self.sense)
         if self._gp:
@@ -141,7 +145,8 @@ class Source:
             model = with_a_variable(model, self.sense)
         f, psi = [*model.terms, None][:2]
         rest = Source(f, psi, model.constraints, self.sense, self._rows, compact=self._compact)
-        original = self._terms if self._nested and not (self._gp or self._rows) else None
+        rewritten = (self._nested or self._gp) and not self._rows
+        original = Rewritten(self._terms, self.constraints) if rewritten else None
         reading = replace(rest.read(), shown=self.layout, original=original)
         return replace(reading, logarithmic=self._gp, assumptions=model.assumptions)
 
@@ -174,10 +179,19 @@ class Source:
                 terms.append((node, w))
         check_constraints(implied)
         psi = WrittenPsi(reader, rest._replace(nodes=terms), self.constraints + implied, f.domains)
-        written = None if self._rows else self._terms
+        whole = None if self._rows else self._terms
+        written = Rewritten(self._terms[1:] if self._rows else self._terms, self.constraints)
         parts = None if self._rows else (matches, sums)
         return Reading(
-            f, psi, self._unknowns, self.sense, written, self.layout, large=self._large, parts=parts
+            f,
+            psi,
+            self._unknowns,
+            self.sense,
+            whole,
+            self.layout,
+            written,
+            large=self._large,
+            parts=parts,
         )
 
     def _build_smooth(self, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> Gathered:

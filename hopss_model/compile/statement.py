@@ -11,19 +11,17 @@ import numpy as np
 
 from ..base import Array
 from ..check import Budget, Statement
-from ..check.assumptions import approximated, exponents, noise, supplied
+from ..check.assumptions import supplied
 from ..form.atoms import Supplied
 from ..form.rows import Smooth
 from ..search.oracle import Oracle
 from ..search.penalties import kept_penalty
+from .amendments import amendments
+from .as_written import along_ray, as_written
 from .read.applied import coneless
-from .read.copies import has_rough_exponents
-from .read.describe import describe
 from .read.tree import has_true_signs
-from .read.written_psi import WrittenPsi
 from .reading import Reading
 from .reductions.assembly import Lean
-from .second_opinion import cvxpy_value
 from .violations import violations
 
 _ORACLES: WeakKeyDictionary[Smooth, Oracle] = WeakKeyDictionary()
@@ -47,10 +45,11 @@ def statement_of(reading: Reading) -> Statement:
         psi=kept_penalty(psi),
         conic=lambda: kept_penalty(psi).conic,
         violations=partial(violations, psi),
-        second_opinion=partial(cvxpy_value, reading),
+        as_written=partial(as_written, reading),
+        along_ray=partial(along_ray, reading),
         never_negative=never_negative,
         name=reading.layout.name_marked,
-        assumptions=(*reading.assumptions, *_of_atoms(reading), *_amendments(psi)),
+        assumptions=(*reading.assumptions, *_of_atoms(reading), *amendments(psi)),
         logarithmic=reading.logarithmic,
     )
 
@@ -59,7 +58,8 @@ def statement_of_lean(lean: Lean) -> Statement:
     """The guards still look at the model as it was written."""
     return replace(
         statement_of(lean.reading),
-        second_opinion=lambda x: cvxpy_value(lean.original, lean.widened(x)),
+        as_written=lambda x, F: as_written(lean.original, lean.widened(x), F),
+        along_ray=lambda x, d: along_ray(lean.original, lean.widened(x), lean.widened_ray(x, d)),
         never_negative=bool,
         budgets=tuple(Budget(oracle_of(b.g), *b[1:]) for b in lean.budgets),
         constraints_alone=lambda: kept_penalty(lean.reading.psi.without_terms),
@@ -69,7 +69,7 @@ def statement_of_lean(lean: Lean) -> Statement:
 def statement_at(reading: Reading, x: Array) -> Statement:
     """To judge this one point by. It needs no cones for what has none."""
     own = statement_of(with_cones_only(reading, x))
-    return replace(own, violations=partial(violations, reading.psi), second_opinion=lambda _: None)
+    return replace(own, violations=partial(violations, reading.psi), as_written=None)
 
 
 def with_cones_only(reading: Reading, x: Array) -> Reading:
@@ -92,11 +92,3 @@ def with_cones_only(reading: Reading, x: Array) -> Reading:
 def _of_atoms(reading: Reading) -> Iterator[str]:
     own = (node for node in reading.coneless if isinstance(node.atom, Supplied))
     return (supplied(node.title).sentence for node in own)
-
-
-def _amendments(psi: WrittenPsi) -> Iterator[str]:
-    for constraint in filter(has_rough_exponents, psi.constraints):
-        yield exponents(describe(constraint)).sentence
-    yield from (approximated(describe(node)).sentence for node in psi.approximations)
-    for constraint, rows in psi.noise_rows:
-        yield noise(describe(constraint), rows.tolist()).sentence

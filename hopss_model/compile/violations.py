@@ -1,151 +1,175 @@
-"""A point measured against the user's constraints and the atoms' domains."""
+"""A point measured against the user's constraints, the variables' attributes and the domains."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from ..base import EPS, Array, dense, largest
+from ..base import Array, dense, largest
 from ..check.feasibility import ROUNDING, TOLERANCE
 from ..form.measured import Violation
-from .read.copies import copied
+from .distances import distance, size, size_where_missed
+from .evaluation import Evaluation, Point
 from .read.describe import describe
+from .read.layout import Layout
 from .read.names import name_of
 from .read.reader import NotAffine
-from .read.tree import domain_of, leaves, value_of
+from .read.tree import flat, leaves, value_of
 from .read.written_psi import WrittenPsi
 
-_ENTRYWISE = ("Equality", "Inequality")
-_NEIGHBOURING = 1e3  # times the entries that a miss involves, that the others may count for
-_PROBE, _PROBES = 2.0**-26, 4  # the share by which x is moved to learn a constraint's terms
+PROBES = 4  # evaluations from which the size of some terms is estimated
+_PROBE = 2.0**-26  # the share by which x is moved to learn a constraint's terms
+
+
+class Miss(NamedTuple):
+    """A constraint that a point misses, by however little."""
+
+    constraint: Any
+    source: Any  # the constraint itself, or the term or constraint whose domain it is
+    sides: list[Array]
+    excess: Array
+
+    def violation(self, terms: Array) -> Violation:
+        kind = "the constraint " if self.source is self.constraint else "the domain of "
+        sides = size_where_missed(self.constraint, self.sides)
+        return Violation(kind + describe(self.source), self.excess, sides, terms)
+
+
+class Measured(NamedTuple):
+    terms: list[Array | None]  # their values
+    misses: list[Miss]
+    unvalued: list[Any]  # the constraints with a side that has no value
+
+
+def point_of(layout: Layout, x: Array) -> dict[int, Array]:
+    return {id(variable): value for variable, value in layout.unpack(x).items()}
+
+
+def measured(
+    terms: Sequence[cp.Expression], constraints: Sequence[Any], point: Point, lenient: bool
+) -> Measured:
+    """The values of the terms, and what is missed of the constraints and of all domains."""
+    sources = [*terms, *(constraint for constraint in constraints for _ in constraint.args)]
+    sides = [side for constraint in constraints for side in constraint.args]
+    roots, conditions = Evaluation([*terms, *sides]).at(point, lenient)
+    found, values = Measured(roots[: len(terms)], [], []), iter(roots[len(terms) :])
+
+    def compare(constraint: Any, source: Any, sides: list[Any], pole: bool = False) -> None:
+        if any(side is None for side in sides):
+            found.unvalued.append(source)
+        elif not ((excess := distance(constraint, sides)) <= 0).all():
+            excess = np.where(excess > 0, np.inf, excess) if pole else excess
+            found.misses.append(Miss(constraint, source, sides, excess))
+
+    for constraint in constraints:
+        compare(constraint, constraint, [next(values) for _ in constraint.args])
+    for constraint, root, pole in conditions:
+        sides = Evaluation(constraint.args).at(point, lenient).roots
+        compare(constraint, sources[root], sides, pole and not lenient)
+    return found
 
 
 def violations(psi: WrittenPsi, x: Array) -> list[Violation]:
-    """Of the constraints that x misses at all."""
-    found = []
+    """Of the constraints of ψ that x misses at all."""
+    layout = psi.reader.layout
+    point, terms = point_of(layout, x), [node for node, _ in psi.terms.nodes]
     with np.errstate(all="ignore"):
-        for constraint, kind, source in _conditions(psi):
-            sides = _sides(psi, constraint, x)
-            excess = np.asarray(_distance(constraint, sides), dtype=float)
-            if not np.all(excess <= 0):
-                name = kind + (describe(source) if hasattr(source, "args") else str(source))
-                terms = _linear_terms(psi, source, x) if kind == "the constraint " else None
-                terms = _probed_terms(psi, constraint, x, sides) if terms is None else terms
-                excess = np.where(np.isnan(excess), np.inf, excess)
-                found.append(Violation(name, excess, _size_where_missed(constraint, sides), terms))
-        return found + list(_of_noise_rows(psi, x))
+        _, misses, unvalued = measured(terms, psi.constraints, point, lenient=False)
+        found = [miss.violation(beside_noise(psi, miss, _terms(psi, miss, x))) for miss in misses]
+        for source in unvalued:
+            name, zero = f"the domain of {describe(source)}", np.zeros(())
+            found.append(Violation(name, np.array(np.inf), zero, zero))
+        return [*found, *_of_domains(psi, x), *of_attributes(layout, point)]
 
 
 def holds(constraint: Any) -> bool:
     """Whether a constraint on constants is met, to the tolerance that points have."""
-    copy = copied(constraint, {})
-    sides = [np.asarray(dense(value_of(side))) for side in copy.args]
-    terms = max(largest(np.abs(dense(value_of(leaf)))) for leaf in leaves([copy], bounds=False))
-    allowed = TOLERANCE * _size(copy, sides) + min(ROUNDING * terms, TOLERANCE)
-    return bool(np.all(_distance(copy, sides) <= allowed))
+    sides = [np.asarray(dense(value_of(side))) for side in constraint.args]
+    data = (leaf for leaf in leaves([constraint], bounds=False) if leaf.is_constant())
+    terms = max((largest(dense(value_of(leaf))) for leaf in data), default=0.0)
+    allowed = TOLERANCE * size(constraint, sides) + min(ROUNDING * terms, TOLERANCE)
+    return bool(np.all(distance(constraint, sides) <= allowed))
 
 
-def _of_noise_rows(psi: WrittenPsi, x: Array) -> Iterator[Violation]:
+def beside_noise(psi: WrittenPsi, miss: Miss, terms: Array) -> Array:
     """Rows that were set aside have no terms to speak of, so they are measured against 1."""
-    for source, rows in psi.noise_rows:
-        [constraint] = psi.on_stand_in([source])
-        psi.stand_in[0].save_value(x)
-        excess = np.abs(np.ravel(dense(constraint.expr.value), order="F")[rows])
-        if excess.any():
-            name = f"the constraint {describe(source)}"
-            yield Violation(name, excess, np.zeros(rows.size), np.ones(rows.size))
-
-
-def _conditions(psi: WrittenPsi) -> Iterator[tuple[Any, str, Any]]:
-    """Each constraint on the stand-in, with what it is and whose."""
-    for index, (constraint, source) in enumerate(psi.named_constraints):
-        own = index < len(psi.constraints)
-        domain = len(psi.constraints) <= index < len(psi.constraints) + len(psi.domains)
-        yield constraint, "the constraint " if own else "the domain of " if domain else "", source
-        for part in (side for side in constraint.args if own and not side.is_affine()):
-            yield from ((inner, "the domain of ", source) for inner in domain_of(part))
-    for (copy, _), (node, _) in zip(psi.copied_terms, psi.terms.nodes, strict=True):
-        yield from ((inner, "the domain of ", node) for inner in domain_of(copy))
-
-
-def _sides(psi: WrittenPsi, constraint: Any, x: Array) -> list[Array]:
-    psi.stand_in[0].save_value(x)
-    return [np.asarray(dense(side.value)) for side in constraint.args]
-
-
-def _size(constraint: Any, sides: list[Array]) -> Array:
-    """Entry by entry, or of a whole cone."""
-    sizes = [np.abs(np.where(np.isfinite(side), side, 0.0)) for side in sides]
-    if name_of(constraint) in _ENTRYWISE:
-        return np.maximum(*sizes)
-    return np.array(max(map(largest, sizes)))
-
-
-def _size_where_missed(constraint: Any, sides: list[Array]) -> Array:
-    """A huge entry in one corner of a matrix is no excuse for a negative one in another."""
-    size, M = _size(constraint, sides), sides[0]
-    if name_of(constraint) != "PSD" or M.ndim != 2 or not np.isfinite(M).all():
-        return size
-    direction = np.abs(np.linalg.eigh(M + M.conj().T)[1][:, 0])
-    return np.minimum(size, _NEIGHBOURING * max(float(direction @ np.abs(M) @ direction), 1.0))
-
-
-def _linear_terms(psi: WrittenPsi, constraint: Any, x: Array) -> Array | None:
-    if name_of(constraint) not in _ENTRYWISE:
-        return None
-    try:
-        A = psi.reader.affine(constraint.expr).explicit(x.size)
-    except NotAffine:
-        return None
-    return (abs(A) @ np.abs(x)).reshape(constraint.shape, order="F")
-
-
-def _probed_terms(psi: WrittenPsi, constraint: Any, x: Array, sides: list[Array]) -> Array:
-    terms = np.zeros(())
-    for move in np.random.default_rng(0).uniform(-_PROBE, _PROBE, (_PROBES, x.size)):
-        try:
-            moved = _sides(psi, constraint, x + move * x)
-        except (ValueError, np.linalg.LinAlgError):
-            continue
-        changes = [after - before for after, before in zip(moved, sides, strict=True)]
-        terms = np.maximum(terms, _size(constraint, changes) / _PROBE)
+    if name_of(miss.constraint) in ("Equality", "Zero"):
+        for constraint, rows in psi.noise_rows:
+            if constraint is miss.constraint:
+                floor = np.zeros(miss.excess.size)
+                floor[rows] = 1.0
+                return np.maximum(terms, floor.reshape(miss.excess.shape, order="F"))
     return terms
 
 
-def _distance(constraint: Any, sides: list[Array]) -> Any:
-    """CVXPY measures these cones by solving a problem, whose own error would count as violation."""
-    name = name_of(constraint)
-    if name in _ENTRYWISE:
-        left, right = sides
-        return (
-            np.abs(left - right) if name == "Equality" else np.where(left <= right, 0, left - right)
-        )
-    if name == "NonNeg":
-        return -sides[0]
-    if name == "PSD":
-        # CVXPY's own measure leaves out the imaginary part.
-        hermitian = (sides[0] + np.swapaxes(sides[0], -1, -2).conj()) / 2
-        finite = np.isfinite(hermitian).all()
-        return -np.linalg.eigvalsh(hermitian).min(initial=0.0) if finite else np.inf
-    if name == "SOC" and np.iscomplexobj(sides[1]):
-        return cp.SOC(
-            *map(cp.Constant, (sides[0].real, abs(sides[1]))), constraint.axis
-        ).violation()
-    if name == "ExpCone":
-        x, y, z = sides
-        safe = np.maximum(y, EPS * np.maximum(np.abs(x), EPS))
-        by_z, by_x = safe * np.exp(x / safe) - z, x - safe * np.log(np.maximum(z, 0) / safe)
-        on_the_face = np.maximum(x, y)  # y = 0 with x ≤ 0 is in the cone too
-        return np.maximum(np.fmin(np.fmin(by_z, by_x), on_the_face), np.maximum(-y, -z))
-    if name == "PowCone3D":
-        (x, y, z), alpha = sides, constraint.alpha.value
-        mean = np.maximum(x, 0) ** alpha * np.maximum(y, 0) ** (1 - alpha)
-        return np.maximum(np.abs(z) - mean, np.maximum(-x, -y))
-    if name == "PowConeND":
-        W, z = sides
-        mean = np.prod(np.maximum(W, 0) ** constraint.alpha.value, axis=constraint.axis)
-        return max(np.max(np.abs(z) - mean), -W.min())
-    return dense(constraint.violation())
+def _terms(psi: WrittenPsi, miss: Miss, x: Array) -> Array:
+    constraint = miss.constraint
+    if constraint is miss.source and name_of(constraint) in ("Equality", "Inequality"):
+        try:
+            A = psi.reader.affine(constraint.expr).explicit(x.size)
+            return (abs(A) @ np.abs(x)).reshape(constraint.shape, order="F")
+        except NotAffine:
+            pass
+    terms, evaluation = np.zeros(()), Evaluation(constraint.args)
+    for move in np.random.default_rng(0).uniform(-_PROBE, _PROBE, (PROBES, x.size)):
+        moved = evaluation.at(point_of(psi.reader.layout, x + move * x)).roots
+        terms = np.maximum(terms, change(miss, moved) / _PROBE)
+    return terms
+
+
+def change(miss: Miss, moved: list[Array | None]) -> Array:
+    """How far these values of the sides are from those that miss."""
+    pairs = zip(moved, miss.sides, strict=True)
+    return size(miss.constraint, [0 * old if new is None else new - old for new, old in pairs])
+
+
+def _of_domains(psi: WrittenPsi, x: Array) -> Iterator[Violation]:
+    """The rows of f whose domain ψ enforces."""
+    for rows, equal, name in psi.domains:
+        A = rows.explicit(x.size)
+        left = A @ x
+        excess = np.abs(left + rows.offset) if equal else -(left + rows.offset)
+        if not np.all(excess <= 0):
+            title = describe(name) if hasattr(name, "args") else str(name)
+            sides = np.maximum(np.abs(left), np.abs(rows.offset))
+            yield Violation(f"the domain of {title}", excess, sides, abs(A) @ np.abs(x))
+
+
+def of_attributes(layout: Layout, point: Point) -> Iterator[Violation]:
+    for variable in layout.variables:
+        value = point[id(variable)]
+        for excess, sides, terms in _attributes(variable, value, variable.id in layout.patterns):
+            if not np.all(excess <= 0):
+                yield Violation(f"the attributes of {variable.name()}", excess, sides, terms)
+
+
+def _attributes(variable: cp.Variable, x: Array, compact: bool) -> Iterator[tuple[Any, Any, Any]]:
+    """For each: the excess, the size of its sides, and that of its terms."""
+    has = variable.attributes
+    if all(given is None or given is False for given in has.values()):
+        return
+    own = np.abs(x)
+    if has["nonneg"] or has["pos"]:
+        yield -x.real, own, own
+    if has["nonpos"] or has["neg"]:
+        yield x.real, own, own
+    for sign, bound in zip((1, -1), has["bounds"] or (), strict=False):
+        if bound is not None:
+            limit = flat(bound, x.shape).reshape(x.shape, order="F")
+            yield sign * (limit - x.real), np.maximum(own, np.nan_to_num(abs(limit), posinf=0)), own
+    if has["imag"]:
+        yield np.abs(x.real), np.abs(x.real), np.abs(x.real)
+    if (has["diag"] or variable.sparse_idx is not None) and not compact:
+        outside = own.copy()
+        outside[np.diag_indices(len(x)) if has["diag"] else tuple(variable.sparse_idx)] = 0.0
+        yield outside, outside, outside
+    if has["symmetric"] or has["PSD"] or has["NSD"] or has["hermitian"]:
+        apart = np.abs(x - np.swapaxes(x, -1, -2).conj())
+        yield apart, apart, own + np.swapaxes(own, -1, -2)
+    if has["PSD"] or has["NSD"]:
+        cone, sides = cp.PSD(variable), [x if has["PSD"] else -x]
+        if not np.all((excess := distance(cone, sides)) <= 0):
+            yield excess, size_where_missed(cone, sides), size(cone, sides)

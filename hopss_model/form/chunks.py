@@ -19,6 +19,7 @@ class Chunk:
 
     def __init__(self, blocks: Blocks[Any], size: int, rest: Any = None) -> None:
         self.blocks, self.size, self.rest = blocks, size, rest
+        self.source: Any = None  # what the items were read from
 
     @staticmethod
     def of(terms: Sequence[Rows], rest: Any) -> Chunk:
@@ -63,6 +64,10 @@ class ChunkedBlocks(Blocks[Item]):
         task = _task(partial(_transformed, function))
         return ChunkedBlocks([task(chunk) for chunk in self._chunks], self._scheduler)
 
+    def sources(self) -> Blocks[Any]:
+        """What each chunk was read from."""
+        return ChunkedBlocks(list(map(_task(_source), self._chunks)), self._scheduler)
+
     def rest(self) -> Any:
         """The sum of what the chunks leave over. This waits for them, and raises their errors."""
         return self._reduce(_rest, total)
@@ -92,6 +97,10 @@ def _mapped(function: Callable[..., Any], chunk: Chunk, *others: Chunk) -> Chunk
 
 def _transformed(function: Callable[[Any], list[Any]], chunk: Chunk) -> Chunk:
     return Chunk(chunk.blocks.transform(function), chunk.size)
+
+
+def _source(chunk: Chunk) -> Chunk:
+    return Chunk(Blocks([chunk.source]), chunk.size)
 
 
 def _rest(chunk: Chunk) -> Any:

@@ -22,5 +22,5 @@ class AsWritten:
     """The model at one point, valued on the user's own expressions."""
 
     objective: float  # in the sense of minimisation; NaN if it has no value to compare
-    error: float  # of that value: what rounding can have moved it by
-    violations: tuple[Violation, ...] = ()  # of the constraints that the point misses at all
+    error: float  # about the most that rounding has moved it by
+    violations: tuple[Violation, ...] = ()  # of the constraints that are missed beyond rounding

@@ -9,7 +9,7 @@ from catalogue.fits import minimise
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 import hopss_model as hm
-from hopss_model.compile.read.names import HAS_EXACT_POWERS
+from hopss_model.compile.compat import HAS_EXACT_POWERS
 
 C = np.array([3.0, 4.0])
 

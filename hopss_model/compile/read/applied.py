@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NoReturn
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from ...base import Array, ModelError, dense
 from ...form.atoms import Atom
+from ..compat import Elementwise
 from ..errors import Unsupported
 
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -29,7 +29,7 @@ from .smooth import Domain, Gathered, SmoothPart, merged, merged_constant, smoot
 from .summands import Descent
 from .tally import added
 from .tilts import tilted
-from .tree import leaves, stored_value
+from .tree import leaves, stored_value, value_of
 
 Loss = Callable[[Any, Any], cp.Expression]
 
@@ -100,7 +100,7 @@ def _smooth(
     rest: _Rest = rows.rest()
     labels = [f"{label}, and its like in each of {len(pieces)} chunks" for label in rest.labels]
     smooth = smooth_of(rows, rest.linear, rest.constant, rest.ridge)
-    return Gathered(smooth, labels, rest.domains, rest.tilted)
+    return Gathered(smooth, labels, rest.domains, rest.tilted, rows.sources())
 
 
 def _unknowns(expression: cp.Expression) -> tuple[list[cp.Variable], list[cp.Parameter]]:
@@ -146,6 +146,14 @@ def _assign(parameters: list[cp.Parameter], values: list[Any]) -> None:
         parameter.save_value(value)
 
 
+class ChunkLoss(NamedTuple):
+    """One chunk's loss as it was written. Its data are the arrays that its rows refer to."""
+
+    expression: cp.Expression
+    layout: Layout
+    values: list[tuple[cp.Parameter, Any]]  # at which it was read
+
+
 @dataclass(frozen=True)
 class _Rest:
     """The parts of f that are not blocks."""
@@ -186,7 +194,7 @@ def _read(frozen: bytes, number: int, parts: list[Matrix], y: Any) -> Chunk:
     try:
         with np.errstate(all="ignore"), recipe.bound() as (layout, parameters):
             expression = _chunk_loss(recipe.loss, _joined(parts), y, parameters)
-            part = _smooth_part(expression, layout)
+            part, values = _smooth_part(expression, layout), list(map(value_of, parameters))
         domains = _portable(part.domains, recipe)
     except ModelError as error:
         raise ModelError(f"in chunk {number}, {error}") from None
@@ -196,7 +204,9 @@ def _read(frozen: bytes, number: int, parts: list[Matrix], y: Any) -> Chunk:
     ]
     labels = [str(label) for label in part.labels]
     rest = _Rest(part.linear, part.constant, part.ridge, domains, labels, part.tilted)
-    return Chunk.of(terms, rest)
+    chunk = Chunk.of(terms, rest)
+    chunk.source = ChunkLoss(expression, layout, list(zip(parameters, values, strict=True)))
+    return chunk
 
 
 def _chunk_loss(loss: Loss, X: Matrix, y: Any, watched: list[cp.Parameter]) -> cp.Expression:

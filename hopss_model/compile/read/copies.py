@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine import wraps
-from cvxpy.atoms.affine.index import special_index
-from cvxpy.constraints.constraint import Constraint
-from cvxpy.expressions.leaf import Leaf
-from cvxpy.lin_ops.lin_utils import get_id
 
 from ...base import EPS, Array, ModelError, dense, largest
+from ..compat import (
+    HAS_EXACT_POWERS,
+    Constraint,
+    Leaf,
+    exponent_in_cones,
+    set_id,
+    special_index,
+    wraps,
+)
 from .describe import describe
-from .names import HAS_EXACT_POWERS, POWERS, name_of
-from .tree import fixed_selection, is_wide, value_of
+from .names import POWERS, name_of
+from .tree import fixed_selection, is_on_whole_line, is_wide, value_of
 
 _WRAPS = (
     (lambda v: v.is_nonneg(), wraps.nonneg_wrap),
@@ -57,8 +61,7 @@ def rebuilt(node: Any, args: list[Any]) -> Any:
     """The node's operation on other arguments of the same shapes."""
     copy = _same_operation(node, args)
     if isinstance(copy, Constraint):
-        # An id that was unpickled may be given out again, to a constraint that CVXPY adds.
-        copy.constr_id = get_id()
+        set_id(copy)
     elif getattr(node, "keepdims", False) and copy.shape != node.shape:
         # Some norms forget keepdims in every copy, also in those that CVXPY makes of this one.
         copy = cp.reshape(copy, node.shape, order="F")
@@ -86,15 +89,15 @@ def _same_operation(node: Any, args: list[Any]) -> Any:
         return cp.reshape(args[0], node.shape, order="F")
     if name == "huber":
         return cp.huber(args[0], float(value_of(node.M)))
-    if name == "PowerApprox" and HAS_EXACT_POWERS and node.p.value % 1 and node.approx_error:
-        # The cones must have the exponent that the value has, or the bound is of another problem.
-        return cp.power(args[0], node.p, approx=False)
-    if name in POWERS and isinstance(node.p, cp.Constant) and (p := float(node.p.value)) % 2 == 0:
-        # CVXPY's `domain` has x ≥ 0 for x**2.0 and for an exact x**6, and its cones do not.
-        if p > 0 and np.log2(p) % 1 == 0:
-            return cp.power(args[0], int(p), **({"approx": False} if name == "Power" else {}))
-        if p > 0 and name == "Power" and args[0].is_affine():
-            return cp.power(cp.abs(args[0]), int(p), approx=False)
+    if name in POWERS and isinstance(node.p, cp.Constant):
+        return _power(node, args[0])
+    if name == "sum_largest" and node.k * node.size >= args[0].size:
+        # CVXPY values this as the sum of all entries, while its cones are unbounded for a larger k.
+        return cp.reshape(cp.sum(args[0], getattr(node, "axis", None)), node.shape, order="F")
+    if name == "lambda_sum_largest":
+        return cp.lambda_sum_largest(args[0], min(node.k, args[0].shape[-1]))
+    if name == "PowCone3DApprox":
+        return cp.PowCone3D(*args, node.alpha)
     if name == "PnormApprox" and HAS_EXACT_POWERS and node.p != 2:
         # In CVXPY's tower of second-order cones, a small entry's multipliers lose all their digits.
         return cp.pnorm(args[0], node.p, node.axis, node.keepdims, approx=False)
@@ -106,6 +109,29 @@ def _same_operation(node: Any, args: list[Any]) -> Any:
         # CVXPY takes each of these as a vector in some places and as a column in others.
         return cp.reshape(node.copy(args), node.shape, order="F")
     return node.copy(args)
+
+
+def _power(node: Any, base: cp.Expression) -> cp.Expression:
+    """The cones must have the exponent that the value has, or the bound is of another problem."""
+    p = float(node.p.value)
+    if name_of(node) == "PowerApprox" and p % 1 == 0:
+        # CVXPY's `domain` has x ≥ 0 for x**2.0, and its cones do not. They round p to `max_denom`.
+        return cp.power(base, int(p), max_denom=max(abs(int(p)) + 1, node.max_denom))
+    if p > 1 and is_on_whole_line(node, p):
+        if math.frexp(p)[0] == 0.5:
+            return cp.power(base, int(p), approx=False)
+        if base.is_affine():  # `domain` has x ≥ 0 for an exact x**6 too
+            return cp.power(cp.abs(base), int(p), approx=False)
+    if HAS_EXACT_POWERS and exponent_in_cones(node) != p:
+        return cp.power(base, p, approx=False)
+    return node.copy([base])
+
+
+def is_approximated(node: Any) -> bool:
+    """Whether this CVXPY has no exact cones for a node."""
+    if name_of(node) in POWERS and isinstance(node.p, cp.Constant) and not HAS_EXACT_POWERS:
+        return bool(node.p.value % 1) and exponent_in_cones(node) != node.p.value
+    return name_of(node) == "quantum_rel_entr"
 
 
 def has_rough_exponents(constraint: Any) -> bool:

@@ -20,7 +20,6 @@ _RELATIONS = {"Zero": "== 0", "NonNeg": ">= 0", "NonPos": "<= 0", "PSD": ">> 0"}
 _NAMED_POWERS = {2.0: "square", 0.5: "sqrt", -1.0: "inv_pos"}
 _FUNCTIONS = {
     **{name: name.lower() for name in ("Sum", "Hstack", "Vstack", "Concatenate", "Trace")},
-    **dict.fromkeys(("GeoMean", "GeoMeanApprox"), "geo_mean"),
     **dict.fromkeys(("diag_vec", "diag_mat"), "diag"),
     "QuadForm": "quad_form",
     "MatrixFrac": "matrix_frac",

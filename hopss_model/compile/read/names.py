@@ -6,16 +6,14 @@ that a constructor returns, whatever that type is called.
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.transforms import indicator
-from cvxpy.transforms.partial_optimize import partial_optimize
 
+from ..compat import HAS_EXACT_POWERS, partial_optimize
 from .applied import Applied
 
 POWERS = ("Power", "PowerApprox")  # with the exponent as typed, and with a nearby fraction
@@ -26,7 +24,6 @@ GATHERS = {
     *("Hstack", "Vstack", "Concatenate", "conj"),
 }
 NESTED = {"perspective", "suppfunc", "partial_optimize"}  # these hold a problem of their own
-HAS_EXACT_POWERS = "approx" in inspect.signature(cp.power).parameters
 
 _ON_A_VECTOR = (
     *("abs", "conj", "cumsum", "entr", "exp", "huber", "log", "log1p", "log_sum_exp", "logistic"),
@@ -86,14 +83,18 @@ def _samples() -> Iterator[tuple[str, Any]]:
         "QuadForm": cp.quad_form(x, np.eye(2)),
         "sum_largest": cp.sum_largest(x, 1),
         "dotsort": cp.dotsort(x, np.ones(1)),
+        "lambda_sum_largest": cp.lambda_sum_largest(X, 1),
+        "MatrixFrac": cp.matrix_frac(x, X),
+        "geo_mean": cp.geo_mean(x),
         "gmatmul": cp.gmatmul(np.eye(2), cp.Variable(2, pos=True)),
     }.items()
     yield from ((name, getattr(cp, name)(x)) for name in _ON_A_VECTOR)
     yield from ((name, getattr(cp, name)(x, y)) for name in _ON_TWO_VECTORS)
     if HAS_EXACT_POWERS:
         yield "Power", cp.power(x, 3, approx=False)
+        yield "geo_mean", cp.geo_mean(x, approx=False)
         yield "Pnorm", cp.pnorm(x, 3, approx=False)
-    yield "indicator", indicator([x <= y])
+    yield "indicator", cp.transforms.indicator([x <= y])
     yield "perspective", cp.perspective(x[0], s)
     yield "partial_optimize", partial_optimize(cp.Problem(cp.Minimize(x[0] + s)), [s])
     # A set is compiled when it is made. This one is never looked at.

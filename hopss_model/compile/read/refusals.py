@@ -7,9 +7,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints.constraint import Constraint
 
 from ...base import ModelError
+from ..compat import Constraint
 from ..errors import NotDCP, UnsetParameter, Unsupported
 from .describe import describe
 from .names import name_of
@@ -17,7 +17,17 @@ from .tree import flat, has_nan, is_finite, leaves, stored_value, summands
 
 
 def check_variables(variables: Sequence[cp.Variable]) -> None:
+    by_id: dict[int, cp.Variable] = {}
     for variable in variables:
+        other = by_id.setdefault(variable.id, variable)
+        if other is not variable and (other.name(), other.shape) != (
+            variable.name(),
+            variable.shape,
+        ):
+            raise ModelError(
+                f"the variables {other.name()} and {variable.name()} have the same id, so CVXPY "
+                "takes them for one; create all variables of a problem in one process"
+            )
         for kind in ("integer", "boolean"):
             if variable.attributes[kind] is not False:
                 raise Unsupported(

@@ -40,6 +40,7 @@ class Gathered(NamedTuple):
     labels: Sequence[Any]
     domains: list[Domain]
     tilted: bool  # some linear term is held by a block
+    losses: Blocks[Any] | None = None  # as they were written, if f is in chunks
 
 
 def ridge_of(found: Match, n: int) -> Ridge | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,12 +10,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.atom import Atom
-from cvxpy.expressions.leaf import Leaf
 
 from ...base import Array, ModelError, dense
 from ...check.feasibility import TOLERANCE
+from ..compat import AddExpression, Atom, Leaf, own_domain, selected_entries
 from ..errors import NotDCP
 from .describe import describe
 from .names import NESTED, POWERS, name_of
@@ -71,8 +70,26 @@ def domain_of(expression: cp.Expression) -> list[Any]:
         if name_of(node) == "indicator":
             found += node.args
         elif isinstance(node, Atom) and not node.is_constant():
-            found += node._domain()
+            found += own_domain(node)
     return found
+
+
+def is_on_whole_line(power: cp.Expression, p: float) -> bool:
+    """CVXPY takes tᵖ for t < 0 only if p is 0, 1, 2, 4, 8, …, or any even p if it is exact."""
+    if p <= 1:
+        return p in (0, 1)
+    return p % 2 == 0 if name_of(power) == "Power" else math.frexp(p)[0] == 0.5
+
+
+def signed_by_parameters(roots: Iterable[Any]) -> list[Any]:
+    """All the nodes, if any has a Parameter for an exponent: CVXPY's sign of xᵖ depends on p."""
+    found, stack = {}, list(roots)
+    while stack:
+        if id(node := stack.pop()) not in found:
+            found[id(node)] = node
+            stack += _held(node)
+    varies = (name_of(n) in POWERS and isinstance(n.p, cp.Parameter) for n in found.values())
+    return list(found.values()) if any(varies) else []
 
 
 def has_true_signs(roots: Iterable[cp.Expression]) -> bool:
@@ -121,7 +138,7 @@ def fixed_selection(node: cp.Expression) -> Array | None:
     """
     name = name_of(node)
     if name == "special_index":
-        return np.asarray(node._select_mat)
+        return selected_entries(node)
     if name != "index" or not _has_array_ends(node.get_data()[1]):
         return None
     ranges = [np.arange(part.start, part.stop, part.step) for part in node.key]

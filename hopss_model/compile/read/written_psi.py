@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.constraints.constraint import Constraint
 
 from ...base import Array, ModelError, is_zero, largest
 from ...check.cones import into_dual
@@ -20,11 +19,12 @@ from ...form.quadratic import EXACT, Ridge
 from ...form.terms import SimpleTerm
 from ...kernels import Ball
 from ..capacity import refuse_large_cones
+from ..compat import HAS_EXACT_POWERS, Constraint
 from ..errors import Unsupported
 from ..leftover import Leftover
 from .applied import Applied, coneless
 from .attributes import attribute_rows
-from .copies import copied, with_attributes
+from .copies import copied, is_approximated, with_attributes
 from .describe import describe
 from .dual_values import closed_multipliers
 from .layout import has_pattern
@@ -110,10 +110,16 @@ class WrittenPsi:
     @cached_property
     def approximations(self) -> list[cp.Expression]:
         """The atoms for which CVXPY has no exact cones."""
-        if not (self.form.cones and self.form.cones.program.cones.rows_of("psd").any()):
+        cones = self.form.cones
+        if not cones or (HAS_EXACT_POWERS and not cones.program.cones.rows_of("psd").any()):
             return []
         roots = [*(node for node, _ in self.terms.nodes), *self.constraints]
-        return [node for node in nodes(roots) if name_of(node) == "quantum_rel_entr"]
+        return list(filter(is_approximated, nodes(roots)))
+
+    @property
+    def singular_forms(self) -> list[int]:
+        """The sides of the quadratic forms that its cones take as semidefinite without a proof."""
+        return self._read.leftover.singular if self.form.cones and self._read.leftover else []
 
     @property
     def noise_rows(self) -> list[tuple[Constraint, Array]]:

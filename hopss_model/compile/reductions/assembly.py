@@ -9,11 +9,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...base import Array
+from ...base import Array, largest
 from ...form import rows as form
 from ...form.atoms import Atom, Hinge, Perspective, PNorm, Separable, Square
 from ...form.quadratic import EXACT
 from ...form.rows import Budget
+from ..as_written import FAR
+from ..compat import own_variable
 from ..read.affine import Affine
 from ..read.describe import Label, describe
 from ..read.extended import is_power_of_two
@@ -76,6 +78,11 @@ class Lean:
     def widened(self, x: Array) -> Array:
         """To a point of the original."""
         return self._filled(x)[: self._draft.n]
+
+    def widened_ray(self, x: Array, direction: Array) -> Array:
+        """The direction in the original. It is read off far along, past the eliminations' kinks."""
+        far = FAR * max(largest(x), 1.0)
+        return (self.widened(x + far * direction) - self.widened(x)) / far
 
     def spread(self, v: Array, absent: float = 0.0, width: int | None = None) -> Array:
         full = np.full(self._draft.width, absent)
@@ -147,7 +154,7 @@ def assembled(
     kept = [variable for variable in layout.variables if variable.id not in ids]
     extras = draft.n + np.arange(len(draft.extras))
     columns = np.concatenate([*map(layout.columns, kept), extras]).astype(int)
-    levels = [cp.Variable(extras.size, name="levels")] if extras.size else []
+    levels = [own_variable(extras.size, "levels")] if extras.size else []
     own = Layout(kept + levels)
     places: Places = {}
     f, *others = (_smooth(total, columns, places) for total in draft.sums())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cvxpy as cp
 
+from ..compat import own_variable
 from ..violations import holds
 from .rewritten import Rewritten
 
@@ -12,5 +13,5 @@ def with_a_variable(model: Rewritten, sense: int) -> Rewritten:
     """Only the constraints that fail are kept. Constants may miss each other by their rounding."""
     first, *others = model.terms
     failing = [constraint for constraint in model.constraints if not holds(constraint)]
-    terms = [first + sense * cp.square(cp.Variable(name="nothing")), *others]
+    terms = [first + sense * cp.square(own_variable((), "nothing")), *others]
     return model._replace(terms=terms, constraints=failing)

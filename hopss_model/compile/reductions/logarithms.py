@@ -7,9 +7,9 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.dgp2dcp.canonicalizers import CANON_METHODS
 
 from ...base import dense
+from ..compat import LOGARITHM_RULES
 from ..errors import NotDGP, Unsupported
 from ..read.copies import rebuilt
 from ..read.describe import describe
@@ -69,9 +69,9 @@ class _Walk:
             return cp.reshape(cp.log_sum_exp(cp.vstack(rows), axis=0), node.shape, order="F")
         if name == "Sum" and (node.size == 1 or args[0].ndim == 2):
             return self._of_sum(node, args[0])
-        if type(node) not in CANON_METHODS:
+        if type(node) not in LOGARITHM_RULES:
             raise Unsupported(f"{describe(node)} has no logarithm here; write it in another way")
-        result, definitions = CANON_METHODS[type(node)](node, args)
+        result, definitions = LOGARITHM_RULES[type(node)](node, args)
         self.definitions += definitions
         return result if result.shape == node.shape else cp.reshape(result, node.shape, order="F")
 

@@ -8,18 +8,17 @@ user's variables, so none may stay in a tree that is read.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
-from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from ...check.assumptions import duality
 from ...form.cones import Cone
-from ..read.copies import rebuilt
+from ..amendments import amendments
+from ..compat import own_variable, support_in_cones, wraps
+from ..read.copies import copied, rebuilt, with_attributes
 from ..read.describe import describe
 from ..read.names import name_of
 from ..read.tree import leaves, not_convex, summands
@@ -86,34 +85,43 @@ class _Walk:
         return rebuilt(node, args) if isinstance(node, cp.Expression) else standing_for(node, args)
 
     def _support(self, node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
-        """By CVXPY's dual of the set. It leaves a note on the atom, so it gets a stand-in."""
-        value, definitions = CANON_METHODS[type(node)](SimpleNamespace(_parent=node._parent), args)
+        value, definitions, curved = support_in_cones(node, args)
         self.definitions += definitions
-        cones = node._parent.conic_repr_of_set()[2]
-        if any(len(cones[kind]) for kind in ("soc", "psd", "exp")):
+        if curved:
             self.assumptions.append(duality(describe(node)).sentence)
         # CVXPY lets a constant have either sign. This is right only if it is minimised.
         return cp.maximum(value, value) if node.is_constant() else value
 
     def _perspective(self, node: cp.Expression) -> cp.Expression:
         """If f(x) ≤ t is b − A(x, t, y) ∈ K, then s·f(x/s) ≤ t is s·b − A(x, t, y) ∈ K."""
-        f, t = cp.sum(node.f), cp.Variable(name="perspective")
-        reading = self._read([f == t if f.is_affine() else f <= t if f.is_convex() else f >= t])
-        self.assumptions += reading.assumptions
+        inner, t = _Walk(self._read), own_variable((), "perspective")
+        f = cp.sum(inner.plain(node.f))
+        level = f == t if node.f.is_affine() else f <= t if node.f.is_convex() else f >= t
+        found = leaves([node.f], bounds=False)
+        own = own_variables(found, [node.f])
+        outer = [v for v in found if isinstance(v, cp.Variable) and v.id not in own]
+        # A variable's bounds are on x, not on x/s. Its other attributes hold for both.
+        free = {id(v): own_variable(v.shape, v.name()) for v in outer if v.attributes["bounds"]}
+        copies = {id(v): with_attributes(free[id(v)], v) for v in outer if id(v) in free}
+        constraints = [level, *inner.definitions]
+        reading = self._read([copied(c, copies) for c in constraints] if free else constraints)
+        self.assumptions += [*inner.assumptions, *amendments(reading.psi)]
         program = reading.psi.form.conic
         A, others = sp.csc_array(program.A), np.ones(program.A.shape[1], bool)
         slack = program.b * cp.sum(node.args[0])
-        for variable in reading.shown.variables:
-            columns = reading.layout.columns(variable)  # CVXPY allows no complex one here
+        for variable in (*outer, t):
+            if (read := free.get(id(variable), variable)).id not in reading.layout.start:
+                continue  # it is only under x⁰
+            columns = reading.layout.columns(read)  # CVXPY allows no complex one here
             slack = slack - A[:, columns] @ cp.vec(variable, order="F")
             others[columns] = False
         if others.any():
-            slack = slack - A[:, others] @ cp.Variable(int(others.sum()), name="perspective's own")
+            slack = slack - A[:, others] @ own_variable(int(others.sum()), "perspective's own")
         self.definitions += _in_cones(slack, program.cones.parts)
         value = cp.reshape(t, node.shape, order="F")
         if node.is_nonneg():
-            return nonneg_wrap(value)
-        return nonpos_wrap(value) if node.is_nonpos() else value
+            return wraps.nonneg_wrap(value)
+        return wraps.nonpos_wrap(value) if node.is_nonpos() else value
 
 
 def _in_cones(slack: cp.Expression, cones: Sequence[Cone]) -> Iterator[Any]:

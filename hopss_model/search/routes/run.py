@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base import Array, largest
+from ...base import Array
 from ...check import Claim, Ending, Judge, Status
 from ...compile import Reading
 from ...compile.reductions.assembly import Lean
@@ -28,7 +28,6 @@ from .search import Search
 from .start import NoStart, Start
 
 _GRACE = 0.5  # seconds beyond the time limit, in which a first point or a last bound may be found
-_FAR_ALONG = 2.0**20  # times the point's size: where a ray of a lean model is read off
 
 
 @dataclass(frozen=True)
@@ -160,8 +159,7 @@ def _of_lean(
     if attempt is None or x is None or done.x0 is None or done.B is None:
         return done
     if direction is not None:
-        far = _FAR_ALONG * max(largest(x), 1.0)
-        direction = (lean.widened(x + far * direction) - lean.widened(x)) / far
+        direction = lean.widened_ray(x, direction)
     own = done.duals
     return replace(
         done,

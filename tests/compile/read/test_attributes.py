@@ -11,7 +11,7 @@ from compile.solving import assert_solves
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
-from hopss_model.compile.read.names import HAS_EXACT_POWERS
+from hopss_model.compile.compat import HAS_EXACT_POWERS
 from hopss_model.search.penalties import kept_penalty
 
 random = np.random.default_rng(0)

@@ -7,7 +7,7 @@ from catalogue.fits import minimise
 from compile.solving import assert_solves
 
 import hopss_model as hm
-from hopss_model.compile.read.names import HAS_EXACT_POWERS
+from hopss_model.compile.compat import HAS_EXACT_POWERS
 
 recent = pytest.mark.skipif(not HAS_EXACT_POWERS, reason="an old CVXPY cannot state this")
 

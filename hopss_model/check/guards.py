@@ -1,0 +1,55 @@
+"""A proof about a misread model is worthless, so an answer is held against the model as written.
+
+Each guard gives the reason why the answer cannot stand, or nothing. A guard only ever withdraws a
+claim, so what it allows for need not be proved.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..base import EPS
+from ..form.measured import AsWritten, Violation
+from .feasibility import TOLERANCE
+
+# Of a constraint's terms, which are known only as an estimate, and may be far more than that.
+_ROUNDING = 2**16 * EPS
+_MISREAD = ", so the model may have been misread; please report this"
+
+
+def is_met(violation: Violation) -> bool:
+    """To the tolerance of its sides, and of its terms where those are below 1."""
+    _, excess, sides, terms = violation
+    allowed = TOLERANCE * (sides + np.minimum(terms, 1.0)) + _ROUNDING * terms
+    return bool(np.all(excess <= allowed))
+
+
+def guard_constraints(written: AsWritten) -> str:
+    """Against a point that is called feasible. The reason goes on from "the point"."""
+    for violation in written.violations:
+        if not is_met(violation):
+            return f"misses {violation.name}, as it is written, by {np.max(violation.excess):.1e}"
+    return ""
+
+
+def guard_objective(written: AsWritten, value: float, error: float) -> str:
+    """Against the value that is claimed for the point, which is good to within `error`."""
+    apart = abs(written.objective - value)
+    if not apart > error + written.error + TOLERANCE * abs(value):
+        return ""
+    return f"CVXPY's value of the objective at this point is {apart:.1e} away from ours" + _MISREAD
+
+
+def guard_ray(points: Sequence[AsWritten]) -> str:
+    """Against a ray from the first point on: the others are feasible, and none is higher."""
+    start = points[0]
+    for point in points:
+        if missed := guard_constraints(point):
+            return f"a point on the ray that was found {missed}" + _MISREAD
+        rise, size = point.objective - start.objective, abs(start.objective)
+        if rise > start.error + point.error + TOLERANCE * size and math.isfinite(size):
+            return f"the objective rises by {rise:.1e} along the ray that was found" + _MISREAD
+    return ""

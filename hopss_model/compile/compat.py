@@ -1,0 +1,99 @@
+"""All that the reader needs of CVXPY beyond its public interface."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+from collections.abc import Iterable
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine import wraps
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.index import special_index
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
+from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints.constraint import Constraint
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops import lin_utils
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as _CONE_RULES
+from cvxpy.reductions.dgp2dcp.canonicalizers import CANON_METHODS as LOGARITHM_RULES
+from cvxpy.transforms.partial_optimize import partial_optimize
+from cvxpy.utilities import scopes
+
+from ..base import Array
+
+__all__ = [
+    "LOGARITHM_RULES",
+    "AddExpression",
+    "AffAtom",
+    "Atom",
+    "Constraint",
+    "Elementwise",
+    "Leaf",
+    "MulExpression",
+    "QuadForm",
+    "partial_optimize",
+    "special_index",
+    "wraps",
+]
+
+HAS_EXACT_POWERS = "approx" in inspect.signature(cp.power).parameters
+# While an old CVXPY compiles, a flag of the whole process says that no Parameter is constant.
+COMPILES_IN_THREADS = hasattr(scopes, "_thread_local")
+
+_NUMBERED = (cp.Variable, cp.Parameter, Constraint)
+_OWN_IDS = itertools.count(-2, -1)  # CVXPY counts upwards from 1, and has a use for −1
+
+
+def own_variable(shape: int | tuple[int, ...], name: str) -> cp.Variable:
+    """An unknown that a reduction adds. No variable of the user's can have its id."""
+    return cp.Variable(shape, name, var_id=next(_OWN_IDS))
+
+
+def reserve_ids(items: Iterable[Any]) -> None:
+    """Keep CVXPY from giving out the ids of these leaves and constraints again.
+
+    If they were unpickled, its counter may not have come to them yet.
+    """
+    highest = max((item.id for item in items if isinstance(item, _NUMBERED)), default=0)
+    if lin_utils.ID_COUNTER.count <= highest:
+        lin_utils.ID_COUNTER.count = highest + 1
+
+
+def set_id(constraint: Constraint, to: int | None = None) -> None:
+    """By default a new one."""
+    constraint.constr_id = lin_utils.get_id() if to is None else to
+
+
+def forget_signs(nodes: Iterable[Any]) -> None:
+    """Have CVXPY work out again what it has cached about these nodes."""
+    for held in (node.__dict__ for node in nodes):
+        for name in [name for name in held if name.endswith("__cache__")]:
+            held.pop(name, None)
+
+
+def selected_entries(node: special_index) -> Array:
+    return np.asarray(node._select_mat)
+
+
+def own_domain(node: Atom) -> list[Constraint]:
+    """Without the domains of its arguments."""
+    return node._domain()
+
+
+def exponent_in_cones(power: cp.Expression) -> float:
+    return float(power.p_used if hasattr(power, "p_used") else power.p_rational)
+
+
+def support_in_cones(node: cp.Expression, args: list[Any]) -> tuple[Any, list[Any], bool]:
+    """CVXPY's dual of a support function's set: a value, constraints, and whether any is curved."""
+    # The rule leaves a note on the atom, so it gets a stand-in.
+    value, constraints = _CONE_RULES[type(node)](SimpleNamespace(_parent=node._parent), args)
+    cones = node._parent.conic_repr_of_set()[2]
+    return value, constraints, any(len(cones[kind]) for kind in ("soc", "psd", "exp"))

@@ -1,0 +1,309 @@
+"""The user's own expressions, valued node by node. No variable's value is touched.
+
+The values are CVXPY's, but for the atoms whose own are wrong beyond a pole, lose their digits, or
+are slow. Nothing here depends on how the model was read.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import reduce
+from operator import add
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import EPS, Array, dense, largest
+from .compat import AffAtom, Atom, Leaf, own_domain
+from .read.names import NESTED, NORMS, POWERS, name_of
+from .read.tree import applied, flat, is_finite, is_on_whole_line, value_of
+
+Point = Mapping[int, Any]  # the values of leaves, by their identity
+JITTER = 256 * EPS  # the share by which a disturbed evaluation moves each result
+
+# The arguments that have a least value, with that value.
+_EDGES: dict[str, tuple[tuple[int, float], ...]] = {
+    **dict.fromkeys(("log", "entr", "xexp"), ((0, 0.0),)),
+    **dict.fromkeys(("kl_div", "rel_entr"), ((0, 0.0), (1, 0.0))),
+    "log1p": ((0, -1.0),),
+    "quad_over_lin": ((1, 0.0),),
+}
+_FAILURES = (AssertionError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+_APEX = 1e-8  # below this scale, CVXPY does not value a perspective by its formula either
+
+
+class Condition(NamedTuple):
+    """A part of an atom's domain that a point may miss."""
+
+    constraint: Any
+    root: int  # the first of the expressions that holds the atom
+    pole: bool = False  # it is missed, and the atom is infinite at its edge
+
+
+class Values(NamedTuple):
+    roots: list[Array | None]  # None where there is no value, short of running a solver
+    conditions: list[Condition]
+
+
+class Evaluation:
+    """Some expressions, in the order in which their nodes are valued."""
+
+    def __init__(self, roots: Iterable[cp.Expression]) -> None:
+        self._roots = list(roots)
+        self._steps: list[tuple[Any, list[Any], int]] = []
+        self._inputs: list[Any] = []
+        self._last_use: dict[int, Any] = {}
+        seen = set()
+        for index, root in enumerate(self._roots):
+            stack: list[tuple[Any, list[Any] | None]] = [(root, None)]
+            while stack:
+                node, args = stack.pop()
+                if args is not None:
+                    self._steps.append((node, args, index))
+                    for arg in args:
+                        self._last_use[id(arg)] = node
+                elif id(node) not in seen:
+                    seen.add(id(node))
+                    if isinstance(node, Leaf):
+                        self._inputs.append(node)
+                    else:
+                        args = _operands(node)
+                        stack.append((node, args))
+                        stack += [(arg, None) for arg in args]
+        self._last_use.update(dict.fromkeys(map(id, self._roots)))
+
+    def at(
+        self, point: Point, lenient: bool = False, rng: np.random.Generator | None = None
+    ) -> Values:
+        """An argument beyond a pole is taken at the pole; if `lenient`, so it is at any edge.
+
+        With `rng`, each result is moved by a random share of `JITTER`, as rounding would move it.
+        """
+        walk = _Walk(point, lenient, rng)
+        values = {id(leaf): walk.leaf(leaf) for leaf in self._inputs}
+        with np.errstate(all="ignore"):
+            for node, args, root in self._steps:
+                values[id(node)] = walk.step(node, [values[id(arg)] for arg in args], root)
+                for arg in args:
+                    if self._last_use[id(arg)] is node:
+                        values[id(arg)] = None  # it may be as long as the data
+        roots = [values[id(root)] for root in self._roots]
+        return Values([v if v is None else np.asarray(dense(v)) for v in roots], walk.conditions)
+
+
+def _operands(node: Any) -> list[Any]:
+    """The expressions from whose values the node's is worked out."""
+    name = name_of(node)
+    if name in ("indicator", "partial_optimize"):
+        return []
+    if name == "huber":
+        return [node.args[0], node.M]
+    if name in POWERS:
+        return [] if node.is_constant() and not node.args[0].is_constant() else [*node.args, node.p]
+    if name in ("log", "log1p") and (exponent := _under_one_minus_exp(node)) is not None:
+        return [node.args[0], exponent]
+    return node.args
+
+
+def _under_one_minus_exp(node: cp.Expression) -> cp.Expression | None:
+    """The t of log(1 − exp(t))."""
+    [inner] = node.args
+    if name_of(node) == "log":
+        if name_of(inner) != "AddExpression" or len(inner.args) != 2 or inner.is_affine():
+            return None
+        one, inner = inner.args if inner.args[0].is_constant() else inner.args[::-1]
+        if one.parameters() or not one.is_constant() or np.any(flat(one, one.shape) != 1):
+            return None
+    if name_of(inner) != "NegExpression" or name_of(inner.args[0]) != "exp":
+        return None
+    return inner.args[0].args[0] if inner.shape == node.shape else None
+
+
+class _Walk:
+    def __init__(self, point: Point, lenient: bool, rng: np.random.Generator | None) -> None:
+        self._point, self._lenient, self._rng = point, lenient, rng
+        self._finite = True  # so far
+        self.conditions: list[Condition] = []
+
+    def leaf(self, leaf: Leaf) -> Any:
+        value = self._point.get(id(leaf))
+        if value is None:
+            value = value_of(leaf)
+        if isinstance(leaf, cp.Variable):
+            return self._jittered(value)
+        return value if hasattr(value, "shape") else np.asarray(value)
+
+    def _jittered(self, value: Any) -> Any:
+        if self._rng is None or sp.issparse(value):
+            return value
+        return value * (1 + self._rng.uniform(-JITTER, JITTER, np.shape(value)))
+
+    def step(self, node: Any, args: list[Any], root: int) -> Any:
+        if any(arg is None for arg in args):
+            return None
+        if 0 in node.shape:
+            return np.zeros(node.shape)
+        name = name_of(node)
+        try:
+            if isinstance(node, AffAtom):
+                value = self._affine(node, name, args)
+            else:
+                value = self._curved(node, name, args, root)
+                self._finite = self._finite and (value is None or is_finite(value))
+            if value is None:
+                return None
+            if getattr(value, "shape", None) != node.shape:
+                value = np.reshape(dense(value), node.shape)
+        except _FAILURES:
+            return None
+        return value if self._rng is None or node.is_constant() else self._jittered(value)
+
+    def _affine(self, node: Any, name: str, args: list[Any]) -> Any:
+        if name == "AddExpression" and not node.is_constant():
+            return reduce(add, (self._jittered(dense(arg)) for arg in args))
+        if name == "Promote":
+            return np.broadcast_to(np.reshape(dense(args[0]), ()), node.shape)
+        if name in ("MulExpression", "multiply"):
+            value = node.numeric(args) if self._finite else _product(node, args)
+            return dense(value) if sp.issparse(value) and not node.is_constant() else value
+        if any(map(sp.issparse, args)) and not node.is_constant():
+            args = list(map(dense, args))  # many atoms misread a sparse argument
+        return applied(node, args)
+
+    def _curved(self, node: Any, name: str, args: list[Any], root: int) -> Any:
+        if name == "indicator":
+            self.conditions += [Condition(constraint, root) for constraint in node.args]
+            return np.zeros(node.shape)
+        if name in POWERS and not args:
+            return np.ones(node.shape)
+        if name == "perspective":
+            return self._perspective(node, args)
+        if name in NESTED:
+            return None
+        if name == "QuadForm":
+            return self._quadratic_form(node, args)
+        args = [np.asarray(dense(arg)) for arg in args]
+        if name in NORMS:
+            # CVXPY values a nearby fraction, while a power of the norm is read as typed.
+            args.append(getattr(node, "original_p", node.p) if self._rng else node.p)
+        edges = () if node.is_constant() else _edges(node, name, args)
+        missed = [(k, edge) for k, edge in edges or () if args[k].min() < edge]
+        has_pole = name == "quad_over_lin" or (name in POWERS and args[1] < 0)
+        for k, edge in missed if self._lenient or has_pole else ():
+            args[k] = np.maximum(args[k], edge)
+        if edges is None and isinstance(node, Atom):
+            self.conditions += [Condition(constraint, root) for constraint in own_domain(node)]
+            if self._lenient and name == "geo_mean":
+                args[0] = np.maximum(args[0], 0.0)
+        value = _RULES.get(name, applied)(node, args)
+        pole = bool(missed) and has_pole and not is_finite(value)
+        self.conditions += [Condition(node.args[k] >= edge, root, pole) for k, edge in missed]
+        return value
+
+    def _quadratic_form(self, node: Any, args: list[Any]) -> Any:
+        x, P = np.ravel(dense(args[0])), args[1]
+        value = np.real(np.conj(x) @ (P @ x))
+        if self._rng is None:
+            return value
+        # The products in Px may cancel, which no change of x would show.
+        return value + JITTER * (np.sqrt(np.abs(P.diagonal())) @ np.abs(x)) ** 2
+
+    def _perspective(self, node: Any, args: list[Any]) -> Any:
+        scale = args[0].item()
+        if not scale > _APEX:
+            return None
+        inner = {id(v): value / scale for v, value in zip(node.args[1:], args[1:], strict=True)}
+        [value] = Evaluation([node.f]).at({**self._point, **inner}, self._lenient).roots
+        return None if value is None else scale * value
+
+
+def _edges(node: Any, name: str, args: list[Any]) -> tuple[tuple[int, float], ...] | None:
+    """None if CVXPY must be asked for the domain."""
+    if name in POWERS:
+        return () if is_on_whole_line(node, float(args[1])) else ((0, 0.0),)
+    if name in NORMS:
+        return ((0, 0.0),) if node.p < 1 else ()
+    if name == "applied":
+        return ((0, node.atom.edge),)
+    return _EDGES.get(name)
+
+
+def _product(node: Any, args: list[Any]) -> Any:
+    """An entry of weight zero adds nothing, even if it is infinite."""
+    k = int(node.args[0].is_constant())
+    entries, weights = dense(args[k]), args[1 - k]
+
+    def times(factor: Any, part: Array) -> Array:
+        return dense(node.numeric([factor, part] if k else [part, factor]))
+
+    value = times(weights, np.where(np.isfinite(entries), entries, 0.0))
+    for special in (math.inf, -math.inf, math.nan):
+        marked = np.isnan(entries) if math.isnan(special) else entries == special
+        for sign in (1.0, -1.0) if marked.any() else ():
+            reached = times(1.0 * (sign * weights > 0), 1.0 * marked) > 0
+            value = value + np.where(reached, sign * special, 0.0)
+    return value
+
+
+def _logistic(_: Any, args: list[Array]) -> Array:
+    """A few times as fast as `logaddexp`."""
+    value = np.abs(args[0], out=np.empty(args[0].shape))
+    np.log1p(np.exp(np.negative(value, out=value), out=value), out=value)
+    value += np.maximum(args[0], 0.0)
+    return value
+
+
+def _logarithm(node: Any, args: list[Array]) -> Array:
+    if len(args) == 1:
+        return np.log(args[0]) if name_of(node) == "log" else np.log1p(args[0])
+    t = args[1]
+    return np.where(t < -1, np.log1p(-np.exp(t)), np.log(-np.expm1(t)))
+
+
+def _huber(_: Any, args: list[Array]) -> Array:
+    size = np.abs(args[0])
+    within = np.minimum(size, args[1])
+    return within * (2 * size - within)
+
+
+def _norm(node: Any, args: list[Any]) -> Array | float:
+    """In units of the entry that counts most, so that a high power does not overflow."""
+    x, p = args[0], float(args[1])
+    if p == 2 or x.min() < 0 < 1 - p:
+        return node.numeric([x])
+    unit = largest(x) if p > 0 else x.min()
+    return unit * np.sum((np.abs(x) / unit) ** p) ** (1 / p) if 0 < unit < math.inf else unit
+
+
+def _quad_over_lin(node: Any, args: list[Array]) -> Array:
+    squares = np.square(np.abs(args[0]) if np.iscomplexobj(args[0]) else args[0])
+    total = squares.sum(axis=getattr(node, "axis", None))
+    return np.where(total == 0, 0.0, total / np.abs(args[1].item()))
+
+
+def _matrix_frac(node: Any, args: list[Array]) -> Array:
+    """An eigenvalue that is not positive is taken as one rounding."""
+    X, P = args
+    try:
+        np.linalg.cholesky(P)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(P)
+        parts = np.square(np.abs(vectors.conj().T @ X)).reshape(len(P), -1).sum(axis=1)
+        return np.sum(parts / np.maximum(values, EPS * largest(values)), where=parts > 0)
+    return np.real(node.numeric(args))
+
+
+_RULES: dict[str, Callable[[Any, list[Any]], Any]] = {
+    "exp": lambda _, args: np.exp(args[0]),
+    "logistic": _logistic,
+    **dict.fromkeys(("log", "log1p"), _logarithm),
+    "huber": _huber,
+    # Adding zero turns −0 into 0, whose negative powers are +∞.
+    **dict.fromkeys(POWERS, lambda _, args: (args[0] + 0.0) ** float(args[1])),
+    **dict.fromkeys(NORMS, _norm),
+    "quad_over_lin": _quad_over_lin,
+    "MatrixFrac": _matrix_frac,
+}
