@@ -46,10 +46,12 @@ def guard_objective(written: AsWritten, value: float, error: float) -> str:
 def guard_ray(points: Sequence[AsWritten]) -> str:
     """Against a ray from the first point on: the others are feasible, and none is higher."""
     start = points[0]
+    if start.objective - start.error == math.inf:
+        return "the objective is infinite at the start of the ray that was found" + _MISREAD
     for point in points:
         if missed := guard_constraints(point):
             return f"a point on the ray that was found {missed}" + _MISREAD
         rise, size = point.objective - start.objective, abs(start.objective)
-        if rise > start.error + point.error + TOLERANCE * size and math.isfinite(size):
+        if rise > start.error + point.error + TOLERANCE * size:
             return f"the objective rises by {rise:.1e} along the ray that was found" + _MISREAD
     return ""

@@ -233,11 +233,7 @@ class Judge:
             reason = f"the best point {missed or 'is outside the domain of F'}"
         elif ending is Ending.INTERRUPTED:
             reason = ""
-        elif (
-            written
-            and escape
-            and (doubt := guard_ray(self.statement.along_ray(x, escape.ray.direction)))
-        ):
+        elif written and escape and (doubt := self._against_ray(x, escape)):
             bound, made, reason, escape = Bound(), (), doubt, None
         elif escape and escape.unbounded:
             made = escape.assumptions + (assume.CONFLICT,) * self.refuted
@@ -259,6 +255,9 @@ class Judge:
         trusted = not missed and (status is not unproved or not misses_a_curve(self.statement, x))
         upper = max(F + error, least) if trusted else math.inf
         return Claim(SEAL, status, x, F, least, reason, sentences, direction, upper)
+
+    def _against_ray(self, x: Array, escape: Escape) -> str:
+        return guard_ray(self.statement.along_ray(x, escape.ray.direction))
 
     def _second_thoughts(self, written: AsWritten, x: Array, F: float, bound: Bound) -> str:
         if not guard_objective(written, F, 0.0):

@@ -36,7 +36,9 @@ class QuadraticForms:
             raise ValueError("the matrix of a quad_form is indefinite")
         if not proved:
             self.singular.append(x.size)
-        unit = np.ldexp(1.0, np.frexp(np.sqrt(size))[1] - 1)  # a power of two rounds nothing
+        # The cone is best conditioned where the sum is near 1. A power of two rounds nothing.
+        diagonal = np.sort(P.diagonal()[P.diagonal() > 0])
+        unit = np.ldexp(1.0, np.frexp(np.sqrt(diagonal[(diagonal.size - 1) // 2]))[1] - 1)
         squares = cp.sum_squares(cp.Constant(R / unit) @ x)
         value, constraints = self._rules[type(squares)](squares, squares.args)
         return sign * unit**2 * value, constraints

@@ -84,5 +84,5 @@ def test_a_ray_of_a_misread_model(monkeypatch):
     assert hm.solve(problem).status == "optimal"
     misread(monkeypatch, "exp", kind=atoms.Logistic())
     result = hm.solve(cp.Problem(problem.objective))
-    assert result.status == "inaccurate" and "along the ray" in result.message
+    assert result.status == "inaccurate" and "the ray" in result.message
     assert result.direction is None
