@@ -13,19 +13,22 @@ import numpy as np
 
 from ..base import EPS, Array, ModelError, dense
 from ..base.record import Record, number, rigour_rows
-from ..check import Claim, Ending, Judge, Statement, Status, Verdict, judge_point
+from ..check import Claim, Status, Verdict, judge_point
+from ..check.closure import GIVEN
 from ..check.completed import about_every_filling
 from ..check.verdict import Finding
 from ..compile import Reading, Source
+from ..compile.compiled import Compiled, with_cones_only
 from ..compile.domains import outside_domain
 from ..compile.read.affine import Affine
 from ..compile.read.smooth import Domain
 from ..compile.read.written_psi import WrittenPsi
-from ..compile.statement import statement_at, with_cones_only
+from ..compile.violations import violations
 from ..kernels import using_threads
 from ..search.conic.reference import Reference
 from ..search.method.options import Options
-from ..search.routes.run import Run, run
+from ..search.run import Run, run, solved
+from ..search.workspace import Workspace
 from .model import Model, source_of
 from .outcome import message_of
 from .reference import reference as conic_reference
@@ -107,9 +110,7 @@ def _certificate(
                 x, found, claim = _with_extra_variables(reading, done, x, extra, tol)
             else:
                 claim = done.claim
-                found = judge_point(
-                    _as_written(reading, done, x), x, claim, tol, outside is not None
-                )
+                found = _judged(reading, done, x, tol, outside is not None)
             misses = [found.violation, *_residuals(reading.psi, x)]
     if outside and found.value == math.inf:
         found = found._replace(culprit=f"the domain of {outside.term}")
@@ -131,8 +132,15 @@ def _certificate(
     )
 
 
-def _as_written(reading: Reading, done: Run, x: Array) -> Statement:
-    return done.judge.statement if done.solved is reading else statement_at(reading, x)
+def _judged(reading: Reading, done: Run, x: Array, tol: float, outside: bool) -> Finding:
+    """On the form as written, whichever one the claim is about."""
+    compiled, claim = done.work.compiled, done.claim
+    if compiled.reading is not reading:
+        compiled = Compiled.of(with_cones_only(reading, x))
+    best = None if claim.x is None else compiled.evaluated(claim.x)
+    near = compiled.neighbours(x, GIVEN) if claim.bound <= 0 else []
+    misses = violations(reading.psi, x)
+    return judge_point(compiled.evaluated(x), misses, near, claim, best, tol, outside)
 
 
 def _given_point(source: Source, values: Mapping[cp.Variable, Any] | None) -> Array:
@@ -160,28 +168,25 @@ def _solved(reading: Reading, x: Array | None, tol: float) -> Run:
     """The default start goes first: from a point far out on a ray, no ray would be seen."""
     options = Options(tol=_SHARPER * min(tol, Options.tol))
 
-    def solved(guess: Array, judge: Judge | None = None) -> Run:
-        done = run(reading, options, guess, time.perf_counter(), judge=judge)
-        if done.attempt and done.attempt.ending is Ending.INTERRUPTED:
-            raise KeyboardInterrupt
-        return done
-
-    first = solved(np.zeros(reading.layout.n))
-    claim = first.claim
+    first = _uninterrupted(run(reading, options, np.zeros(reading.layout.n), time.perf_counter()))
+    claim, compiled = first.claim, first.work.compiled
     narrow = claim.upper - claim.bound <= _NARROW * options.tol * abs(claim.upper) < math.inf
-    if (
-        x is None
-        or narrow
-        or first.solved is not reading
-        or claim.status not in (Status.INACCURATE, Status.LIMIT)
-    ):
+    is_open = claim.status in (Status.INACCURATE, Status.LIMIT) and not narrow
+    if x is None or compiled.reduction or not is_open:
         return first
-    # The judge keeps the first run's bound, so only the point is left to choose.
-    second = solved(x, first.judge)
-    if claim.x is None or second.claim.upper <= claim.upper:
+    # The first run's bound is kept, so only the point is left to choose.
+    work = Workspace(compiled, options, time.perf_counter())
+    work.progress = first.work.progress
+    second = _uninterrupted(solved(work, x))
+    if first.work.best is None or second.claim.upper <= claim.upper:
         return second
-    assert first.attempt is not None
-    return replace(first, claim=first.judge.claim(claim.x, first.attempt.ending))
+    return replace(first, claim=work.progress.claim(claim.x, first.work.best.ending))
+
+
+def _uninterrupted(done: Run) -> Run:
+    if done.is_interrupted:
+        raise KeyboardInterrupt
+    return done
 
 
 def _with_extra_variables(
@@ -191,7 +196,7 @@ def _with_extra_variables(
 
     def filled(claim: Claim) -> tuple[Array, Finding]:
         point = x if claim.x is None else np.where(extra, claim.x, x)
-        return point, judge_point(_as_written(reading, done, point), point, done.claim, tol, False)
+        return point, _judged(reading, done, point, tol, False)
 
     point, found = filled(done.claim)
     if found.verdict == Verdict.OPTIMAL:

@@ -13,7 +13,7 @@ from ..compile.locks import lock_for
 from ..compile.read.chunks import chunked_rows
 from ..compile.read.refusals import as_scalar
 from ..compile.source import Source
-from ..compile.statement import oracle_of
+from ..search.method.problem import Memory
 from ..search.oracle import Oracle
 from .printout import printout
 
@@ -55,14 +55,18 @@ class Model:
     def _hold(self, source: Source, problem: cp.Problem | None = None) -> None:
         self._source, self._problem = source, problem
         self.variables, self.constraints = source.variables, source.constraints
-        self.sense = source.sense
+        self.sense, self._kept = source.sense, Memory()
         if not source.unset():
             source.read()  # a bad term is reported when the model is made
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts without caches."""
+        return vars(self) | {"_kept": Memory()}
 
     @property
     def oracle(self) -> Oracle:
         """f at the Parameters' present values, always in the sense of minimisation."""
-        return oracle_of(self._source.flat.read().f.smooth)
+        return self._kept.oracle_of(self._source.flat.read().f.smooth)
 
     def __str__(self) -> str:
         if unset := self._source.unset():

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from ..check.rays import Escape
+from ..check import Escape
 from ..compile import Reading
-from ..search.routes.run import Run
+from ..search.run import Run
 from .result import Result
 
 _TERMS_NAMED = 3
@@ -18,9 +18,9 @@ def result_of(reading: Reading, done: Run) -> Result:
         bound=reading.sense * claim.bound,
         x=None if claim.x is None else claim.x.copy(),
         message=message_of(done),
-        history=done.attempt.history if done.attempt else [],
-        p=int(done.options.p),
-        beta=done.options.slack,
+        history=done.work.history if done.work.best else [],
+        p=int(done.work.options.p),
+        beta=done.work.options.slack,
         norm=done.B,
         direction=claim.direction,
         x0=done.x0,
@@ -31,20 +31,20 @@ def result_of(reading: Reading, done: Run) -> Result:
 
 
 def message_of(done: Run) -> str:
-    claim, attempt, escape = done.claim, done.attempt, done.judge.escape
+    claim, attempt, escape = done.claim, done.work.best, done.work.progress.escape
     if attempt is None:
-        return done.failure
+        return done.work.failure
     if claim.reason:
         main = claim.reason
     elif escape and claim.direction is not None:
-        main = _about_ray(done.solved, escape)
+        main = _about_ray(escape)
     else:
         main = attempt.reason or "the gap could not be closed"
-    return "; ".join([main, *attempt.notes])
+    return "; ".join([main, *done.work.notes])
 
 
-def _about_ray(reading: Reading, escape: Escape) -> str:
-    along = f"along the direction ({reading.layout.name_entries(escape.ray.direction)})"
+def _about_ray(escape: Escape) -> str:
+    along = f"along the direction ({escape.form.unknowns.largest(escape.ray.direction)})"
     rows = " and ".join(f"{count} entries of {name}" for name, count in escape.rows[:_TERMS_NAMED])
     if escape.unbounded:
         cause = f", through {rows}" if rows else ""

@@ -8,29 +8,29 @@ from typing import Any
 from ..compile.read.describe import Label, describe
 from ..compile.reading import Reading
 from ..compile.reductions.lean import lean_of
-from ..compile.statement import oracle_of
-from ..search.conic.estimates import Route, first_route
-from ..search.penalties import Structured, kept_penalty
+from ..search.conic.estimates import RouteName, first_route
+from ..search.oracle import Oracle
+from ..search.penalties import penalty_of
 
 _MOST_LINES = 8  # of one kind
 
 
+def _first_route(reading: Reading) -> RouteName:
+    return first_route(Oracle.of(reading.f.smooth), penalty_of(reading.psi.form, reading.psi))
+
+
 def printout(reading: Reading) -> str:
     if (lean := lean_of(reading)) is None:
-        return _split(reading, first_route(oracle_of(reading.f.smooth), kept_penalty(reading.psi)))
+        return _split(reading, _first_route(reading))
     own = lean.reading
-    route = (
-        first_route(oracle_of(own.f.smooth), kept_penalty(own.psi))
-        if lean.is_smooth
-        else Route.ROWS
-    )
+    route = _first_route(own) if lean.is_smooth else RouteName.ROWS
     budgets = _lines([budget.name for budget in lean.budgets], "constraints", "subject to ")
     more = ["constraints, by their rows:", *(f"    {line}" for line in budgets)] * bool(budgets)
     more += ["rewritten:", *(f"    {line}" for line in _lines(lean.notes, "changes"))]
     return _split(own, route, more)
 
 
-def _split(reading: Reading, first: Route, more: Sequence[str] = ()) -> str:
+def _split(reading: Reading, first: RouteName, more: Sequence[str] = ()) -> str:
     oracle, labels, _, tilted, _ = reading.f
     psi, sense = reading.psi, reading.sense
     f = _lines(labels, "terms") + ["a linear term"] * bool(tilted or oracle.linear.any())
@@ -42,7 +42,7 @@ def _split(reading: Reading, first: Route, more: Sequence[str] = ()) -> str:
     variables = psi.reader.layout.variables
     names = [v.name() + (f" ({'x'.join(map(str, v.shape))})" if v.shape else "") for v in variables]
     over = ", ".join(_lines(names, "variables"))
-    route = "in closed form" if isinstance(kept_penalty(psi), Structured) else "by Clarabel"
+    route = "in closed form" if psi.form.closed else "by Clarabel"
     return "\n".join(
         [
             f"minimise f + psi over {over}" if sense > 0 else f"maximise -(f + psi) over {over}",

@@ -13,13 +13,13 @@ import cvxpy as cp
 import numpy as np
 
 from ..base import ModelError
-from ..check import Ending, Status
+from ..check import Status
 from ..check.logarithms import exponentiated
 from ..compile import Reading, Source
 from ..kernels import using_threads
 from ..search.method.options import Options
 from ..search.method.problem import Memory
-from ..search.routes.run import run
+from ..search.run import run
 from .model import Model, problem_of, source_of
 from .outcome import result_of
 from .points import as_shown, starting_guess
@@ -52,7 +52,6 @@ def _solve(problem: cp.Problem | Model, settings: Options, began: float) -> Resu
             print(printout(reading))
         memory = _memory(source, reading, settings)
         done = run(reading, settings, guess if memory.x is None else memory.x, began, memory)
-        interrupted = done.attempt and done.attempt.ending is Ending.INTERRUPTED
         if reading.logarithmic:
             done = replace(done, claim=exponentiated(done.claim, reading.sense))
         result = as_shown(reading, result_of(reading, done))
@@ -61,7 +60,7 @@ def _solve(problem: cp.Problem | Model, settings: Options, began: float) -> Resu
         if settings.verbose:
             print(result)
         write_back(source, problem_of(problem), done, result)
-    if interrupted:
+    if done.is_interrupted:
         raise KeyboardInterrupt
     if CVXPY_STATUS[result.status] in (cp.OPTIMAL_INACCURATE, cp.USER_LIMIT):
         # The first sentence is CVXPY's, so that filters written for it still apply.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from typing import Any
 
@@ -10,16 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import ModelError, SubproblemError
-from ..check import Ending, Judge, Status
-from ..compile.statement import oracle_of, statement_of
+from ..check import Ending, Status
+from ..compile.compiled import Compiled
 from ..search.conic.sprox import Sprox, exact_sprox
+from ..search.driver import follow
 from ..search.method.lower.exact import EXACT
 from ..search.method.lower.smooth import Pull
 from ..search.method.norm import Norm
 from ..search.method.options import Options, is_positive
 from ..search.method.problem import Composite
-from ..search.penalties import kept_penalty
-from ..search.routes.start import NoStart, find_start
+from ..search.routes.start import find_start
+from ..search.workspace import NoStart, Workspace
 from .model import Model, source_of
 from .points import flat_point
 from .reference import conic_problem
@@ -44,18 +46,18 @@ def sprox(
     source = source_of(model).flat
     with source.lock:
         reading = source.read()
-        oracle, psi = oracle_of(reading.f.smooth), reading.psi
-        B = checked_constants(p, H, norm, oracle.n)
-        y, u = flat_point(xbar, oracle.n, "xbar"), flat_point(ubar, oracle.n, "ubar")
+        n = reading.layout.n
+        B = checked_constants(p, H, norm, n)
+        y, u = flat_point(xbar, n, "xbar"), flat_point(ubar, n, "ubar")
         conic = conic_problem(reading) if reading.in_cones else None
         with np.errstate(all="ignore"):
-            judge = Judge(statement_of(reading), Options.tol)
+            work = Workspace(Compiled.of(reading), Options(), time.perf_counter())
             try:
-                start = find_start(judge, psi, y)
-                problem = Composite(start.oracle, kept_penalty(start.psi), B, int(p), 0.0)
+                start = follow(work, find_start(work, y))
+                problem = Composite(start.oracle, start.psi, B, int(p), 0.0)
                 answer = exact_sprox(problem, conic, Pull(B, int(p), float(H), y, u), start.point)
             except NoStart as failure:
-                proved = judge.claim(None, Ending.DONE).status == Status.INFEASIBLE
+                proved = work.progress.claim(None, Ending.DONE).status == Status.INFEASIBLE
                 raise (ModelError if proved else cp.SolverError)(str(failure)) from None
             except SubproblemError as error:
                 raise cp.SolverError(str(error)) from None

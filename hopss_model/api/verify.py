@@ -11,15 +11,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..base import ModelError
-from ..check import Ending
-from ..compile.statement import oracle_of
 from ..kernels import using_threads
 from ..search.conic.reference import solve_tightly
+from ..search.method.choosing import Watched
 from ..search.method.options import Options
 from ..search.method.problem import Composite, Pair
-from ..search.penalties import kept_penalty
-from ..search.routes.algorithm import Watched
-from ..search.routes.run import run
+from ..search.oracle import Oracle
+from ..search.penalties import penalty_of
+from ..search.run import run
 from ..theory import Check, Report
 from ..theory.pairs import check_pair
 from ..theory.replay import Measure, Replay
@@ -48,15 +47,16 @@ def record(problem: cp.Problem | Model, **options: Any) -> Replay:
     reading = source_of(problem).flat.read()
     with using_threads(settings.threads):
         done = run(reading, settings, starting_guess(reading, settings), time.perf_counter())
-    if done.attempt and done.attempt.ending is Ending.INTERRUPTED:
+    work = done.work
+    if done.is_interrupted:
         raise KeyboardInterrupt
-    if done.start is None or done.problem is None:
-        raise ModelError(f"there is no run to verify: {done.failure}")
+    if work.best is None or work.start is None or work.problem is None:
+        raise ModelError(f"there is no run to verify: {work.failure}")
     conic = conic_problem(reading) if reading.in_cones else None
     reference = solve_tightly(*conic) if conic else no_reference(reading)
-    result, psi = result_of(reading, done), kept_penalty(done.start.psi).conic
+    result, psi = result_of(reading, done), work.start.psi.conic
     return Replay(
-        done.problem, psi, settings, reading.sense, result, settings.log, reference, conic
+        work.problem, psi, settings, reading.sense, result, settings.log, reference, conic
     )
 
 
@@ -75,13 +75,11 @@ def acceptable(
     source = source_of(model).flat
     with source.lock:
         reading = source.read()
-        oracle, psi = oracle_of(reading.f.smooth), reading.psi
+        oracle, psi = Oracle.of(reading.f.smooth), penalty_of(reading.psi.form, reading.psi)
         B = checked_constants(p, H, norm, oracle.n)
         if not (isinstance(beta, Real) and 0 <= beta < 1):
             raise ModelError(f"beta must be at least 0 and below 1, not {beta!r}")
         y, T, g = (flat_point(x, oracle.n, name) for x, name in zip((y, T, g), "yTg", strict=True))
-        measure = Measure(
-            Composite(oracle, kept_penalty(psi), B, int(p), float(beta)), kept_penalty(psi).conic
-        )
+        measure = Measure(Composite(oracle, psi, B, int(p), float(beta)), psi.conic)
         with np.errstate(all="ignore"):
             return check_pair(measure, measure.pair(Pair(y, T, g, float(H))))

@@ -11,7 +11,7 @@ from cvxpy.reductions.solution import Solution
 
 from ..base import Array
 from ..compile import Source
-from ..search.routes.run import Run
+from ..search.run import Run
 from .result import Result
 
 SOLVER_NAME = "HOPSS"

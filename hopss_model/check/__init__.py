@@ -1,28 +1,33 @@
 """The only code that can conclude anything: bounds, rays, infeasibility, feasibility, the status.
 
-The search hands over candidates, which are never trusted. `Judge` turns them into a `Claim`. A
-fault in the search can cost time or an "inaccurate", and cannot make a claim false. The theorem is
-stated in the manual's page on certificates, and each inequality above the code that uses it.
+Each function here is pure: it takes a form and plain data, tries one thing, and returns a value
+that cannot be changed and that names its form. Only this package can make a `Bound`, an `Escape`,
+a `Refutation`, a `Closure` or a `Claim`, so it does not matter who keeps them in the meantime. The
+theorem is in the manual's page on the proof, and each inequality above the code that uses it.
 """
 
-from .candidates import Basis, Dual, Farkas, Radius, Ray
-from .claim import Claim, Ending, Status
-from .judge import Judge
-from .statement import Budget, Statement
+from .claim import Claim, Ending, Status, conclude
+from .closure import Closure, at_zero, closure
+from .evaluated import Evaluated
+from .proofs import Bound, Escape, Proofs, Refutation
 from .verdict import Verdict, judge_point
+from .witnesses import Shortfall, check
 
 __all__ = [
-    "Basis",
-    "Budget",
+    "Bound",
     "Claim",
-    "Dual",
+    "Closure",
     "Ending",
-    "Farkas",
-    "Judge",
-    "Radius",
-    "Ray",
-    "Statement",
+    "Escape",
+    "Evaluated",
+    "Proofs",
+    "Refutation",
+    "Shortfall",
     "Status",
     "Verdict",
+    "at_zero",
+    "check",
+    "closure",
+    "conclude",
     "judge_point",
 ]

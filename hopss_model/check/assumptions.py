@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..base import Array
+from ..form.form import Form
 
-Namer = Callable[[Array], str]  # the user's names for the entries of x that a mask marks
 _ROWS_NAMED = 5
 
 
@@ -19,10 +18,11 @@ class Assumption:
     columns: Array | None = None
     local: bool = False  # it is about the multipliers, and plausible only at an optimum
 
-    def text(self, name: Namer, n: int) -> str:
+    def text(self, form: Form) -> str:
         if self.columns is None:
             return self.sentence
-        names = [name(self.columns[:n])] * bool(self.columns[:n].any())
+        n = form.n
+        names = [form.unknowns.marked(self.columns[:n])] * bool(self.columns[:n].any())
         names += ["CVXPY's auxiliary variables"] * bool(self.columns[n:].any())
         return self.sentence.format(" and ".join(names))
 

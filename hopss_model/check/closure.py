@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..base import EPS, Array, largest
-from .bound import Bound
-from .budgets import excess
-from .feasibility import worth_of_misses
-from .kept import noise_of_data
-from .lagrangian import Lagrangian
-from .statement import Statement
-from .value import Value, described, value_at
+from .evaluated import Evaluated, RowsAt
+from .feasibility import worth_of_budgets, worth_of_misses
+from .lagrangian import Pricing
+from .proofs import SEAL, Bound, Proved
+from .rows import noise_of_data
+from .value import Value, described
 
 WITHIN_TOL = "the gap is within tol"
 AT_ROUNDING = "the gap is at the rounding level of F"
@@ -25,78 +25,105 @@ AT_ZERO = "the optimum cannot be told from zero, and the gap is negligible on th
 # that is given. It is never above the last.
 STALLED, GIVEN = 2.0**-36, 64 * EPS
 _LARGEST_AT_ZERO = 1e-10
-_PATTERNS = 3
 _DATA_ROUNDING = 8 * EPS  # of the data, in a perfect fit
-_BLURRED = 32  # times the error of a quick value, that this rounding may be
 
 
-class Closure(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Closure(Proved):
+    """The gap is the farthest that F at the point, as enclosed, can be from the bound."""
+
+    point: Evaluated
+    bound: Bound
     value: Value
-    error: float  # of the value, with what misses of the constraints may be worth
-    reason: str = ""  # empty if the gap is open
+    misses: float  # what the point may gain by missing constraints
+    allowed: float  # by tol
+    reason: str  # how the gap is closed; empty if it is open
+
+    @property
+    def error(self) -> float:
+        return float(self.value.ball.radius) + self.misses
+
+    @property
+    def gap(self) -> float:
+        return abs(self.value.ball.mid - self.bound.value) + self.error
+
+    @property
+    def spans_zero(self) -> bool:
+        """A logarithm's zero is a value like any other."""
+        return abs(self.value.ball.mid) <= self.gap and not self.form.logarithmic
+
+    def _closed(self, reason: str) -> Closure:
+        held = (self.point, self.bound, self.value, self.misses, self.allowed)
+        return Closure(SEAL, self.form, *held, reason)
 
 
-def closure(statement: Statement, x: Array, bound: Bound, tol: float, share: float = 0) -> Closure:
-    """The gap is the farthest that F(x), as enclosed, can be from the bound.
-
-    It is closed at tol·|F|, or at the rounding level. With `share`, an optimum of zero counts too.
-    """
-    share = 0 if statement.logarithmic else share  # a logarithm's zero is a value like any other
-    misses = worth_of_misses(bound.lagrangian, x) if bound.lagrangian else 0.0
-    priced = zip(statement.budgets, bound.prices, strict=False)
-    misses += sum(price * excess(budget, x) for budget, price in priced if price)
-    for precise in (False, True):
-        value = value_at(statement, x, precise)
-        size, apart = abs(value.ball.mid), abs(value.ball.mid - bound.value)
-        error = float(value.ball.radius) + misses
-        allowed = statement.allowance(tol, size)
-        if apart + error <= allowed < math.inf:
-            return Closure(value, error, WITHIN_TOL)
-        level = rounding_level(statement, x, value, bound)
-        zero = resolution(statement, x, bound, share) if share and size <= apart + error else 0.0
-        if precise and apart + error <= max(level, zero) < math.inf:
-            return Closure(value, error, AT_ROUNDING if apart + error <= level else AT_ZERO)
-        clear = min(apart / 2, allowed + misses)  # the value is reported even if the gap is open
-        if apart - value.ball.radius > max(allowed, level, zero) and error <= clear:
-            break
-    return Closure(value, error)
+def closure(point: Evaluated, bound: Bound, tol: float, precise: bool) -> Closure:
+    """It is closed at tol·|F|, and in extended precision also at the rounding level."""
+    form, value, misses = point.form, point.value(precise), 0.0
+    bound.require(form)
+    if bound.pricing:
+        misses = worth_of_misses(bound.pricing, point.x) + worth_of_budgets(bound.pricing, point)
+    allowed = form.allowance(tol, abs(value.ball.mid))
+    found = Closure(SEAL, form, point, bound, value, misses, allowed, "")
+    if found.gap <= allowed < math.inf:
+        return found._closed(WITHIN_TOL)
+    if precise and found.gap <= rounding_level(point, value, bound) < math.inf:
+        return found._closed(AT_ROUNDING)
+    return found
 
 
-def rounding_level(statement: Statement, x: Array, value: Value, bound: Bound) -> float:
+def at_zero(found: Closure, neighbours: Sequence[Evaluated], share: float) -> Closure:
+    """An open gap around zero is closed too, if it is within the `resolution`."""
+    if found.reason or not (found.spans_zero and found.value.precise and share <= STALLED):
+        return found
+    closed = found.gap <= resolution(found.point, neighbours, found.bound, share)
+    return found._closed(AT_ZERO) if closed else found
+
+
+def _noise(at: RowsAt) -> float:
+    return noise_of_data(at.rows, at.row_values(False).t, _DATA_ROUNDING)
+
+
+def rounding_of_terms(point: Evaluated, value: Value, bound: Bound) -> float:
+    if bound.pricing and point.form.psi.description.conic:
+        return value.level + described(bound.pricing.psi, bound.pricing.y, False).level
+    return value.level
+
+
+def rounding_level(point: Evaluated, value: Value, bound: Bound) -> float:
     """Of the terms of F; and of the data, where that is all that is left of F.
 
     The rounding of Ax grows with x, so that a far-off point could excuse any gap by it.
     """
-    level, lagrangian = value.level, bound.lagrangian
-    if lagrangian and statement.psi.description.conic:
-        level += described(lagrangian.psi, lagrangian.y, False).level
-    if bound.value <= level + _BLURRED * value.ball.radius or value.precise:
-        oracle = statement.oracle
-        noise = oracle.rows.sum(noise_of_data, x, _DATA_ROUNDING)
-        noise += float(oracle.ridge.mu @ np.square(_DATA_ROUNDING * oracle.ridge.centre))
-        if abs(value.ball.mid) - value.ball.radius <= level + noise:
-            return level + noise
-    return level
+    level, ridge = rounding_of_terms(point, value, bound), point.form.f.ridge
+    noise = point.terms.sum(_noise) + float(ridge.mu @ np.square(_DATA_ROUNDING * ridge.centre))
+    return level + noise if abs(value.ball.mid) - value.ball.radius <= level + noise else level
 
 
-def resolution(statement: Statement, x: Array, bound: Bound, share: float) -> float:
-    """How much F changes when x, or the data in the constraints, move by this share."""
+def moves_within(x: Array, share: float) -> Array:
+    """How far each entry of a neighbour of x may be from it."""
+    return share * np.where(x == 0, largest(x) or 1.0, np.abs(x))
 
-    def F(point: Array) -> float:
-        return statement.oracle.value(point) + statement.psi.value(point)
 
-    moves = np.random.default_rng(0).uniform(-1, 1, (_PATTERNS, x.size))
-    moves *= share * np.where(x == 0, largest(x) or 1.0, np.abs(x))
-    changes = np.abs(np.array([F(x + move) for move in (*moves, *-moves)]) - F(x))
+def resolution(
+    point: Evaluated, neighbours: Sequence[Evaluated], bound: Bound, share: float
+) -> float:
+    """How much F is seen to change when x, or the data in the constraints, move by this share."""
+    reach, F = moves_within(point.x, share + EPS), point.value(False).ball.mid
+    near = (one for one in neighbours if np.all(np.abs(one.x - point.x) <= reach))
+    changes = np.abs([one.value(False).ball.mid - F for one in near if one.form is point.form])
     change = float(np.max(changes, where=np.isfinite(changes), initial=0.0))
-    if lagrangian := bound.lagrangian:
-        change += share * _worth_of_rows(lagrangian)
+    if bound.pricing:
+        change += share * worth_of_rows(bound.pricing)
     return min(change, _LARGEST_AT_ZERO)
 
 
-def _worth_of_rows(lagrangian: Lagrangian) -> float:
-    """A curved cone's rows are CVXPY's combinations, such as t ± s, which only move together."""
-    psi, z, y = lagrangian.psi, lagrangian.z, lagrangian.y
+def worth_of_rows(pricing: Pricing) -> float:
+    """What the constraints' terms are worth at their multipliers.
+
+    A curved cone's rows are combinations, such as t ± s, which only move together.
+    """
+    psi, z, y = pricing.psi, pricing.z, pricing.y
     curved = z.copy()
     curved[psi.cones.linear] = 0.0
     constants = np.abs(np.bincount(psi.cones.label, curved * psi.b)).sum()

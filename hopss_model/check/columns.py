@@ -7,10 +7,9 @@ adding WAh to the dual values cancels r, and Σ⟨WAh, Ah⟩ = ⟨H⁻¹r, r⟩ 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,27 +18,40 @@ from ..base import EPS, Array, Matrix, dense
 from ..form.atoms import Leeway
 from ..form.blocks import Blocks, total
 from ..form.maps import LinearMap
+from ..form.maps.band import GRAM_CHUNK
 from ..form.maps.enclosed import column_norms, exact_rows, length
+from ..form.sealing import fact, read_only
+from ..form.witness import Correction
 from ..kernels import UP, Wide, exact_dot, exact_product, row_chunks
-from ..search.oracle import Block
-from ..search.oracle.hessian import WIDE_CHUNK
-from .kept import DualRows
+from .lagrangian import DualRows
 
 STILL = 8 * EPS  # a row that moves by this share of its terms does not move, to rounding
 _STILL_ON_AVERAGE = 2 * EPS  # and roundings do not all come near that
 _OTHER_ROUNDINGS = 16  # in an entry of H, beside those of its long sums
-Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
 class Weighted:
-    """Rows with their leeway, and the parts of their present dual values."""
+    """Rows with their leeway. `dual` holds their present dual values, unless they are a ridge's."""
 
     A: LinearMap
     leeway: Leeway
-    pulls: Callable[[], list[Wide]]
+    dual: DualRows | Array | None = None
 
-    @cached_property
+    def slopes(self) -> list[Wide]:
+        """The parts of those values."""
+        if not isinstance(self.dual, DualRows):
+            return [] if self.dual is None else [Wide.of(self.dual)]
+        rows = self.dual.rows
+        own = rows.loss.exact_slope(self.dual.v)
+        return [own] if rows.tilt is None else [own, Wide.of(rows.tilt)]
+
+    def on(self, columns: Array) -> Weighted:
+        own = columns[columns < self.A.shape[1]]
+        A = self.A if own.size == self.A.shape[1] else self.A.restricted(own)
+        return replace(self, A=A.widened(columns.size))
+
+    @fact
     def sizes(self) -> Array:
         """A diagonal with |W| ⪯ diag(sizes), so that it also bounds W's rounding errors."""
         L, K = self.leeway
@@ -50,7 +62,7 @@ class Weighted:
             )
         return K if L is None else UP * (abs(L).T @ (K * abs(L).sum(axis=1)))
 
-    @cached_property
+    @fact
     def felt(self) -> Matrix:
         """T such that W·s = 0 just if T·s = 0."""
         L, K = self.leeway
@@ -81,7 +93,7 @@ class Gram(NamedTuple):
     degrees: Array  # at least the number of entries in each row of H that have any terms
 
 
-def _gram(sparse: bool, rows: Weighted) -> Gram:
+def _gram(rows: Weighted, sparse: bool) -> Gram:
     A, (L, K) = rows.A, rows.leeway
     roundings, degrees = rows.roundings(), np.full(A.shape[1], A.shape[1])
     if sparse or K.ndim == 2:
@@ -94,7 +106,7 @@ def _gram(sparse: bool, rows: Weighted) -> Gram:
         H = A.gram(K)
     else:
         H, used = np.zeros((A.shape[1],) * 2), np.flatnonzero(K)
-        for chunk in row_chunks(used.size, A.shape[1], WIDE_CHUNK):
+        for chunk in row_chunks(used.size, A.shape[1], GRAM_CHUNK):
             M = A.premultiplied(sp.csr_array(L[used[chunk]].T)) * np.sqrt(K[used[chunk], None])
             H += M.T @ M
     plain = L is None and K.ndim == 1 and A.overlap == 1
@@ -120,9 +132,9 @@ class Images(NamedTuple):
     slope: Wide  # of the rows' tangents, along each direction
 
 
-def _images(V: Array, reach: Array, rows: Weighted) -> Images:
+def _images(rows: Weighted, V: Array, reach: Array) -> Images:
     A, T, count = rows.A, rows.felt, V.shape[1]
-    Z, pulls = np.zeros((A.shape[0], count)), rows.pulls()
+    Z, slopes = np.zeros((A.shape[0], count)), rows.slopes()
     moved, nudged, slope = np.zeros(count), np.zeros(count), Wide.of(np.zeros(count))
     for k in range(count):
         s, live = exact_rows(A, V[:, k]).normalised(), rows.sizes > 0
@@ -133,89 +145,66 @@ def _images(V: Array, reach: Array, rows: Weighted) -> Images:
         usual = _STILL_ON_AVERAGE + STILL / math.sqrt(int(np.count_nonzero(terms)) or 1)
         moved[k] += length(felt.size) > usual * length(terms)
         nudged[k] = np.count_nonzero(felt.size + abs(T) @ s.radius)
-        along = exact_dot([(u, s) for u in pulls])
+        along = exact_dot([(u, s) for u in slopes])
         slope.high[k], slope.low[k], slope.radius[k] = along.high[0], along.low[0], along.radius[0]
     WZ = np.column_stack([rows.times(z) for z in Z.T])
     cross = np.column_stack([A.tdot(column) for column in WZ.T])
     return Images(cross, Z.T @ WZ, rows.sizes @ np.square(Z), moved, nudged, slope)
 
 
-class Correctable(NamedTuple):
-    """The rows of some blocks, or about `sample` of them, for corrections with ρ ≤ `rho`."""
-
-    rows: Blocks[Block]
-    dual: DualRows
-    rho: float
-    sample: int | None
-
-
-def _weighted(block: Block, dual: DualRows, rho: float, sample: int | None) -> Weighted:
-    def leeway() -> Leeway:
-        L, K = block.loss.leeway(dual.of(block), rho)
-        if sample is None or K.ndim == 2 or K.size <= 2 * sample:
-            return Leeway(L, K)
-        chosen = (
-            block.A.sample(K, sample)
-            if L is None
-            else np.arange(K.size) % (K.size // sample | 1) == 0
-        )
-        return Leeway(L, K * chosen)
-
-    def pulls() -> list[Wide]:
-        own = block.loss.exact_slope(dual.of(block))
-        return [own] if block.tilt is None else [own, Wide.of(block.tilt)]
-
-    return Weighted(block.A, block.kept("leeway", (dual.name, rho, sample), leeway), pulls)
+def _weighted(rho: float, sample: int | None, dual: DualRows) -> Weighted:
+    """The term's rows, or about `sample` of them, for corrections with ρ ≤ `rho`."""
+    A, (L, K) = dual.rows.A, dual.rows.loss.leeway(dual.v, rho)
+    if sample is not None and K.ndim == 1 and K.size > 2 * sample > 0:
+        every = K.size // sample | 1
+        K = K * (A.sample(K, sample) if L is None else np.arange(K.size) % every == 0)
+    return Weighted(A, read_only(Leeway(L, K)), dual)
 
 
-def _ask_block(
-    block: Block,
-    question: Callable[[Weighted], Answer],
-    columns: Array,
-    weighting: tuple[DualRows, float, int | None],
-) -> Answer:
-    own, rows = columns[columns < block.A.shape[1]], _weighted(block, *weighting)
-    A = block.A if own.size == block.A.shape[1] else block.columns(own)
-    return question(Weighted(A.widened(columns.size), rows.leeway, rows.pulls))
+def _column_squares(rows: Weighted, precise: bool) -> Array:
+    if precise or not isinstance(rows.dual, DualRows):
+        return rows.squares()
+    return rows.sizes.max() * np.square(column_norms(rows.A))
 
 
-def _reach_of_block(block: Block, precise: bool, *weighting: DualRows | float | None) -> Array:
-    rows = _weighted(block, *weighting)  # type: ignore[arg-type]
-    return rows.squares() if precise else rows.sizes.max() * np.square(column_norms(block.A))
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Columns:
-    """`local` are further rows, on all of the `size` columns."""
+    """The columns `index` of `size`, with all the rows that a correction may move."""
 
     index: Array
     size: int
-    blocks: list[Correctable]
-    local: list[Weighted]
     sparse: bool
+    whole: list[Blocks[Weighted]]
+    own: list[Blocks[Weighted]]  # on these columns alone
 
-    def _ask(self, question: Callable[[Weighted], Answer]) -> Answer:
-        answers = [own.rows.sum(_ask_block, question, self.index, own[1:]) for own in self.blocks]
-        for rows in self.local:
-            A = rows.A if self.index.size == self.size else rows.A.restricted(self.index)
-            answers.append(question(Weighted(A, rows.leeway, rows.pulls)))
-        return total(answers)
+    @staticmethod
+    def of(
+        terms: list[Blocks[DualRows]],
+        others: list[Weighted],
+        index: Array,
+        size: int,
+        witness: Correction,
+    ) -> Columns:
+        whole = [own.map(partial(_weighted, witness.reach, witness.sample)) for own in terms]
+        whole += [Blocks([rows]) for rows in others]
+        own = [rows.map(partial(Weighted.on, columns=index)) for rows in whole]
+        return Columns(read_only(index), size, witness.sparse, whole, own)
 
-    @cached_property
+    @fact
     def gram(self) -> Gram:
-        return self._ask(partial(_gram, self.sparse))
+        return total(rows.sum(_gram, self.sparse) for rows in self.own)
 
     def images(self, V: Array) -> Images:
         """A row's terms are taken as if each entry of a direction were as large as its largest."""
         norms = np.sqrt(self.gram.squares)[:, None]
         top = (np.abs(V) * norms).max(axis=0)
         reach = np.where((V != 0) & (norms > 0), top / norms, np.abs(V))
-        return self._ask(partial(_images, V, reach))
+        return total(rows.sum(_images, V, reach) for rows in self.own)
 
     def reach(self, precise: bool) -> Array:
         """For every column j, at least √Hⱼⱼ: a correction changes its slope by at most ρ√Hⱼⱼ."""
-        squares = sum((rows.squares() for rows in self.local), np.zeros(self.size))
-        for own in self.blocks:
-            part = own.rows.sum(_reach_of_block, precise, *own[1:])
+        squares = np.zeros(self.size)
+        for rows in self.whole:
+            part = rows.sum(_column_squares, precise)
             squares[: part.size] += part
         return UP * np.sqrt(squares)

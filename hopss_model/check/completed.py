@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import math
 
-from .claim import SEAL, Claim, Status
+from .claim import Claim, Status
+from .proofs import SEAL
 from .verdict import Finding, Verdict
 
 
@@ -30,4 +31,4 @@ def about_every_filling(
         return found._replace(verdict=Verdict.INCONCLUSIVE, undercuts=False), claim
     made = tuple(dict.fromkeys(claim.assumptions + pinned.assumptions))
     held = (claim.status, claim.x, claim.value, claim.bound, claim.reason)
-    return found, Claim(SEAL, *held, made, claim.direction, claim.upper)
+    return found, Claim(SEAL, claim.form, *held, made, claim.direction, claim.upper)

@@ -9,7 +9,7 @@ import numpy as np
 from ..base import EPS, FAINT, TINY, Array
 from ..form.cones import Cone, ConeLayout, symmetric
 from ..kernels import summing_error
-from .definite import is_definite
+from ..kernels.definite import is_definite
 
 _ROUNDINGS = 8  # cover one exp, log or pow, and the few products around it
 _EIGENVALUE_ERROR = 3  # LAPACK's, and room for a Cholesky factorisation, in sums of that length

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..base import EPS, Array, largest
 from ..form.description import Description
 from ..form.measured import Violation
+from ..form.sealing import once
 from ..form.simple import Simple
 from ..kernels import exact_product
-from .budgets import violation
+from .budgets import excesses, missed_budgets
 from .cones import price_of_entering
-from .lagrangian import Lagrangian
-from .statement import Statement
+from .evaluated import Evaluated
+from .lagrangian import Pricing
 
 TOLERANCE = 1e-9  # of a constraint's sides, and of its terms where those are below 1
 # Linear rows must hold to rounding. Two that are nearly parallel could otherwise be missed by
@@ -63,21 +65,31 @@ def _leaves_box(simple: Simple, x: Array) -> bool:
     return bool(np.any(np.minimum(x - lower, upper - x) < -ROUNDING * np.abs(x) - _NOTHING))
 
 
-def objection(statement: Statement, x: Array, refuted: bool = False, strict: bool = False) -> str:
-    """Why x does not count as feasible; empty if it does.
+@once
+def _misses_a_row(point: Evaluated) -> bool:
+    psi = point.form.psi.description
+    return _leaves_box(psi.simple, point.x) or bool(psi.b.size and missed_rows(psi, point.x).any())
+
+
+def needs_measuring(point: Evaluated) -> bool:
+    """False if the form alone shows that the point meets the constraints of ψ."""
+    return bool(point.form.psi.description.conic or point.form.assumptions or _misses_a_row(point))
+
+
+def objection(
+    point: Evaluated, violations: Sequence[Violation], refuted: bool = False, strict: bool = False
+) -> str:
+    """Why the point does not count as feasible; empty if it does. `violations` are as measured.
 
     If the constraints are `refuted`, no point meets them to rounding, and the tolerance must do.
     If `strict`, curved ones must hold to the tolerance in their own units, and like linear ones.
     """
-    for budget in statement.budgets:
-        if (miss := violation(budget, x)) and not _is_met(miss, budget.rowwise and not refuted):
+    for budget, miss in missed_budgets(point):
+        if not _is_met(miss, budget.rowwise and not refuted):
             return f"misses {miss.name} by {np.max(miss.excess):.1e}"
-    psi = statement.psi.description
-    missed = _leaves_box(psi.simple, x) or bool(psi.b.size and missed_rows(psi, x).any())
-    if not (missed or psi.conic or statement.assumptions):
+    if not needs_measuring(point):
         return ""
-    violations = statement.violations(x)
-    missed = missed and not refuted
+    psi, missed = point.form.psi.description, _misses_a_row(point) and not refuted
     strict = strict and not psi.cones.polyhedral
     # Far out, the sides dwarf the constants. A miss as large as those is no small one.
     most = TOLERANCE + _UNAVOIDABLE * largest(psi.b) if strict else math.inf
@@ -86,32 +98,38 @@ def objection(statement: Statement, x: Array, refuted: bool = False, strict: boo
     if far := next((one for one in violations if np.max(one.excess) > most), None):
         return f"misses {far.name} by {np.max(far.excess):.1e}"
     to_rounding = strict and not refuted
-    broken = [one for one in violations if not _is_met(one, to_rounding)] or violations * missed
+    broken = [one for one in violations if not _is_met(one, to_rounding)] or [*violations] * missed
     if not broken:
         return "misses a linear constraint by more than rounding" if missed else ""
     worst = max(broken, key=lambda one: np.max(one.excess / (one.sides + one.terms + _NOTHING)))
     return f"misses {worst.name} by {np.max(worst.excess):.1e}"
 
 
-def misses_a_curve(statement: Statement, x: Array) -> bool:
-    """Whether x may be outside a constraint that is not linear, by however little."""
-    if any(violation(budget, x) for budget in statement.budgets if not budget.rowwise):
+def misses_a_curve(point: Evaluated, violations: Sequence[Violation]) -> bool:
+    """Whether the point may be outside a constraint that is not linear, by however little."""
+    if any(not budget.rowwise for budget, _ in missed_budgets(point)):
         return True
-    return not statement.psi.description.cones.polyhedral and bool(statement.violations(x))
+    return not point.form.psi.description.cones.polyhedral and bool(violations)
 
 
-def worth_of_misses(lagrangian: Lagrangian, x: Array) -> float:
+def worth_of_budgets(pricing: Pricing, point: Evaluated) -> float:
+    """Each miss times its price."""
+    pairs = zip(pricing.prices, excesses(point), strict=True)
+    return sum(price * miss for price, miss in pairs if price)
+
+
+def worth_of_misses(pricing: Pricing, x: Array) -> float:
     """Each miss times its multiplier: how far F(x) may be below F*.
 
     A polyhedron is allowed one rounding. Curved sets are not: where they barely meet, multipliers
     grow without bound, and one rounding is worth any amount.
     The auxiliary variables belong to the Lagrangian's own point, so their cones are measured there.
     """
-    psi, z, y = lagrangian.psi, lagrangian.z, lagrangian.y
+    psi, z, y = pricing.psi, pricing.z, pricing.y
     if not z.any():
         return 0.0
-    label, slack = psi.cones.label, lagrangian.slack.mid
-    if not np.array_equal(x, lagrangian.x):
+    label, slack = psi.cones.label, pricing.slack.mid
+    if not np.array_equal(x, y[: x.size]):
         y = np.concatenate([x, y[x.size :]])
         auxiliary = np.bincount(label, psi.magnitudes @ (np.arange(psi.size) >= x.size))[label] > 0
         slack = np.where(auxiliary, slack, exact_product(psi.A, -y, psi.b).rounded().mid)

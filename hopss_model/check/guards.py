@@ -13,11 +13,42 @@ import numpy as np
 
 from ..base import EPS
 from ..form.measured import AsWritten, Violation
+from .claim import Claim, Status
+from .closure import STALLED, Closure, resolution
+from .evaluated import Evaluated
 from .feasibility import TOLERANCE
+from .proofs import SEAL
 
 # Of a constraint's terms, which are known only as an estimate, and may be far more than that.
 _ROUNDING = 2**16 * EPS
+_DISAGREEMENT = 16  # CVXPY's value may be this many of our own errors away from ours
 _MISREAD = ", so the model may have been misread; please report this"
+
+
+def guarded(
+    claim: Claim,
+    gap: Closure,
+    written: AsWritten,
+    ray: Sequence[AsWritten],
+    neighbours: Sequence[Evaluated],
+) -> Claim:
+    """`written` is at the claim's point, and `ray` along its ray, if it has one.
+
+    The point's `neighbours` tell how much a disagreement about its value may be rounding.
+    """
+    F, open_ = float(gap.value.ball.mid), claim.status is Status.LIMIT
+    status, assumed = Status.LIMIT if open_ else Status.INACCURATE, claim.form.assumptions
+    if missed := guard_constraints(written):
+        reason = f"the best point {missed}"
+        return Claim(SEAL, claim.form, status, claim.x, F, claim.bound, reason, claim.assumptions)
+    doubt = guard_ray(ray) if ray else ""
+    if claim.status is Status.OPTIMAL and guard_objective(written, F, 0.0):
+        error = _DISAGREEMENT * gap.point.value(False).ball.radius
+        error += resolution(gap.point, neighbours, gap.bound, STALLED)
+        doubt = guard_objective(written, F, error)
+    if doubt:
+        return Claim(SEAL, claim.form, status, claim.x, F, -math.inf, doubt, assumed)
+    return claim
 
 
 def is_met(violation: Violation) -> bool:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ..base import Array, Matrix
 from ..form.cones import Cone
 from ..form.description import Description
+from ..form.sealing import once
 from ..form.simple import Simple
 from ..kernels import exact_product, exact_sums, summing_error
 
@@ -59,12 +60,14 @@ def _inequalities(psi: Description) -> tuple[Array, Array, Array, Array]:
     terms, own = G.data[picked.row] * picked.data, np.arange(places.size)
     a = np.bincount(index, terms, places.size)
     lost = exact_sums(np.r_[index, own], np.r_[terms, -a], places.size).rounded().size
-    b, (i, j) = exact_product(G, psi.b).rounded(), np.divmod(places, psi.size)
+    b = exact_product(G, psi.b).rounded().widened(abs(G) @ (psi.b_error + np.zeros(psi.b.size)))
+    i, j = np.divmod(places, psi.size)
     kept = (np.bincount(i, lost != 0)[i] == 0) & (a != 0)
     limits = np.where(b.radius == 0, b.mid, np.nextafter(b.mid + b.radius, np.inf))
     return i[kept], j[kept], a[kept], limits[i[kept]]
 
 
+@once
 def with_implied_box(psi: Description) -> Simple:
     """ψ's simple part, in a box that holds every feasible point.
 

@@ -15,23 +15,41 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix
+from ..form.blocks import Blocks
 from ..form.cones import Cone, ConeLayout
 from ..form.description import Description, Multipliers
+from ..form.form import Form
 from ..form.quadratic import Folding
+from ..form.rows import Rows, Smooth
+from ..form.sealing import read_only
 from ..form.simple import Simple
+from ..form.witness import Dual, Farkas
 from ..kernels import exact_product
-from ..search.oracle import Block, Oracle
-from ..search.oracle.domain import edge_offsets
 from .assumptions import Assumption
-from .bound import lower_bound
 from .budgets import priced
-from .candidates import Dual, Farkas
-from .implied import with_implied_box
-from .lagrangian import Lagrangian
-from .statement import Statement
+from .evaluated import Evaluated, RowsAt
+from .lagrangian import DualRows, Lagrangian, budget_terms
 
 _CONSTANTS = 4 * EPS  # constraints that conflict by this share of their constants do not conflict
-_OF_THE_MARGIN = 0.1  # that a correction may cost
+
+
+class Conflict(NamedTuple):
+    """When a bound on a Lagrangian without an objective shows that no point is feasible."""
+
+    margin: float  # it is above this
+    poles: Array | None = None  # or it is zero, and holds one of these rows where F is infinite
+
+    def is_proved(
+        self, lagrangian: Lagrangian, bound: float, assumptions: tuple[Assumption, ...]
+    ) -> bool:
+        if bound > self.margin:
+            return True
+        z, psi = lagrangian.z, lagrangian.psi
+        if assumptions or self.poles is None or not z[self.poles].any():
+            return False
+        level = exact_product(psi.b[None], z).rounded().widened(np.sum(np.abs(z) * psi.b_error))
+        balanced = not lagrangian.slope.size.any()
+        return bound >= 0 or bool(balanced and level.mid[0] <= -level.radius[0])
 
 
 class _Edge(NamedTuple):
@@ -43,60 +61,49 @@ class _Edge(NamedTuple):
     open: bool
 
 
-def _edge(block: Block, wanted: Mapping[Hashable, Array]) -> list[_Edge]:
-    if block.name not in wanted:
+def _edge(rows: Rows, wanted: Mapping[Hashable, Array]) -> list[_Edge]:
+    if rows.name not in wanted:
         return []
-    at = wanted[block.name]
-    pole = block.loss.without_edge_rows(at)[1] == math.inf
-    return [_Edge(block.name, block.A.explicit(at), edge_offsets(block)[at], pole)]
+    at = wanted[rows.name]
+    pole = rows.loss.without_edge_rows(at)[1] == math.inf
+    return [_Edge(rows.name, rows.A.explicit(at), rows.edge_offsets()[at], pole)]
 
 
-def _constraints(statement: Statement, edges: list[_Edge]) -> Description:
-    psi = statement.description(conic=True)
-    padding = sp.eye_array(statement.oracle.n, psi.size, format="csr")
+def _constraints(form: Form, edges: list[_Edge]) -> Description:
+    psi = form.psi.conic
+    padding = sp.eye_array(form.n, psi.size, format="csr")
     A = sp.vstack([psi.A, *(-edge.A @ padding for edge in edges)], "csr")
     b = np.concatenate([psi.b, *(edge.b for edge in edges)])
+    b_error = np.concatenate([psi.b_error + np.zeros(psi.b.size), np.zeros(b.size - psi.b.size)])
     cones = psi.cones + ConeLayout((Cone("nonneg", b.size - psi.b.size),))
     bare = replace(psi, simple=Simple.nothing(psi.size), ridge=None, P=None, linear=None)
-    return replace(bare, constant=0.0, folding=Folding(), A=A, b=b, cones=cones)
+    return replace(bare, constant=0.0, folding=Folding(), A=A, b=b, b_error=b_error, cones=cones)
 
 
-def refutation(statement: Statement, farkas: Farkas) -> tuple[Assumption, ...] | None:
-    """What the proof of infeasibility assumes; None if there is no such proof."""
-    found = {edge.block: edge for edge in statement.oracle.rows.sum(_edge, farkas.edges)}
+def _no_terms(x: Array) -> list[DualRows]:
+    return [DualRows(RowsAt(x, Rows.empty(x.size)), np.zeros(1))]
+
+
+def of_constraints(form: Form, farkas: Farkas) -> tuple[Lagrangian, Conflict] | None:
+    """The Lagrangian of ψ's rows and of the domains' edges, at the origin."""
+    found = {edge.block: edge for edge in form.f.rows.sum(_edge, farkas.edges)}
     edges = [found[name] for name in farkas.edges]
-    psi, n = _constraints(statement, edges), statement.oracle.n
+    psi, x = _constraints(form, edges), np.zeros(form.n)
     if not (np.isfinite(psi.b).all() and np.isfinite(farkas.z).all()):
         return None
-    dual = Dual(
-        x=np.zeros(n),
-        rows=lambda block: np.zeros(block.loss.size),
-        subgradient=np.zeros(n),
-        multipliers=Multipliers(True, farkas.z, np.zeros(psi.size - n)),
-        balanced=np.ones(n, bool),
-        precise=True,
-        find_basis=farkas.find_basis,
-    )
-    lagrangian = Lagrangian(Oracle.zero(n), psi, psi.simple, dual)
-    z = lagrangian.z
-    bound = lower_bound(lagrangian, dual, max(float(lagrangian.height.mid), 0.0))
-    if bound.value > _CONSTANTS * float(np.abs(z) @ np.abs(psi.b)):
-        return bound.assumptions
-    # With no margin at all, the constraints may still hold a row on a pole.
+    multipliers = Multipliers(True, farkas.z, np.zeros(psi.size - form.n))
+    dual, terms = Dual(x, None, x, multipliers, precise=True), Blocks(_no_terms(x))
+    lagrangian = Lagrangian(Smooth.zero(form.n), terms, psi, dual, implied=False)
     marks = [np.full(edge.b.size, edge.open) for edge in edges]
     poles = np.concatenate([np.zeros(psi.b.size - sum(map(len, marks)), bool), *marks])
-    balanced = not lagrangian.slope().size.any()
-    level = exact_product(psi.b[None], z).rounded()
-    touching = bound.value >= 0 or (balanced and level.mid[0] <= -level.radius[0])
-    return () if touching and z[poles].any() and not bound.assumptions else None
+    margin = _CONSTANTS * float(np.abs(lagrangian.z) @ np.abs(psi.b))
+    return lagrangian, Conflict(margin, read_only(poles))
 
 
-def overdraft(statement: Statement, dual: Dual) -> tuple[Assumption, ...] | None:
-    """The same for Σλg > 0 on all of dom ψ. The multipliers are for ψ's constraints alone."""
-    if statement.constraints_alone is None:
-        return None
-    psi, n = statement.constraints_alone().description, statement.oracle.n
-    oracle = priced(Oracle.zero(n), statement.budgets, dual.prices)
-    lagrangian = Lagrangian(oracle, psi, with_implied_box(psi), dual)
-    bound = lower_bound(lagrangian, dual, _OF_THE_MARGIN * max(float(lagrangian.height.mid), 0.0))
-    return bound.assumptions if bound.value > _CONSTANTS * lagrangian.scale else None
+def of_budgets(point: Evaluated, dual: Dual) -> tuple[Lagrangian, Conflict]:
+    """The same for Σλg on all of dom ψ. The multipliers are for ψ's constraints alone."""
+    form, dual = point.form, replace(dual, x=point.x, radius=None)
+    f = priced(Smooth.zero(form.n), form.budgets, dual.prices)
+    terms = Blocks(_no_terms(point.x) + budget_terms(point, dual))
+    lagrangian = Lagrangian(f, terms, form.psi.without_terms.description, dual)
+    return lagrangian, Conflict(_CONSTANTS * lagrangian.scale)

@@ -9,7 +9,8 @@ import numpy as np
 
 from ..base import EPS, TINY, largest
 from .assumptions import LOGARITHMS
-from .claim import SEAL, Claim, Status
+from .claim import Claim, Status
+from .proofs import SEAL
 
 _EXP_ERROR = 4 * EPS  # of exp, and of the product that widens it
 _RANGE = -math.log(TINY)  # within it, an exponential is a normal number
@@ -40,4 +41,5 @@ def exponentiated(claim: Claim, sense: int) -> Claim:
     assumptions = claim.assumptions + (LOGARITHMS.sentence,) * (claim.bound > -math.inf)
     value, upper = exponential(claim.value, sense), exponential(claim.upper, sense)
     bound = exponential_bound(claim.bound, sense)
-    return Claim(SEAL, status, claim.x, value, bound, reason, assumptions, claim.direction, upper)
+    held = (claim.x, value, bound, reason, assumptions, claim.direction, upper)
+    return Claim(SEAL, claim.form, status, *held)

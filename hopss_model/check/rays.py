@@ -22,29 +22,21 @@ import scipy.sparse as sp
 from ..base import EPS, FAINT, Array, Matrix, dense
 from ..form.atoms import QuadraticForm, Separable
 from ..form.description import Description
+from ..form.form import Form
 from ..form.maps import LinearMap
 from ..form.maps.enclosed import exact_rows
 from ..form.rows import Rows
+from ..form.sealing import read_only
+from ..form.witness import Ray
 from ..kernels import UP, Ball, enclosed_sum, exact_product, summing_error
-from ..search.oracle import Block
-from .assumptions import RAY, Assumption
-from .candidates import Ray
+from ..kernels.definite import inverse_norm
+from .assumptions import RAY
 from .columns import STILL
 from .cones import in_curved_cones
-from .definite import inverse_norm
-from .statement import Statement
+from .proofs import SEAL, Escape
 
 _MOST_TIES = 1000  # for which an exact direction is looked for
 _SHARP = 2.0**-20  # the largest blur that still leaves a direction to speak of
-
-
-class Escape(NamedTuple):
-    """A ray that has been checked."""
-
-    ray: Ray
-    unbounded: bool
-    rows: list[tuple[Hashable, int]]  # the terms whose rows run off, and how many do
-    assumptions: tuple[Assumption, ...]
 
 
 class _Along(NamedTuple):
@@ -66,7 +58,7 @@ def _margin(s: Array, terms: Array) -> tuple[float]:
     return (float(np.min(np.abs(s) / terms, where=s != 0, initial=1.0)),)
 
 
-def _block_along(block: Block, d: Array) -> list[_Along]:
+def _block_along(block: Rows, d: Array) -> list[_Along]:
     loss, exact = block.loss, exact_rows(block.A, d).normalised()
     terms = block.A.absolute(d, np.zeros(loss.size))[0]
     idle = loss.idle() if block.tilt is None else loss.idle() & (block.tilt == 0)
@@ -90,7 +82,7 @@ def _block_along(block: Block, d: Array) -> list[_Along]:
     return [_Along(enclosed_sum(rate * s, 4, True), size, exposure, margins, inexact, *named)]
 
 
-def _tied_rows(block: Block, d: Array, most: int) -> list[Matrix | None]:
+def _tied_rows(block: Rows, d: Array, most: int) -> list[Matrix | None]:
     s, terms = exact_rows(block.A, d).rounded().mid, block.A.absolute(d, np.zeros(block.loss.size))
     rows = block.loss.ties(s, STILL * terms[0]).indices
     return [block.A.explicit(rows) if rows.size <= most else None]
@@ -114,20 +106,18 @@ def _penalties_along(psi: Description, d: Array) -> _Along:
     parts = [_Along(Ball(growth, summing_error(d.size + 8) * growth), growth, growth)]
     parts.append(_linear_along(psi.linear, psi.folding.linear, d))
     if psi.P is not None:
-        parts += _block_along(
-            Block(Rows(QuadraticForm(psi.P), LinearMap.identity(d.size), 0.0, "")), d
-        )
+        parts += _block_along(Rows(QuadraticForm(psi.P), LinearMap.identity(d.size), 0.0, ""), d)
     return sum(parts[1:], parts[0])
 
 
-def _blur(statement: Statement, rows: Matrix, d: Array) -> float:
+def _blur(form: Form, rows: Matrix, d: Array) -> float:
     """The share of d's entries by which an exact solution of the ties may differ from it."""
-    oracle, support = statement.oracle, np.flatnonzero(d)
+    f, support = form.f, np.flatnonzero(d)
     most = min(support.size, _MOST_TIES)
-    parts = oracle.rows.sum(_tied_rows, d[: oracle.n], most)
+    parts = f.rows.sum(_tied_rows, d[: f.n], most)
     if any(part is None for part in parts) or rows.shape[0] > most:
         return math.inf
-    padding = sp.eye_array(oracle.n, d.size, format="csr")
+    padding = sp.eye_array(f.n, d.size, format="csr")
     E = sp.vstack([*(part @ padding for part in parts), rows], "csr")
     # The copies of the rows may be a rounding off, so their residual is taken with that error.
     residual = exact_product(E, d).rounded().widened(EPS * (abs(E) @ np.abs(d)))
@@ -136,27 +126,27 @@ def _blur(statement: Statement, rows: Matrix, d: Array) -> float:
     return inverse_norm(H, np.sqrt(H.diagonal()), support.size + 8, residual)
 
 
-def checked_ray(statement: Statement, ray: Ray) -> Escape | None:
-    oracle, psi = statement.oracle, statement.description(ray.auxiliary is not None)
-    e = np.array(ray.direction, dtype=float).reshape(oracle.n)
+def checked_ray(form: Form, ray: Ray) -> Escape | None:
+    if form.budgets:
+        return None
+    f, psi = form.f, form.description(ray.auxiliary is not None)
+    e = np.array(ray.direction, dtype=float).reshape(f.n)
     d = e if ray.auxiliary is None else np.concatenate([e, ray.auxiliary])
     if np.any((d != 0) & (np.abs(d) < FAINT)):
         return None
-    if d.size != psi.size or not np.isfinite(d).all() or oracle.ridge.mu[e != 0].any():
+    if d.size != psi.size or not np.isfinite(d).all() or f.ridge.mu[e != 0].any():
         return None
-    ray = Ray(e, None if ray.auxiliary is None else d[oracle.n :])
+    ray = read_only(Ray(e, None if ray.auxiliary is None else d[f.n :]))
     slack, terms = exact_product(psi.A, -d).rounded(), psi.magnitudes @ np.abs(d)
     tied = slack.size <= STILL * terms
     s = np.where(tied, 0.0, slack.mid)
     if s[psi.cones.equal].any() or not np.all(s[psi.cones.nonneg] >= 0):
         return None
-    smooth = sum(
-        oracle.rows.sum(_block_along, e), _linear_along(oracle.linear, oracle.folding.linear, e)
-    )
+    smooth = sum(f.rows.sum(_block_along, e), _linear_along(f.linear, f.folding.linear, e))
     rest = _penalties_along(psi, d)
     whole = smooth + rest
     inexact = whole.inexact or slack.size[tied].any()
-    blur = _blur(statement, psi.A[tied & (terms > 0)], d) if inexact else 0.0
+    blur = _blur(form, psi.A[tied & (terms > 0)], d) if inexact else 0.0
     exact = blur <= min(_SHARP, *whole.margins, *_margin(s, terms)) / 2 or not blur
     blur = blur if exact else 0.0
     exact = exact and in_curved_cones(
@@ -168,10 +158,12 @@ def checked_ray(statement: Statement, ray: Ray) -> Escape | None:
     # Beside a curved cone, a direction that misses by ε can be √ε from any that does not.
     astray = 0.0 if exact or not s[~psi.cones.linear].any() else math.sqrt(EPS) * whole.size
     if slope.upper < -max(rounding, astray):
-        return Escape(ray, True, [], () if exact else (RAY,))
+        return Escape(SEAL, form, ray, True, (), () if exact else (RAY,))
     # A penalty counts, however small it is beside terms that cancel in f.
     penalised = rest.slope.lower > 0 and abs(smooth.slope.mid) <= STILL * smooth.size
     if penalised or not whole.slope.mid <= rounding or not (whole.sinking or whole.settling):
         return None
     assumptions = () if exact and slope.upper <= 0 else (RAY,)
-    return Escape(ray, bool(whole.sinking), list(whole.sinking or whole.settling), assumptions)
+    return Escape(
+        SEAL, form, ray, bool(whole.sinking), whole.sinking or whole.settling, assumptions
+    )

@@ -9,11 +9,9 @@ import numpy as np
 from ..base import EPS, Array, is_zero
 from ..form.description import Description
 from ..form.quadratic import Folding, Ridge
+from ..form.rows import Smooth
 from ..form.simple import Simple
 from ..kernels import UP, Ball, enclosed_sum, two_product
-from ..search.oracle import Oracle
-from .kept import value_of_rows
-from .statement import Statement
 
 # Reading a model rounds its weights, as in 1/m. Every value allows for this many such roundings.
 _READING = 2
@@ -63,11 +61,11 @@ def _smooth(
     return total.plus(Value(ball, max(abs(ball.mid), products / 4)))
 
 
-def beside_rows(oracle: Oracle, x: Array, precise: bool) -> Value:
+def beside_rows(f: Smooth, x: Array, precise: bool) -> Value:
     """f without its blocks."""
-    ridge = oracle.ridge if oracle.has_ridge else None
-    linear = oracle.linear if oracle.has_linear else None
-    return _smooth(x, ridge, linear, oracle.constant, oracle.folding, precise)
+    ridge = f.ridge if f.has_ridge else None
+    linear = f.linear if f.has_linear else None
+    return _smooth(x, ridge, linear, f.constant, f.folding, precise)
 
 
 def _penalties(simple: Simple, y: Array, precise: bool) -> Value:
@@ -83,13 +81,3 @@ def described(psi: Description, y: Array, precise: bool) -> Value:
     """The objective of ψ's description, without the matrix P."""
     total = _smooth(y, psi.ridge, psi.linear, psi.constant, psi.folding, precise)
     return total if psi.simple.vanishes else total.plus(_penalties(psi.simple, y, precise))
-
-
-def value_at(statement: Statement, x: Array, precise: bool) -> Value:
-    """F(x), taking the constraints as met. A conic ψ is valued by CVXPY, which is trusted."""
-    oracle, psi = statement.oracle, statement.psi.description
-    total = Value(*oracle.rows.sum(value_of_rows, x, precise)).plus(beside_rows(oracle, x, precise))
-    if not psi.conic:
-        return total.plus(described(psi, x, precise))._replace(precise=precise)
-    value = statement.psi.value(x)
-    return total.plus(Value(Ball(value), abs(value)))._replace(precise=precise)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..base import Array
-from .bound import Bound
+from ..form.measured import Violation
 from .claim import Claim, Status, Word
-from .closure import GIVEN, closure, resolution, rounding_level
+from .closure import GIVEN, at_zero, closure, resolution, rounding_level
+from .evaluated import Evaluated
 from .feasibility import share_of_sides
-from .statement import Statement
-from .value import value_at
+from .proofs import SEAL, Bound
 
 _NO_FARTHER = 4  # times the rounding level at the best point known, that another point may claim
 _OF_THE_POINT = 1 / 8  # of that level: what rounding the point itself can do
@@ -37,12 +37,22 @@ class Finding(NamedTuple):
     undercuts: bool = False  # the point is infeasible by enough to beat every feasible one
 
 
-def judge_point(statement: Statement, x: Array, claim: Claim, tol: float, outside: bool) -> Finding:
-    """`claim` is about the same problem. `outside` says that a term seems to have no value at x."""
-    misses = [(share_of_sides(one), one.name) for one in statement.violations(x)]
+def judge_point(
+    point: Evaluated,
+    violations: Sequence[Violation],
+    neighbours: Sequence[Evaluated],
+    claim: Claim,
+    best: Evaluated | None,
+    tol: float,
+    outside: bool,
+) -> Finding:
+    """`claim` is about the same problem, and `best` is at its point. `outside` says that a term
+    seems to have no value at this one."""
+    misses = [(share_of_sides(one), one.name) for one in violations]
     violation, culprit = max((miss for miss in misses if miss[0]), default=(0.0, ""))
-    bound = Bound(claim.bound if claim.bound < math.inf else -math.inf)
-    value, error, reason = closure(statement, x, bound, tol, GIVEN)
+    bound = Bound(SEAL, point.form, claim.bound if claim.bound < math.inf else -math.inf)
+    closed = at_zero(closure(point, bound, tol, precise=True), neighbours, GIVEN)
+    value, error, reason = closed.value, closed.error, closed.reason
     F = float(value.ball.mid) if math.isfinite(value.ball.mid) else math.inf
     # A point that is feasible only to within tol may lie below the optimum.
     below = claim.upper - F if misses else 0.0
@@ -54,15 +64,14 @@ def judge_point(statement: Statement, x: Array, claim: Claim, tol: float, outsid
         return found._replace(verdict=Verdict.NO_MINIMIZER)
     if math.inf == F:
         return found._replace(verdict=Verdict.SUBOPTIMAL) if claim.upper < math.inf else found
-    level = rounding_level(statement, x, value, bound)
-    if claim.x is not None and claim.upper < math.inf:
+    level = rounding_level(point, value, bound)
+    if best is not None and claim.upper < math.inf:
         # A far-off point has large terms, whose rounding is no excuse if a near one is better.
-        own = value_at(statement, claim.x, precise=True)
-        level = min(level, _NO_FARTHER * rounding_level(statement, claim.x, own, bound))
+        level = min(level, _NO_FARTHER * rounding_level(best, best.value(True), bound))
     # Away from zero, a point that is better is no less so for being within the bound's rounding.
     target = max(tol * abs(F), level if abs(claim.upper) <= level else level * _OF_THE_POINT)
     if claim.bound <= 0:
-        target = max(target, resolution(statement, x, bound, GIVEN))
+        target = max(target, resolution(point, neighbours, bound, GIVEN))
     if F - error - claim.upper > target:
         return found._replace(verdict=Verdict.SUBOPTIMAL)
     if culprit and claim.bound - F - error > target:

@@ -37,6 +37,10 @@ class Rows:
         tilt = None if self.tilt is None else factor * self.tilt
         return replace(self, loss=self.loss.times(factor), tilt=tilt)
 
+    def edge_offsets(self) -> Array:
+        """Each row's distance from its domain's edge at x = 0; infinite for a row that has none."""
+        return self.loss.room(np.zeros(self.loss.size) + self.b)
+
     def value(self, x: Array) -> float:
         """With no bound on its rounding. Junk in a row of weight zero does not count."""
         t = self.A.affine(x, self.b)

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property, wraps
 from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
 T = TypeVar("T")
+Owner = TypeVar("Owner")
+_SCALARS = (float, int, str, type(None))
 
 
 def read_only(value: T) -> T:
@@ -30,10 +34,9 @@ def read_only(value: T) -> T:
 
 
 def _seal(record: Any) -> None:
-    fields = vars(record)
     for name in record.__dataclass_fields__:
-        if not isinstance(value := fields[name], float | int | None):
-            fields[name] = read_only(value)
+        if not isinstance(value := getattr(record, name), _SCALARS):
+            object.__setattr__(record, name, read_only(value))
 
 
 class Sealed:
@@ -41,3 +44,22 @@ class Sealed:
 
     def __post_init__(self) -> None:
         _seal(self)
+
+
+def fact(compute: Callable[[Any], T]) -> cached_property[T]:
+    """A cached property of data that never change. It cannot be written to either."""
+    return cached_property(wraps(compute)(lambda owner: read_only(compute(owner))))
+
+
+def once(compute: Callable[[Owner], T]) -> Callable[[Owner], T]:
+    """The same for a function of one object, which keeps the value."""
+    key = f"{compute.__module__}.{compute.__name__}"
+
+    @wraps(compute)
+    def remembered(owner: Owner) -> T:
+        known = vars(owner)
+        if key not in known:
+            known[key] = read_only(compute(owner))
+        return known[key]
+
+    return remembered

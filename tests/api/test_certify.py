@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
@@ -187,14 +187,12 @@ def test_a_perfect_fit():
 
 def test_a_solve_that_is_cut_short_proves_nothing(monkeypatch):
     problem, w, F, best = logistic_fit()
-    run = api.run
-    monkeypatch.setattr(
-        api,
-        "run",
-        lambda model, options, *rest, judge: run(
-            model, replace(options, max_iter=0), *rest, judge=judge
-        ),
-    )
+
+    @dataclass(frozen=True)
+    class CutShort(api.Options):
+        max_iter: int = 0
+
+    monkeypatch.setattr(api, "Options", CutShort)
     # The default start gives no bound in no steps; a start at the point itself does.
     assert hm.certify(problem, {w: best}).verdict == "optimal"
     found = hm.certify(problem, {w: best + 0.01})

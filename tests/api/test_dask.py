@@ -18,6 +18,7 @@ from catalogue.fits import classes, logistic_loss
 from distributed import Client, LocalCluster
 
 import hopss_model as hm
+from hopss_model.api.model import source_of
 from hopss_model.form.chunks import ChunkedBlocks
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -306,7 +307,7 @@ class TestOnACluster:
 
         def kill(step):
             if not killed:
-                held = client.who_has(model.oracle.rows._chunks)
+                held = client.who_has(source_of(model).read().f.smooth.rows._chunks)
                 killed.append(client.run(os.getpid)[next(iter(held.values()))[0]])
                 os.kill(killed[0], signal.SIGKILL)
 

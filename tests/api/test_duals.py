@@ -7,7 +7,6 @@ from catalogue.fits import by_clarabel
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
-from hopss_model.search.penalties import Structured, kept_penalty
 
 random = np.random.default_rng(0)
 A, B = random.normal(size=(10, 6)), 4 * random.normal(size=10)
@@ -65,7 +64,7 @@ def test_duals_match_clarabel(name, route):
     by_clarabel(theirs, tol=1e-11)
     model = hm.Model.from_problem(ours)
     closed = name in CLOSED and route != "conic"
-    assert isinstance(kept_penalty(source_of(model).read().psi), Structured) == closed
+    assert bool(source_of(model).read().psi.form.closed) == closed
     assert hm.solve(model, tol=1e-11).status == "optimal"
     expected = [d for c in theirs.constraints for d in listed(c.dual_value)]
     found = [d for c in ours.constraints for d in listed(c.dual_value)]

@@ -6,7 +6,6 @@ import pytest
 from catalogue.fits import logistic_loss, minimise, poisson_loss
 
 import hopss_model as hm
-from hopss_model.check import Judge
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -228,7 +227,7 @@ def test_a_direction_that_plainly_rises_is_not_put_to_the_judge(monkeypatch):
     rng, heard = np.random.default_rng(0), []
     X = np.c_[np.ones(200), rng.random((200, 3))]
     y, w = 1e4 * rng.gamma(2, size=200), cp.Variable(4)
-    monkeypatch.setattr(Judge, "hear_ray", lambda self, ray: heard.append(ray))
+    monkeypatch.setattr("hopss_model.check.witnesses.checked_ray", lambda _, ray: heard.append(ray))
     problem = cp.Problem(cp.Minimize(y @ cp.exp(-X @ w) + cp.sum(X @ w)))
     assert hm.solve(problem, max_iter=1).status == "limit" and not heard
 

@@ -1,4 +1,4 @@
-"""Sound candidates, taken from a solve, and ways to spoil them."""
+"""Sound witnesses, taken from a solve, and ways to spoil them."""
 
 import warnings
 
@@ -6,27 +6,47 @@ import numpy as np
 import pytest
 
 import hopss_model as hm
-from hopss_model.check import Judge
+from hopss_model.search import driver
+from hopss_model.search.witnesses.proposal import Proposal
 
 SIZES = (1e-16, 1e-13, 1e-10, 1e-7, 1e-4, 1e-1, 1e3)
 
 
-def heard(problem, method):
-    """The result of a solve, and each candidate that this method of its judge heard."""
-    hear, candidates = getattr(Judge, method), []
-
-    def listening(judge, candidate, *rest):
-        answer = hear(judge, candidate, *rest)
-        candidates.append((judge, candidate, answer))
-        return answer
-
-    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+def _quietly(problem):
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        patch.setattr(Judge, method, listening)
-        result = hm.solve(problem)
-    # The search has judges of its own, for other problems.
-    own = [entry[1:] for entry in candidates if entry[0].statement.never_negative is not bool]
-    return result, own
+        return hm.solve(problem)
+
+
+def heard(problem):
+    """The result of a solve, and each witness for the first form, with its shortfall."""
+    check, found = driver.check, []
+
+    def listening(form, witness, *rest):
+        found.append((witness, check(form, witness, *rest)))
+        return found[-1][1]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(driver, "check", listening)
+        result = _quietly(problem)
+    # The search has auxiliary forms of its own.
+    return result, [pair for pair in found if pair[1].form is found[0][1].form]
+
+
+def proposed(problem):
+    """The result of a solve, the compiled form, and the proposal behind the best bound."""
+    witness, asked = Proposal.witness, []
+
+    def listening(proposal, work, *rest):
+        asked.append((work, proposal, work.progress.bound))
+        return witness(proposal, work, *rest)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Proposal, "witness", listening)
+        result = _quietly(problem)
+    work = asked[0][0]
+    below = [one for own, one, before in asked if own is work and before < work.progress.bound]
+    return result, work.compiled, below[-1]
 
 
 def _noise(size):

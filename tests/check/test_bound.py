@@ -4,14 +4,12 @@ import cvxpy as cp
 import mpmath
 import numpy as np
 import pytest
+from check.problems import Hearing, compiled
 from scipy.optimize import minimize
 from scipy.special import expit
 
 import hopss_model as hm
-from hopss_model.api.model import source_of
-from hopss_model.check import Judge
-from hopss_model.compile.statement import statement_of
-from hopss_model.search.routes.duals import DualSearch
+from hopss_model.search.witnesses.duals import DualSearch
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -22,14 +20,14 @@ def test_gap_matches_the_true_error_near_the_optimum():
     right = (counts - counts * np.log(counts)).sum()
     for distance, agreement in ((0.3, 0.2), (1e-3, 1e-3)):
         point = model.oracle.at(np.log(counts) + distance)
-        judge = Judge(statement_of(source_of(model).read()), tol=distance**2)
-        duals = DualSearch(judge, judge.statement.psi, np.ones(3))
+        judge = Hearing(compiled(model), tol=distance**2)
+        duals = DualSearch(judge, judge.psi, np.ones(3))
         tangents, step, slope = next(duals.newton_steps(duals.model(point, None), None))
-        dual = duals.candidate(point.x, point.value, tangents, step, slope, np.ones(3, bool))
+        dual = duals.proposal(point.x, point.value, tangents, step, slope, np.ones(3, bool))
         with np.errstate(all="ignore"):
-            bound = judge.hear_dual(dual)
-        assert bound.value <= right
-        assert point.value - bound.value == pytest.approx(point.value - right, rel=agreement)
+            bound = judge.proposal(dual).bound
+        assert bound <= right
+        assert point.value - bound == pytest.approx(point.value - right, rel=agreement)
 
 
 @pytest.mark.parametrize("steps", [0, 1, 2, 3])

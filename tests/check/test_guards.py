@@ -61,7 +61,7 @@ def test_a_misread_budget(monkeypatch):
     problem = cp.Problem(cp.Minimize(cp.sum_squares(w)), [huber_fit(A, Y, w) <= limit])
     assert hm.solve(problem).status == "optimal"
     misread(monkeypatch, "huber", kind=atoms.Huber(0.999))
-    monkeypatch.setattr("hopss_model.search.routes.run._is_final", lambda *_: True)
+    monkeypatch.setattr("hopss_model.search.run._is_final", lambda *_: True)
     result = hm.solve(cp.Problem(problem.objective, problem.constraints))
     assert result.status == "inaccurate" and "as it is written" in result.message
 
@@ -72,7 +72,7 @@ def test_an_eliminated_variable_that_is_filled_in_wrongly(monkeypatch):
     widened = assembly.Lean.widened
     signs = np.r_[-np.ones(len(A)), np.ones(5)]  # which leave the objective as it is
     monkeypatch.setattr(assembly.Lean, "widened", lambda lean, x: signs * widened(lean, x))
-    monkeypatch.setattr("hopss_model.search.routes.run._is_final", lambda *_: True)
+    monkeypatch.setattr("hopss_model.search.run._is_final", lambda *_: True)
     result = hm.solve(problem)
     assert result.status == "inaccurate" and "as it is written" in result.message
 

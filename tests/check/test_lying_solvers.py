@@ -12,8 +12,8 @@ from check.spoiling import spoiled
 
 import hopss_model as hm
 from hopss_model.search.conic.program import Infeasible, Program
-from hopss_model.search.routes import driver
-from hopss_model.search.routes.tangents import Tangents
+from hopss_model.search.routes import method
+from hopss_model.search.witnesses.tangents import Tangents
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 
@@ -94,14 +94,14 @@ def test_a_program_calls_itself_infeasible(name, monkeypatch):
 
 
 def lying_method(patch, change):
-    honest, lies = driver.iterates, []
+    honest, lies = method.iterates, []
 
     def iterates(problem, start, options):
         for state in honest(problem, start, options):
             lies.append(change(problem.oracle, state.x))
             yield state._replace(x=lies[-1])
 
-    patch.setattr(driver, "iterates", iterates)
+    patch.setattr(method, "iterates", iterates)
     return lies
 
 

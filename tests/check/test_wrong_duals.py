@@ -1,4 +1,4 @@
-"""No dual candidate and no point, however wrong, gets a false bound or status from the judge."""
+"""No proposal and no point, however wrong, gets a false bound or status."""
 
 from dataclasses import replace
 from functools import cache
@@ -6,11 +6,13 @@ from functools import cache
 import numpy as np
 import pytest
 from catalogue.known import KNOWN, assert_below, assert_true, fresh, known
-from check.problems import statement
-from check.spoiling import SPOILERS, heard, spoiled
+from check.problems import Hearing
+from check.spoiling import SPOILERS, proposed, spoiled
 
-from hopss_model.check import Basis, Ending, Judge, judge_point
-from hopss_model.search.routes.basis import find_basis
+from hopss_model.check import Ending
+from hopss_model.form.witness import Basis
+from hopss_model.search.witnesses import correcting
+from hopss_model.search.witnesses.basis import find_basis
 
 TOL = 1e-8
 each_problem = pytest.mark.parametrize("name", KNOWN)
@@ -24,19 +26,20 @@ def as_in_a_solve():
 
 @cache
 def sound(name):
-    """The statement, the answer, and the candidate behind the best bound."""
-    problem = fresh(name).problem
-    result, duals = heard(problem, "hear_dual")
-    dual = max(duals, key=lambda pair: pair[1].value)[0]
-    return statement(problem), result.x, dual
+    """The compiled form, the answer, and the proposal behind the best bound."""
+    result, compiled, dual = proposed(fresh(name).problem)
+    return compiled, result.x, dual
 
 
-def judged(name, dual, budget=0.0):
-    """A judge that has heard this alone. What it concludes is checked."""
+def judged(name, dual, budget=0.0, find=find_basis):
+    """A workspace that has heard this alone. What it has proved is checked."""
     case, (stated, x, _) = known(name), sound(name)
-    judge = Judge(stated, TOL)
-    bound = judge.hear_dual(dual, budget)
-    assert_below(bound.value, bound.assumptions, case.optimum)
+    judge = Hearing(stated, TOL)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(correcting, "find_basis", find)
+        judge.proposal(dual, budget)
+    for bound in judge.progress.proofs[:2]:
+        assert_below(bound.value, bound.assumptions, case.optimum)
     return judge, x
 
 
@@ -79,7 +82,7 @@ def test_a_sound_candidate_proves_the_optimum(name):
     claim = judge.claim(x, Ending.DONE)
     assert claim.status == "optimal"
     assert_true(claim, known(name))
-    assert sound(name)[0].psi.description.conic or not claim.assumptions
+    assert sound(name)[0].form.psi.description.conic or not claim.assumptions
 
 
 @each_problem
@@ -99,9 +102,9 @@ def test_spoiled_duals(name):
                 wrong = spoil_point(wrong, lambda x: x + rng.choice([1e-4, 0.1, 3]) * noise(x))
             if rng.random() < 0.5:
                 everything = np.ones(dual.x.size, bool)
-                wrong = replace(wrong, precise=True, find_basis=find_basis, balanced=everything)
+                wrong = replace(wrong, precise=True, balanced=everything)
             judge, _ = judged(name, wrong, rng.choice([0.0, 1e-3, 10.0]))
-            bounds.append(judge.bound)
+            bounds.append(judge.progress.bound)
             if rng.random() < 0.25 and np.isfinite(wrong.x).all():
                 assert_true(judge.claim(wrong.x, Ending.DONE), known(name))
     assert min(bounds) < optimum - 0.1 * abs(optimum) and max(bounds) > optimum - 1e-6
@@ -112,23 +115,23 @@ def test_spoiled_duals(name):
 def test_a_wrong_point_whose_slope_is_explained_away(name, excuse):
     """By a vector that cancels it, but need be no subgradient and lie in no cone."""
     (stated, _, dual), rng = sound(name), np.random.default_rng(4)
-    psi = stated.description(dual.multipliers.conic)
+    psi = stated.form.description(dual.multipliers.conic)
     for size in (1e-5, 1e-2, 0.3):
         wrong = move_tangents(dual, lambda x, size=size: x * (1 + size * rng.normal(size=x.size)))
-        slope = Judge(stated, TOL).hear_dual(wrong).lagrangian.slope().mid
+        slope = Hearing(stated, TOL).proposal(wrong).lagrangian.slope.mid
         if excuse == "subgradient":
             wrong = replace(wrong, subgradient=-slope[: dual.x.size])
         elif excuse == "multipliers" and psi.b.size:
             step = np.linalg.lstsq(psi.A.toarray().T, slope, rcond=None)[0]
             wrong = spoil_multipliers(wrong, lambda z, step=step: z - step)
-        wrong = replace(wrong, balanced=np.ones(dual.x.size, bool), find_basis=find_basis)
+        wrong = replace(wrong, balanced=np.ones(dual.x.size, bool))
         judge, _ = judged(name, replace(wrong, precise=size < 0.1), 10 * size)
         assert_true(judge.claim(wrong.x, Ending.DONE), known(name))
 
 
 @each_problem
 def test_spoiled_points_beside_a_sound_bound(name):
-    case, (stated, _, dual), rng = known(name), sound(name), np.random.default_rng(1)
+    case, dual, rng = known(name), sound(name)[2], np.random.default_rng(1)
     judge, x = judged(name, dual)
     claim, statuses = judge.claim(x, Ending.DONE), set()
     for spoiler in SPOILERS:
@@ -137,9 +140,9 @@ def test_spoiled_points_beside_a_sound_bound(name):
         assert_true(own, case)
         statuses.add(own.status)
         if np.isfinite(point).all():
-            assert_true_verdict(judge_point(stated, point, claim, TOL, False), point, case)
+            assert_true_verdict(judge.verdict(point, claim), point, case)
     assert "inaccurate" in statuses
-    assert judge_point(stated, x, claim, TOL, False).verdict == "optimal"
+    assert judge.verdict(x, claim).verdict == "optimal"
 
 
 def assert_true_verdict(found, x, case):
@@ -157,7 +160,7 @@ def assert_true_verdict(found, x, case):
 def test_a_judge_that_has_heard_nothing_concludes_nothing(ending):
     stated, x, _ = sound("logistic")
     for point in (x, None):
-        claim = Judge(stated, TOL).claim(point, ending)
+        claim = Hearing(stated, TOL).claim(point, ending)
         assert claim.status in ("inaccurate", "limit") and claim.bound == -np.inf
 
 
@@ -167,7 +170,7 @@ COLLINEAR = ["timestamp", "timestamp_and_slack_inequality", "dummies"]
 def without_last_column(name):
     """The candidate of a fit that is wrong only in that its last coefficient is held at zero."""
     stated, _, dual = sound(name)
-    [block] = stated.oracle.rows.items
+    [block] = stated.form.f.rows.items
     X, y = block.A.explicit().toarray(), -block.b
     centred, x = np.column_stack([X[:, 0], X[:, 1] - X[0, 1]]), np.zeros(dual.x.size)
     x[:2] = np.linalg.lstsq(centred, y, rcond=None)[0]
@@ -200,18 +203,18 @@ def wrong_bases(rng):
 @pytest.mark.parametrize("name", COLLINEAR)
 def test_wrong_changes_of_basis(name):
     right, optimum = replace(sound(name)[2], precise=True), known(name).optimum
-    assert judged(name, replace(right, find_basis=None))[0].bound == -np.inf
-    assert judged(name, replace(right, find_basis=find_basis))[0].bound > optimum - 1e-8
+    assert judged(name, right, find=lambda *_: None)[0].progress.bound == -np.inf
+    assert judged(name, right)[0].progress.bound > optimum - 1e-8
     for dual in (right, without_last_column(name)):
         for find in wrong_bases(np.random.default_rng(2)):
             for budget in (0.0, 10.0):
-                judged(name, replace(dual, find_basis=find), budget)
+                judged(name, dual, budget, find)
 
 
 def test_two_flat_directions_that_differ_by_a_column_that_is_not_flat():
     V = np.array([[1.0, 1], [-1, -1], [-1, -1], [0, 1e-20]])
     basis = Basis(np.array([0, 1]), np.array([2, 3]), V, flat=2)
-    judged("dummies", replace(without_last_column("dummies"), find_basis=lambda *_: basis))
+    judged("dummies", without_last_column("dummies"), find=lambda *_: basis)
 
 
 @pytest.mark.parametrize("name", ["logistic", "poisson", "log_sum_exp"])

@@ -1,4 +1,4 @@
-"""No ray and no Farkas vector, however wrong, gets a false status from the judge."""
+"""No ray and no Farkas vector, however wrong, gets a false status."""
 
 import itertools
 
@@ -6,11 +6,11 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from catalogue.known import KNOWN, known
-from check.problems import statement
+from check.problems import Hearing, compiled
 from check.spoiling import SIZES, SPOILERS, heard, spoiled
 
-from hopss_model.check import Ending, Farkas, Judge, Ray
-from hopss_model.search.routes.basis import find_basis
+from hopss_model.check import Ending
+from hopss_model.form.witness import Farkas, Ray
 
 
 @pytest.fixture(autouse=True)
@@ -80,7 +80,7 @@ def rays_like(ray, rng):
 
 def fitted(ray, stated):
     """With as many auxiliary entries as this problem has."""
-    extra = stated.description(True).size - stated.oracle.n
+    extra = stated.description(True).size - stated.n
     return Ray(ray.direction, np.resize([] if ray.auxiliary is None else ray.auxiliary, extra))
 
 
@@ -88,32 +88,32 @@ def fitted(ray, stated):
 def test_the_ray_of_a_problem_proves_nothing_about_its_bounded_neighbours(name):
     (status, build), rng = ENDLESS[name], np.random.default_rng(0)
     problem = build(cp.Variable(2), 0.0)
-    result, rays = heard(problem, "hear_ray")
+    result, rays = heard(problem)
     assert result.status == status
-    ray = [ray for ray, escape in rays if escape][-1]
-    own = Judge(statement(problem), 1e-8)
-    assert own.hear_ray(ray).unbounded == (status == "unbounded")
+    ray = [ray for ray, found in rays if isinstance(ray, Ray) and found.proof][-1]
+    own = Hearing(compiled(problem))
+    assert own.ray(ray).unbounded == (status == "unbounded")
     if status == "no_minimizer":
-        escapes = map(own.hear_ray, rays_like(ray, rng))
+        escapes = map(own.ray, rays_like(ray, rng))
         assert not any(escape.unbounded for escape in escapes if escape)
     for e in (2.0**-52, 1e-13, 1e-4):
-        judge = Judge(statement(build(cp.Variable(2), e)), 1e-8)
-        for wrong in (*rays_like(ray, rng), fitted(ray, judge.statement)):
-            escape = judge.hear_ray(wrong)
+        judge = Hearing(compiled(build(cp.Variable(2), e)))
+        for wrong in (*rays_like(ray, rng), fitted(ray, judge.form)):
+            escape = judge.ray(wrong)
             # A neighbour that only rounding sets apart may pass, but not as proved.
             assert escape is None or (e < 1e-15 and escape.assumptions), (e, wrong)
 
 
 @pytest.mark.parametrize("name", KNOWN)
 def test_no_direction_is_a_ray_where_there_is_a_minimiser(name):
-    judge, rng = Judge(statement(known(name).problem), 1e-8), np.random.default_rng(1)
-    n, size = judge.statement.oracle.n, judge.statement.description(True).size
+    judge, rng = Hearing(compiled(known(name).problem)), np.random.default_rng(1)
+    n, size = judge.form.n, judge.form.description(True).size
     axes = np.r_[np.eye(size)[:n], -np.eye(size)[:n], np.zeros((1, size))]
     flat = np.resize([1.0, -1, -1, 0], (1, size))  # of the dummies
     for d in (*axes, *flat, *rng.normal(size=(4, size)), *rng.integers(-1, 2, (4, size))):
         d = d * rng.choice(SIZES)
-        assert judge.hear_ray(Ray(d[:n])) is None
-        assert judge.hear_ray(Ray(d[:n], d[n:])) is None
+        assert judge.ray(Ray(d[:n])) is None
+        assert judge.ray(Ray(d[:n], d[n:])) is None
 
 
 def crossing(x, e):
@@ -141,7 +141,7 @@ CONFLICTING = {
 
 def addressed(farkas, judge):
     """Each reading has its own name for the one block of rows."""
-    [block] = judge.statement.oracle.rows.items
+    [block] = judge.form.f.rows.items
     return farkas._replace(edges=dict(zip([block.name], farkas.edges.values(), strict=False)))
 
 
@@ -149,25 +149,25 @@ def addressed(farkas, judge):
 def test_the_refutation_of_a_problem_proves_nothing_about_its_feasible_neighbours(name):
     build, rng = CONFLICTING[name], np.random.default_rng(2)
     problem = build(cp.Variable(2), 0.0)
-    result, found = heard(problem, "hear_farkas")
+    result, found = heard(problem)
     assert result.status == "infeasible"
-    farkas = [farkas for farkas, assumed in found if assumed is not None][-1]
-    own = Judge(statement(problem), 1e-8)
+    farkas = [farkas for farkas, _ in found if isinstance(farkas, Farkas)][-1]
+    own = Hearing(compiled(problem))
     assert own.claim(None, Ending.DONE).status == "inaccurate"
-    own.hear_farkas(addressed(farkas, own))
+    own.multipliers(addressed(farkas, own))
     assert own.claim(None, Ending.DONE).status == "infeasible"
     for e in (2.0**-52, 1e-12, 1e-4):
-        judge = Judge(statement(build(cp.Variable(2), e)), 1e-8)
+        judge = Hearing(compiled(build(cp.Variable(2), e)))
         versions = [spoiled(farkas.z, spoiler, rng) for spoiler in SPOILERS]
         for z in (farkas.z, 1e-16 * farkas.z, *versions):
-            assumed = judge.hear_farkas(addressed(farkas._replace(z=z), judge))
-            assert assumed is None or (e < 1e-15 and assumed), (e, z)
+            proof = judge.multipliers(addressed(farkas._replace(z=z), judge))
+            assert proof is None or (e < 1e-15 and proof.assumptions), (e, z)
 
 
 @pytest.mark.parametrize("name", ["box", "equality", "ball", "linear_program", "simplex"])
 def test_no_pattern_of_signs_refutes_a_feasible_problem(name):
-    judge = Judge(statement(known(name).problem), 1e-8)
-    rows = judge.statement.description(True).b.size
+    judge = Hearing(compiled(known(name).problem))
+    rows = judge.form.description(True).b.size
     patterns = np.array(list(itertools.product((-1.0, 0.0, 1.0), repeat=rows)))
     for z in np.random.default_rng(3).permutation(patterns)[:27]:
-        assert judge.hear_farkas(Farkas(z, {}, find_basis)) is None
+        assert judge.multipliers(Farkas(z, {})) is None

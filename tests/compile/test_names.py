@@ -10,7 +10,6 @@ import pytest
 import hopss_model as hm
 from hopss_model.api.model import source_of
 from hopss_model.compile.read import names, rules
-from hopss_model.search.penalties import Structured, kept_penalty
 
 A, C = np.arange(1.0, 13).reshape(4, 3) / 10, np.arange(1.0, 5)
 SMOOTH = {
@@ -47,7 +46,7 @@ def model_with(atom):
 
 def assert_in_f(atom):
     psi = source_of(model_with(atom)).read().psi
-    assert len(psi.terms.nodes) == 1 and isinstance(kept_penalty(psi), Structured)
+    assert len(psi.terms.nodes) == 1 and bool(psi.form.closed)
 
 
 @pytest.mark.parametrize("name", SMOOTH)

@@ -8,7 +8,6 @@ from catalogue.fits import by_clarabel
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
-from hopss_model.search.penalties import Structured, kept_penalty
 
 random = np.random.default_rng(0)
 A, B = random.normal(size=(12, 9)), 3 * random.normal(size=12)
@@ -38,7 +37,7 @@ def check(X, psi=0, constraints=(), closed=False):
     for variable in problem.variables():
         variable.save_value(None)
     model = hm.Model.from_problem(problem)
-    assert isinstance(kept_penalty(source_of(model).read().psi), Structured) == closed
+    assert bool(source_of(model).read().psi.form.closed) == closed
     result = hm.solve(model, tol=1e-10)
     assert result.status == "optimal"
     assert result.value == pytest.approx(value, rel=1e-7)
@@ -172,7 +171,7 @@ def test_smooth_terms_in_psi_stay_there():
     for psi, closed in ((cp.sum_squares(2 * x - 1) + 3 + x[0], True), (cp.sum(cp.exp(x)), False)):
         model = hm.Model(cp.sum_squares(A @ x - B), psi)
         assert model.oracle.value(np.zeros(9)) == pytest.approx(B @ B)
-        assert isinstance(kept_penalty(source_of(model).read().psi), Structured) == closed
+        assert bool(source_of(model).read().psi.form.closed) == closed
         expected = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - B) + psi)).solve(cp.CLARABEL)
         assert hm.solve(model).value == pytest.approx(expected, rel=1e-7)
 

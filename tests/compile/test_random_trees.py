@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
-from hopss_model.search.penalties import kept_penalty
+from hopss_model.search.penalties import penalty_of
 
 SHAPES = [(), (1,), (3,), (4,), (3, 1), (1, 4), (3, 4), (3, 3), (4, 2)]
 
@@ -160,11 +160,11 @@ def test_split_has_cvxpys_value_and_gradient(seed):
 
     x = np.concatenate([np.ravel(v.value, order="F") for v in model.variables])
     value, h = cvxpys_value(x), trees.random.normal(size=x.size)
-    assert oracle.value(x) + kept_penalty(psi).value(x) == pytest.approx(
+    assert oracle.value(x) + penalty_of(psi.form, psi).value(x) == pytest.approx(
         value, rel=1e-12, abs=1e-12
     )
     # CVXPY's `grad` fails on some of these trees, so its value is differentiated instead.
-    slope = oracle.gradient(x) @ h + slope_of(kept_penalty(psi).value, x, h)
+    slope = oracle.gradient(x) @ h + slope_of(penalty_of(psi.form, psi).value, x, h)
     assert slope == pytest.approx(slope_of(cvxpys_value, x, h), abs=1e-8 * (1 + abs(value)))
     curvature = slope_of(oracle.gradient, x, h)
     np.testing.assert_allclose(oracle.hessian(x) @ h, curvature, atol=1e-7 * (1 + abs(value)))

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from catalogue.fits import pinball, tolerances
 from catalogue.tall_models import KINDS, Data, build
+from check.problems import Hearing
+from check.spoiling import proposed
 from scipy.optimize import linprog
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
-from hopss_model.check import Judge
 from hopss_model.compile.reductions.lean import lean_of
-from hopss_model.compile.statement import statement_of_lean
 from hopss_model.search.conic.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -79,19 +79,9 @@ def test_values_and_duals_are_clarabels(kind, seed):
         "entropic risk",
     ],
 )
-def test_no_spoiled_candidate_gives_a_false_bound(kind, monkeypatch):
-    heard, real = [], Judge.hear_dual
-
-    def spy(judge, dual, *rest, **options):
-        heard.append(dual)
-        return real(judge, dual, *rest, **options)
-
-    model, random = hm.Model.from_problem(build(kind, 1)), np.random.default_rng(0)
-    with monkeypatch.context() as patch:
-        patch.setattr(Judge, "hear_dual", spy)
-        hm.solve(model)
-    optimum, dual = build(kind, 1).solve(**TIGHT), heard[-1]
-    statement, bounds = statement_of_lean(lean_of(source_of(model).read())), []
+def test_no_spoiled_proposal_gives_a_false_bound(kind):
+    (_, compiled, dual), random = proposed(build(kind, 1)), np.random.default_rng(0)
+    optimum, bounds = build(kind, 1).solve(**TIGHT), []
     for noise in np.repeat([1e-13, 1e-9, 1e-5, 1e-2, 1.0], 4):
         seed = random.integers(2**32)
 
@@ -100,7 +90,7 @@ def test_no_spoiled_candidate_gives_a_false_bound(kind, monkeypatch):
 
         spoiled = {"rows": lambda block: shaken(dual.rows(block)), "prices": shaken(dual.prices)}
         with np.errstate(all="ignore"):
-            bounds.append(Judge(statement, 1e-8).hear_dual(replace(dual, **spoiled)).value)
+            bounds.append(Hearing(compiled).proposal(replace(dual, **spoiled)).bound)
     assert -np.inf < max(bounds) <= optimum + 1e-9 * abs(optimum)
 
 

@@ -14,7 +14,6 @@ import hopss_model as hm
 from hopss_model.api.model import source_of
 from hopss_model.compile.read.affine import Term
 from hopss_model.form.atoms import Logistic, PosPower, Square
-from hopss_model.search.penalties import Structured, kept_penalty
 
 N, D = 40, 4
 random = np.random.default_rng(0)
@@ -209,7 +208,7 @@ def test_work_on_scalar_terms_grows_linearly(monkeypatch):
 def test_scalar_penalties_and_constraints_need_no_clarabel():
     c, w = np.linspace(-3, 3, 200), cp.Variable(200)
     model = hm.Model(cp.sum_squares(w - c) / 2, sum(map(cp.abs, w)), [e <= 1 for e in w])
-    assert isinstance(kept_penalty(source_of(model).read().psi), Structured)
+    assert bool(source_of(model).read().psi.form.closed)
     hm.solve(model, tol=1e-14)
     np.testing.assert_allclose(w.value, np.minimum(c - np.clip(c, -1, 1), 1), atol=1e-6)
 

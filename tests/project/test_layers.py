@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 import hopss_model
-from hopss_model.check.claim import SEAL, Claim, Status
+from hopss_model.check import Claim, Status
+from hopss_model.check.proofs import SEAL
 
 ROOT = Path(hopss_model.__file__).parent
 LAYERS = (
@@ -25,8 +26,6 @@ LAYERS = (
     "api",
     "__init__.py",
 )
-# These still reach up, into the search's oracle and penalties.
-REACHING_UP = ("check", "compile")
 FILES = sorted(ROOT.rglob("*.py"))
 rank = LAYERS.index
 
@@ -68,8 +67,7 @@ def test_imports_point_down(path):
     own = rank(layer(path))
     for parts in imports(path):
         if parts[0] == "hopss_model":
-            reaches = parts[1] == "search" and layer(path) in REACHING_UP
-            assert rank(parts[1]) <= own or reaches, ".".join(parts)
+            assert rank(parts[1]) <= own, ".".join(parts)
         if parts[0] in ("cvxpy", "clarabel"):
             assert own >= rank("compile"), ".".join(parts)
 
@@ -84,7 +82,7 @@ def test_no_loose_files_at_the_top():
     assert {path.relative_to(ROOT).parts[0] for path in FILES} == set(LAYERS)
 
 
-# The judge stands alone
+# The checks stand alone
 
 
 def test_the_proofs_import_no_solver():
@@ -97,12 +95,12 @@ def test_the_proofs_import_no_solver():
 
 @pytest.mark.parametrize("seal", [None, True, object(), "SEAL"])
 def test_a_claim_cannot_be_made_without_the_seal(seal):
-    with pytest.raises(TypeError, match="only the judge"):
-        Claim(seal, Status.OPTIMAL, None, 0.0, 0.0)
+    with pytest.raises(TypeError, match="only the checks"):
+        Claim(seal, None, Status.OPTIMAL, None, 0.0, 0.0)
 
 
 def test_a_claim_cannot_be_changed():
-    claim = Claim(SEAL, Status.INACCURATE, None, 1.0, 0.0)
+    claim = Claim(SEAL, None, Status.INACCURATE, None, 1.0, 0.0)
     with pytest.raises(dataclasses.FrozenInstanceError):
         claim.status = Status.OPTIMAL
     with pytest.raises((TypeError, ValueError), match="seal"):
@@ -111,8 +109,8 @@ def test_a_claim_cannot_be_changed():
 
 
 CONCLUSIONS = ("status", "verdict", "bound")
-# What each field of a record may be made of: the judge's own, in the problem's sense.
-FROM_THE_JUDGE = {
+# What each field of a record may be made of: the checks' own, in the problem's sense.
+FROM_THE_CHECKS = {
     "status": "claim.status",
     "verdict": "found.verdict",
     "bound": "reading.sense * claim.bound",
@@ -147,8 +145,7 @@ def forgeries(tree, own_verdicts=False):
                 yield node
         elif isinstance(node, ast.Call):
             called, keywords = last_name(node.func), {one.arg for one in node.keywords}
-            # A Bound without arguments is −∞.
-            made = called in ("Claim", "Finding", "Escape", "Bound") and (node.args or keywords)
+            made = called in ("Claim", "Finding", "Escape", "Bound", "Refutation", "Closure")
             changed = called in ("replace", "_replace") and keywords & guarded
             # A frozen class sets its own fields in this way.
             forced = called == "__setattr__" and ast.unparse(node.args[0]) != "self"
@@ -164,13 +161,13 @@ def unproved_records(function):
             names = [field.name for field in dataclasses.fields(record)]
             given = dict(zip(names, call.args, strict=False))
             given |= {keyword.arg: keyword.value for keyword in call.keywords}
-            for name in FROM_THE_JUDGE.keys() & set(names):
-                if name not in given or definition(function, given[name]) != FROM_THE_JUDGE[name]:
+            for name in FROM_THE_CHECKS.keys() & set(names):
+                if name not in given or definition(function, given[name]) != FROM_THE_CHECKS[name]:
                     yield call
 
 
 def test_nothing_outside_the_proofs_concludes_anything():
-    outside = [path for path in FILES if layer(path) != "check"]
+    outside = [path for path in FILES if layer(path) != "check" and path.name != "sealing.py"]
     found = [(p, n) for p in outside for n in forgeries(parsed(p), layer(p) == "theory")]
     assert not places(found)
 

@@ -148,13 +148,13 @@ def test_a_long_linear_program_needs_no_refinement(calls):
 
 def test_newtons_steps_finish_a_poor_answer_from_exponential_cones(monkeypatch):
     counts = np.random.default_rng(0).poisson(np.exp(np.abs(np.linspace(-3, 3, 400))))
-    rate, real, tries = cp.Variable(400), one_solve.by_newton, []
+    rate, real, tries = cp.Variable(400), one_solve.OneSolve._by_newton, []
     cost = cp.sum(cp.exp(rate)) - counts @ rate + 100 * cp.norm1(cp.diff(rate, 2))
     problem = cp.Problem(cp.Minimize(cost))
     optimum = by_clarabel(problem)
     monkeypatch.setattr(one_solve, "_USABLE", 1e-4)
     monkeypatch.setattr(one_solve, "TIGHT", dict.fromkeys(("tol_gap_rel", "tol_feas"), 1e-5))
-    monkeypatch.setattr(one_solve, "by_newton", lambda *a: tries.append(a) or real(*a))
+    monkeypatch.setattr(one_solve.OneSolve, "_by_newton", lambda *a: tries.append(a) or real(*a))
     result = hm.solve(problem)
     assert tries and result.message == f"the gap is within tol; {ONE_SOLVE}"
     assert result.value == pytest.approx(optimum, rel=1e-7)

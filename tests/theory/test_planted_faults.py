@@ -11,13 +11,13 @@ from catalogue.paper import chain, logistic
 
 import hopss_model as hm
 from hopss_model.api.verify import record
-from hopss_model.check import Judge
+from hopss_model.check import witnesses
+from hopss_model.search.method import choosing as algorithm
 from hopss_model.search.method.estimating import EstimatingSequence
 from hopss_model.search.method.problem import Composite
 from hopss_model.search.method.segment import Segment, inexact_search
 from hopss_model.search.oracle import Oracle
 from hopss_model.search.penalties import StructuredMinorant
-from hopss_model.search.routes import algorithm
 from hopss_model.theory.report import STATEMENTS
 
 CHECKS = {statement.blank.name: statement for statement in STATEMENTS}
@@ -261,12 +261,15 @@ def test_a_finite_bound_on_an_unbounded_problem_is_caught():
     assert CHECKS["bound"](fault("downhill", None)).verdict == "violated"
 
 
-def test_a_judge_that_overstates_its_bounds_fails_the_report(monkeypatch):
-    honest = Judge._kept
+def test_a_check_that_overstates_its_bounds_fails_the_report(monkeypatch):
+    honest = witnesses.lower_bound
+
+    def overstated(*arguments):
+        value, *rest = honest(*arguments)
+        return value + 1e-3, *rest
+
     assert hm.verify(logistic()).passed
-    monkeypatch.setattr(
-        Judge, "_kept", lambda self, bound: honest(self, replace(bound, value=bound.value + 1e-3))
-    )
+    monkeypatch.setattr(witnesses, "lower_bound", overstated)
     report = hm.verify(logistic())
     assert not report.passed and report["bound"].verdict == "violated"
 

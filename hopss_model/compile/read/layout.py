@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, ModelError
+from ...form.names import Unknown, Unknowns
 
 
 class Layout:
@@ -93,25 +95,14 @@ class Layout:
         """The values that the variables hold now."""
         return {v: v.value if v.sparse_idx is None else v.value_sparse for v in self.variables}
 
-    def name_marked(self, marked: Array, most: int = 6) -> str:
-        """The entries of x that a mask marks, as in "w[2], w[3], b"."""
-        at = np.flatnonzero(marked)
-        more = f" and {at.size - most} more entries" if at.size > most else ""
-        return ", ".join(map(self._name, at[:most])) + more
-
-    def _name(self, j: int) -> str:
-        starts = np.array(list(self.start.values()))
-        variable = self.variables[int(np.searchsorted(starts, j, side="right")) - 1]
-        at = (j - self.start[variable.id]) % self.count(variable)
-        at = self.patterns[variable.id][at] if variable.id in self.patterns else at
-        index = np.unravel_index(at, variable.shape, order="F") if variable.shape else ()
-        return variable.name() + (f"[{', '.join(map(str, index))}]" if index else "")
-
-    def name_entries(self, d: Array, most: int = 4) -> str:
-        """The largest entries of d by name, as in "w[2] +1, b -0.5"."""
-        order = np.argsort(-np.abs(d), kind="stable")[: min(most, np.count_nonzero(d))]
-        names = [f"{self._name(j)} {d[j]:+.3g}" for j in order]
-        return ", ".join(names) + (", ..." if np.count_nonzero(d) > most else "")
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        return Unknowns(
+            tuple(
+                Unknown(v.name(), v.shape, self.start[v.id], self.count(v), self.patterns.get(v.id))
+                for v in self.variables
+            )
+        )
 
 
 def has_pattern(variable: cp.Variable) -> bool:

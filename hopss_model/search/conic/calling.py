@@ -54,14 +54,19 @@ def _limits() -> _Limits:
 
 
 @contextmanager
-def within(deadline: float = math.inf, iterations: float = math.inf) -> Iterator[None]:
-    """This thread's calls end by that time, and none begins after so many iterations in all."""
+def within(deadline: float) -> Iterator[None]:
+    """This thread's calls end by that time."""
     outer = _limits()
-    token = _LIMITS.set(_Limits(min(deadline, outer.deadline), min(iterations, outer.iterations)))
+    token = _LIMITS.set(_Limits(min(deadline, outer.deadline), outer.iterations))
     try:
         yield
     finally:
         _LIMITS.reset(token)
+
+
+def allow(iterations: float) -> None:
+    """From now on, no call begins after so many iterations in all."""
+    _limits().iterations = iterations
 
 
 def spend(iterations: int = 1) -> None:

@@ -27,10 +27,10 @@ _SUBPROBLEMS, _IF_QUADRATIC = 10, 5  # in a run of the method
 _FEW_EQUALITIES = 30  # with more, pivoting meets many degenerate faces
 
 
-class Route(StrEnum):
+class RouteName(StrEnum):
     METHOD = "the proximal-point method"
     ONE_SOLVE = "handed to Clarabel, in one conic solve"
-    ROWS = "the proximal-point method on smoothed rows, then exact steps on those in doubt"
+    ROWS = "exact steps on the rows in doubt, found by smoothing where there are many"
     CORNER = "coordinate by coordinate"
 
 
@@ -64,16 +64,16 @@ def _has_curvature(oracle: Oracle) -> bool:
     return bool(oracle.costs().entries or oracle.has_ridge)
 
 
-def first_route(oracle: Oracle, psi: Penalty) -> Route:
+def first_route(oracle: Oracle, psi: Penalty) -> RouteName:
     """Under the default options."""
     closed = isinstance(psi, Structured)
     if _has_curvature(oracle):
         if closed and psi.description.b.size <= _FEW_EQUALITIES:
-            return Route.METHOD
+            return RouteName.METHOD
     elif closed and not (psi.description.b.size or psi.description.simple.groups):
-        return Route.METHOD if psi.description.ridge else Route.CORNER
+        return RouteName.METHOD if psi.description.ridge else RouteName.CORNER
     costs = estimate(oracle, psi)
-    return Route.ONE_SOLVE if costs.whole < costs.method else Route.METHOD
+    return RouteName.ONE_SOLVE if costs.whole < costs.method else RouteName.METHOD
 
 
 def estimate(oracle: Oracle, penalty: Penalty) -> Estimate:

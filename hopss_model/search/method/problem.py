@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from ...base import Array
+from ...form.rows import Smooth
 from ..oracle import Oracle, Point
 from ..penalties import Minorant, Penalty
 from .norm import Norm
@@ -102,6 +103,13 @@ class Memory:
     x: Array | None = None
     lower: object = None  # the lower level's own
     norm: tuple[Oracle, Array] | None = None  # an oracle, with its column scales
+    oracle: tuple[Smooth, Oracle] | None = None
+
+    def oracle_of(self, f: Smooth) -> Oracle:
+        """With its caches, if f has not changed."""
+        if self.oracle is None or self.oracle[0] is not f:
+            self.oracle = f, Oracle.of(f)
+        return self.oracle[1]
 
 
 @dataclass(frozen=True)

@@ -29,11 +29,6 @@ def rows_with_edge(block: Block) -> int:
     return block.loss.size if block.loss.edge > -math.inf else 0
 
 
-def edge_offsets(block: Block) -> Array:
-    """Each row's distance from the edge at x = 0; infinite for a row that has none."""
-    return block.loss.room(np.zeros(block.loss.size) + block.b)
-
-
 def edge_rows(block: Block, x: Array, count: int) -> list[EdgeRows]:
     """The `count` rows that are deepest outside the domain at x, or nearest to its edge."""
     room = block.loss.room(block.at(x).t)
@@ -42,7 +37,7 @@ def edge_rows(block: Block, x: Array, count: int) -> list[EdgeRows]:
         return []
     if index.size > count:
         index = np.sort(index[np.argpartition(room[index], count)[:count]])
-    return [EdgeRows(block.name, index, block.A.explicit(index), edge_offsets(block)[index])]
+    return [EdgeRows(block.name, index, block.A.explicit(index), block.rows.edge_offsets()[index])]
 
 
 def deepest(x: Array, count: int, answers: Sequence[list[EdgeRows]]) -> list[EdgeRows]:

@@ -1,6 +1,6 @@
 """The protocol for ψ, and its two implementations: in closed form, and through Clarabel."""
 
-from .choosing import duals_at, kept_penalty, penalty_of
+from .choosing import duals_at, penalty_of
 from .conic import ConicMinorant, ConicPenalty
 from .penalty import NEWCOMERS, Minorant, Penalty, QuadraticModel
 from .structured import Structured, StructuredMinorant
@@ -15,6 +15,5 @@ __all__ = [
     "Structured",
     "StructuredMinorant",
     "duals_at",
-    "kept_penalty",
     "penalty_of",
 ]

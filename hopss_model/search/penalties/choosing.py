@@ -19,13 +19,6 @@ def penalty_of(form: Psi, rest: Valuer | None = None) -> Penalty:
     return Structured(form) if form.closed else ConicPenalty(form, rest)
 
 
-def kept_penalty(psi: WrittenPsi) -> Penalty:
-    """The same one each time."""
-    if "penalty" not in psi.kept:
-        psi.kept["penalty"] = penalty_of(psi.form, psi)
-    return psi.kept["penalty"]
-
-
 def duals_at(psi: WrittenPsi, minorant: Minorant, slope: Array) -> dict[int, Any]:
     """The user's dual values by constraint id, where f has this slope."""
     return psi.duals(minorant.psi.form, minorant.z, slope, minorant.all_multipliers())

@@ -14,16 +14,18 @@ from functools import partial
 import numpy as np
 
 from ...base import Array
-from ...check import Ending, Judge
+from ...check import Ending
 from ...form.atoms import NegLog, Separable
 from ...form.rows import Rows
+from ..driver import follow
 from ..method.options import Options
-from ..method.problem import Composite, Memory
+from ..method.problem import Memory
 from ..oracle import Block
-from ..oracle.domain import edge_offsets, rows_with_edge
-from .driver import Attempt, Driver
-from .duals import present_fully
-from .tangents import Recipe
+from ..oracle.domain import rows_with_edge
+from ..witnesses.proposal import offer
+from ..witnesses.tangents import Recipe
+from ..workspace import Attempt, Offers, Workspace
+from .method import Method
 
 _MOST_BARRIERS = 12
 _FALL = 30  # of the barrier's weight, from one solve to the next
@@ -35,7 +37,7 @@ def _with_barrier(weight: float, block: Block) -> list[Block]:
     """The block, and beside it the weighted logarithm of its rows' distances from the edge."""
     if not rows_with_edge(block):
         return [block]
-    room = edge_offsets(block)
+    room = block.rows.edge_offsets()
     loss = Separable(NegLog(), weight * np.isfinite(room))
     return [block, Block(Rows(loss, block.A, np.nan_to_num(room, posinf=0.0), block.name))]
 
@@ -55,35 +57,39 @@ class _Joined:
         return v
 
 
-def along_barrier(judge: Judge, problem: Composite, stalled: Attempt, x: Array) -> Attempt:
-    """Improve a stalled attempt by solves from x with ever weaker barriers."""
-    oracle, best, tol = problem.oracle, stalled, judge.tol
-    rows, least = oracle.rows.sum(rows_with_edge), problem.F(oracle.at(stalled.x))
+def along_barrier(work: Workspace) -> Offers[Attempt | None]:
+    """Improve the best point by solves from the start, with ever weaker barriers."""
+    oracle, progress, problem, best = work.oracle, work.progress, work.problem, work.best
+    if not (oracle.has_edge and problem and best and work.start):
+        return None
+    x, tol = work.start.point.x, progress.tol
+    rows, least = oracle.rows.sum(rows_with_edge), problem.F(oracle.at(best.x))
     if least == math.inf:  # a line search's last point may round onto the edge
-        best, least = replace(stalled, x=x), problem.F(oracle.at(x))
-    total = min(least - judge.bound, abs(least) + abs(oracle.value(x)))
+        best, least = replace(best, x=x), problem.F(oracle.at(x))
+    total = min(least - progress.bound, abs(least) + abs(oracle.value(x)))
     quiet = Options(tol=_SHARPER * tol, p=problem.p)
     for _ in range(_MOST_BARRIERS):
         floor = _LAST * tol * abs(least)
         total, last = max(total / _FALL, floor), total / _FALL <= floor
         barred = oracle.transformed(partial(_with_barrier, total / rows))
-        own = Judge(judge.statement.for_search(barred), quiet.tol)
-        inner = replace(problem, oracle=barred, beta=quiet.slack, memory=Memory())
-        found = Driver(inner, barred.at(x), quiet, own).run()
-        if found.ending is Ending.INTERRUPTED:
-            return replace(best, ending=found.ending, reason=found.reason)
-        if own.escape or found.ending is Ending.LIMIT:
+        own = work.auxiliary(barred, quiet)
+        own.start = own.start_at(x)
+        own.problem = replace(problem, oracle=barred, beta=quiet.slack, memory=Memory())
+        found = follow(own, Method(own).run(own))
+        if found is None or own.progress.escape or found.ending is Ending.LIMIT:
             break
-        x, before = found.x, judge.bound
+        x, before = found.x, progress.bound
         if (value := problem.F(oracle.at(x))) < least:
             best, least = replace(best, x=x), value
         if found.dual:
             dual = replace(found.dual, rows=_Joined(found.dual.rows, total / rows))
-            present_fully(judge, dual)
-            if judge.bound > before:
+            yield from offer(work, dual.with_care())
+            if progress.bound > before:
                 best = replace(best, dual=dual, multipliers=found.multipliers)
-        if judge.closes(best.x):
-            return best.noting("a barrier kept the last steps inside the domain")
+        work.latest = best
+        if progress.closes(best.x):
+            work.note("a barrier kept the last steps inside the domain")
+            break
         if last:
             break
     return best

@@ -1,105 +1,103 @@
-"""Points near the search's best, with exact zeros and with linear rows that hold to rounding."""
+"""Points near a route's own: with exact zeros, and with linear rows that hold to rounding."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from ...base import EPS, Array, Matrix, SubproblemError, dense, largest
-from ...check.feasibility import missed_rows, plain_rows
-from ...form.cones import Cone, ConeLayout
+from ...base import Array, largest
+from ...check import Ending
+from ...compile.nudge import nudge_inside
 from ...form.description import Description
-from ...kernels import exact_product
-from ...kernels.factor import Solver, cholesky_solver, saddle_solver, sparse_solver
-from ..oracle import Oracle
-from ..oracle.domain import rows_with_edge
+from ..method.problem import Memory
+from ..projecting import clipped, restored
+from ..witnesses.duals import DualSearch
+from ..workspace import Attempt, Offers, Route, Workspace
+from .conflicts import reconciled
+from .start import FAR_OUTSIDE
 
 _ZEROS = (0.0, 1e-15, 1e-12, 1e-9, 1e-5)  # an entry below this share of its scale may be a zero
-_ACTIVE = 1e-11  # a row with less slack than this share of its terms is held where it is
-_MIRRORED = 256 * EPS  # of its terms: the least room that a row of f is then given
-_VANISHED = 1e-7  # an entry that keeps less of itself was meant to go, and never would
-_DAMPING = 1e-14
-_DENSE = 300
-_RESTORATIONS = 4
 
 
-def damped_solver(gram: Matrix, sizes: Array) -> Solver:
-    """Solves with a Gram matrix that may be singular, for unknowns of these sizes."""
-    D = sp.diags_array(sizes)
-    S = sp.csr_array(D @ gram @ D)
-    height = S.diagonal()
-    S = S + sp.diags_array(np.where(height > 0, _DAMPING * (height + _DAMPING * height.max()), 1.0))
-    try:
-        solve = cholesky_solver(dense(S)) if sizes.size <= _DENSE else sparse_solver(S)
-    except SubproblemError:
-        return np.zeros_like
-    return lambda rhs: sizes * solve(sizes * rhs)
+def then_cleaned(route: Route) -> Route:
+    def cleaned(work: Workspace) -> Offers[Attempt | None]:
+        attempt = work.latest = yield from route(work)
+        if attempt is None:
+            return None
+        if work.problem is None:
+            work.begin(work.start_at(attempt.x), Memory())
+        if not (work.progress.escape or work.progress.accepts(attempt.x)):
+            attempt = yield from _cleaned(work, attempt)
+        return replace(attempt, x=_with_a_value(work, attempt.x))
+
+    return cleaned
 
 
-def cleanings(psi: Description, x: Array, start: Array, metric: Array) -> Iterator[Array]:
+def first_feasible(work: Workspace) -> Offers[Attempt | None]:
+    """The start, in place of a best point that is far outside the constraints."""
+    yield from ()  # it has no witness to offer
+    progress, best, start = work.progress, work.best, work.start
+    if not (best and start and progress.objection(best.x)):
+        return None
+    if not (progress.miss(best.x) > FAR_OUTSIDE or progress.is_unbounded):
+        return None
+    x = _with_a_value(work, restored(work.psi.description, start.point.x))
+    if progress.objection(x):
+        return None
+    work.note("this is the first feasible point")
+    return replace(best, x=x)
+
+
+def _with_a_value(work: Workspace, x: Array) -> Array:
+    """One that CVXPY can evaluate."""
+    if work.compiled.written is None or work.start is None:
+        return x
+    return nudge_inside(work.compiled.reading, work.start.written, x)
+
+
+def _cleaned(work: Workspace, attempt: Attempt) -> Offers[Attempt]:
+    """With a cleaner point if that closes the gap, or is feasible where the best one is not."""
+    assert work.problem and work.start
+    progress, psi, x, metric = work.progress, work.psi, attempt.x, work.problem.norm.diagonal
+    if progress.objection(x) and attempt.ending is Ending.DONE:
+        mended = yield from reconciled(work, restored(psi.description, x))
+        x = x if progress.objection(mended) else mended
+    progress.add_evident_bounds()
+    duals = DualSearch(work, psi, metric)
+    if attempt.ending is Ending.DONE:
+        yield from duals.at_rest(x, precise=True)
+    found = replace(attempt, x=x, dual=duals.best or attempt.dual)
+    feasible = not progress.objection(x)
+    if feasible and progress.bound == -math.inf:
+        return found
+    value = work.oracle.value(x) + psi.value(x)
+    affordable, at_zero = progress.allowance(value) + progress.level(x), progress.accepts(x, True)
+    for clean in _with_zeros(psi.description, x, work.start.point.x, metric):
+        clean = np.clip(clean, psi.lower, psi.upper)
+        loss = work.oracle.value(clean) + psi.value(clean) - value
+        if not (loss <= affordable or progress.closes(clean, True)) or progress.objection(clean):
+            continue
+        if progress.closes(clean):
+            return replace(found, x=clean)
+        closes = not at_zero and progress.closes(clean, stalled=True)
+        if closes or not feasible:
+            found, feasible, at_zero = replace(found, x=clean), True, closes
+        if progress.bound == -math.inf:
+            break
+    return found
+
+
+def _with_zeros(psi: Description, x: Array, start: Array, metric: Array) -> Iterator[Array]:
     """From the least change up. Entries are compared in the metric, also with the start's."""
     root = np.sqrt(metric)
     scale, last = max(largest(x * root), largest(start * root)) / root, None
     for share in _ZEROS:
         zeros = np.abs(x) <= share * scale
         if last is None or (zeros != last).any():
-            yield restored(psi, _clipped(psi, np.where(zeros, 0.0, x)))
+            yield restored(psi, clipped(psi, np.where(zeros, 0.0, x)))
         last = zeros
     if not zeros.all():
-        yield restored(psi, _clipped(psi, np.zeros_like(x)))
-
-
-def _clipped(psi: Description, x: Array) -> Array:
-    return np.clip(x, psi.simple.lower[: x.size], psi.simple.upper[: x.size])
-
-
-def inside_domain(oracle: Oracle, psi: Description, x: Array) -> Array:
-    """`restored`, and with the rows of f that are just outside their domain mirrored into it."""
-    x = restored(psi, x)
-    if not oracle.has_edge or oracle.value(x) < np.inf:
-        return x
-    edges = oracle.edge_rows(x, oracle.rows.sum(rows_with_edge))
-    A, b = sp.vstack([rows.A for rows in edges], "csr"), np.concatenate([rows.b for rows in edges])
-    room, noise = A @ x + b, _MIRRORED * (abs(A) @ np.abs(x) + np.abs(b))
-    A.resize((b.size, psi.size))
-    b = b - np.maximum(np.where(room < noise, np.abs(room), room / 2), noise)
-    cones = psi.cones + ConeLayout((Cone("nonneg", b.size),))
-    return restored(
-        replace(psi, A=sp.vstack([psi.A, -A], "csr"), b=np.r_[psi.b, b], cones=cones), x
-    )
-
-
-def restored(psi: Description, x: Array) -> Array:
-    """x on the linear rows that it misses, by the least relative change. Zeros stay zeros."""
-    n, rows = x.size, plain_rows(psi, x.size)
-    for _ in range(_RESTORATIONS):
-        if not (rows.any() and missed_rows(psi, x).any()):
-            break
-        A = psi.A[rows][:, :n]
-        slack, terms = exact_product(A, -x, psi.b[rows]).rounded().mid, abs(A) @ np.abs(x)
-        equal = psi.cones.equal[rows]
-        held = (equal | (slack <= _ACTIVE * terms)) & (terms > 0)
-        if not held.any():
-            break
-        free = (x > psi.simple.lower[:n]) & (x < psi.simple.upper[:n])
-        M = A[held] @ sp.diags_array(np.abs(x) * free)
-        wanted = np.where(equal, slack, np.minimum(slack, 0.0))[held]
-        moved = x + np.abs(x) * _least_change(M, terms[held], wanted)
-        x = _clipped(psi, np.where(np.abs(moved) < _VANISHED * np.abs(x), 0.0, moved))
-    return x
-
-
-def _least_change(M: Matrix, terms: Array, wanted: Array) -> Array:
-    """The shortest d with Md = wanted, for rows of these sizes."""
-    if terms.size <= _DENSE:
-        return M.T @ damped_solver(M @ M.T, 1 / terms)(wanted)
-    # One column in many rows would fill MMᵀ.
-    M, n = sp.diags_array(1 / terms) @ M, M.shape[1]
-    K = sp.bmat([[sp.eye_array(n), M.T], [M, -_DAMPING * sp.eye_array(terms.size)]])
-    try:
-        return saddle_solver(K, n)(np.r_[np.zeros(n), wanted / terms])[:n]
-    except SubproblemError:
-        return np.zeros(n)
+        yield restored(psi, clipped(psi, np.zeros_like(x)))

@@ -9,28 +9,27 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import TINY, Array, SubproblemError, largest
-from ...check import Judge
 from ...check.feasibility import missed_rows, plain_rows
-from ...compile.read.written_psi import WrittenPsi
 from ...form.cones import Cone
 from ...kernels import exact_product
 from ..conic.cones import Cones
 from ..conic.program import Infeasible, Program
-from ..penalties import kept_penalty
-from .refuting import refuting
-from .start import FAR_OUTSIDE, NoStart
+from ..witnesses.refuting import refuting
+from ..workspace import NoStart, Offers, Workspace
+from .start import FAR_OUTSIDE
 
 _NEARBY = 1e4  # times the miss: a row with more slack has no part in it
 
 
-def reconciled(judge: Judge, psi: WrittenPsi, x: Array) -> Array:
+def reconciled(work: Workspace, x: Array) -> Offers[Array]:
     """Clarabel looks at the rows near x, magnified until the miss is 1.
 
     Raises NoStart if they conflict by more than a point may miss them.
     """
-    if judge.refuted or not missed_rows(judge.statement.psi.description, x).any():
+    progress = work.progress
+    if progress.refuted or not missed_rows(work.psi.description, x).any():
         return x
-    own, n = kept_penalty(psi).conic.description, x.size
+    own, n = work.form.psi.conic, x.size
     y = np.concatenate([x, np.zeros(own.size - n)])
     slack, terms = exact_product(own.A, -y, own.b).rounded().mid, own.row_terms(y) + TINY
     miss = largest(missed_rows(own, x) / terms)
@@ -44,14 +43,12 @@ def reconciled(judge: Judge, psi: WrittenPsi, x: Array) -> Array:
     program = Program(nearness, np.zeros(n), own.A[rows][:, :n], slack[rows] / miss, cones)
     try:
         return np.clip(
-            x + miss * program.solve(sizes).y,
-            kept_penalty(psi).conic.lower,
-            kept_penalty(psi).conic.upper,
+            x + miss * program.solve(sizes).y, work.psi.conic.lower, work.psi.conic.upper
         )
     except Infeasible as hint:
         spread = sp.eye_array(own.b.size, format="csr")[rows]
-        names = refuting(judge, psi, [z @ spread for z in hint.multipliers])
-        if names and judge.objection(x):
+        names = yield from refuting(work, [z @ spread for z in hint.multipliers])
+        if names and progress.objection(x):
             raise NoStart.against(names) from None
     except SubproblemError:
         pass

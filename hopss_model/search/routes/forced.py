@@ -6,22 +6,20 @@ as the atom to within the tolerance, and the constraints' multipliers can balanc
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, SubproblemError
-from ...check import Dual, Judge
-from ...compile.read.written_psi import WrittenPsi
 from ...form.atoms import Separable
 from ..oracle import Block
-from ..penalties import kept_penalty
-from .driver import Attempt
-from .duals import DualSearch, present_fully
-from .start import Start
-from .tangents import Pinned
+from ..witnesses.duals import DualSearch
+from ..witnesses.proposal import Proposal, offer
+from ..witnesses.tangents import Pinned
+from ..workspace import Attempt, Offers, Workspace
+from .method import Method
 
 _SLOPES = -(2.0 ** np.arange(0, 300, 0.25))
 _SHARE = 0.25  # of the target, that the steep tangents may cost
@@ -40,25 +38,33 @@ def _steep(
 
 
 def with_forced_rows(
-    judge: Judge, psi: WrittenPsi, start: Start, own: Judge, found: Attempt, metric: Array
-) -> Attempt:
-    """`psi` is the user's, and `own` the judge of the start's problem."""
+    work: Workspace, solve: Callable[[Workspace, Method], Attempt]
+) -> Offers[Attempt]:
+    """Solve the start's problem, and then bound the user's."""
+    start, progress = work.start, work.progress
+    assert start and work.problem
+    own = work.auxiliary(start.oracle, replace(work.options, tol=progress.tol / 2), start.written)
+    own.start, own.problem, own.psi, own.notes = start, work.problem, start.psi, work.notes
+    try:
+        found = solve(own, Method(work))
+    finally:
+        work.latest = own.best
     rows = {edge.block: edge.at for edge in start.forced}
     A = sp.vstack([edge.A for edge in start.forced], "csr")
     b = np.concatenate([edge.b for edge in start.forced])
-    found = found.noting(f"the constraints force {b.size} entries to the domain's edge")
-    if own.escape:
-        judge.hear_ray(own.escape.ray)
-        if own.escape.unbounded:
+    work.note(f"the constraints force {b.size} entries to the domain's edge")
+    if escape := own.progress.escape:
+        yield escape.ray
+        if escape.unbounded:
             return found
-    x = found.dual.x if own.escape and found.dual else found.x
+    x = found.dual.x if escape and found.dual else found.x
     point = start.oracle.at(x)
-    target = max(judge.allowance(point.value + kept_penalty(psi).value(x)), own.level(x))
-    parts = judge.statement.oracle.rows.sum(_steep, rows, _SHARE * target / b.size)
+    target = max(progress.allowance(point.value + work.psi.value(x)), own.progress.level(x))
+    parts = work.oracle.rows.sum(_steep, rows, _SHARE * target / b.size)
     steep = {name: (weights, slopes) for name, weights, slopes in parts}
     weights, slopes = (np.concatenate([steep[name][k] for name in rows]) for k in range(2))
-    conic, pull = kept_penalty(psi).conic.with_half_spaces(A, b), A.T @ (weights * slopes)
-    duals = DualSearch(own, conic, metric)
+    conic, pull = work.psi.conic.with_half_spaces(A, b), A.T @ (weights * slopes)
+    duals = DualSearch(own, conic, work.problem.norm.diagonal)
     try:
         model = duals.model(point._replace(gradient=point.gradient + pull), None)
     except SubproblemError:
@@ -67,8 +73,8 @@ def with_forced_rows(
         steeper = slopes - conic.half_space_multipliers(step) / weights
         split = np.split(steeper, np.cumsum([at.size for at in rows.values()])[:-1])
         recipe = Pinned(tangents, rows, dict(zip(rows, split, strict=True)))
-        dual = Dual(x, recipe, np.zeros(x.size), step.multipliers(), np.ones(x.size, bool))
-        present_fully(judge, dual)
-        if judge.closes(x):
+        dual = Proposal(x, recipe, np.zeros(x.size), step.multipliers(), np.ones(x.size, bool))
+        yield from offer(work, dual.with_care())
+        if progress.closes(x):
             return replace(found, dual=dual)
     return found

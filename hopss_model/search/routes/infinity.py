@@ -9,14 +9,18 @@ from functools import partial
 import numpy as np
 
 from ...base import Array
-from ...check import Ending, Judge, Ray
-from ...check.judge import NEAR_INFIMUM
+from ...check import Ending
+from ...check.claim import NEAR_INFIMUM
 from ...form.rows import Rows
+from ...form.witness import Ray
+from ..method.options import Options
+from ..method.problem import Memory
 from ..oracle import Block, Oracle
-from .driver import Attempt
-from .duals import present_fully
-from .rays import along
-from .tangents import Recipe
+from ..witnesses.proposal import offer
+from ..witnesses.rays import along
+from ..witnesses.tangents import Recipe
+from ..workspace import Attempt, Offers, Workspace
+from .method import Method
 
 NEAR = NEAR_INFIMUM / 10  # how close to the infimum the point is taken, relatively
 _INNER_TOL = NEAR / 10
@@ -59,17 +63,16 @@ class _AtInfinity:
 
 
 def towards_infimum(
-    judge: Judge, found: Attempt, first: float, search: Callable[[Judge, Array], Attempt]
-) -> Attempt:
-    """Solve for what is left at the end of the judge's ray, then walk along it until F is as low.
-
-    `first` is f at the start, and `search` solves a judge's problem from a point.
-    """
-    assert judge.escape is not None
-    statement, ray = judge.statement, judge.escape.ray
-    limit = _limit(statement.oracle, ray.direction)
-    own = Judge(statement.for_search(limit), min(judge.tol, _INNER_TOL))
-    inner = search(own, found.x)
+    work: Workspace, solve: Callable[[Workspace, Method], Attempt]
+) -> Offers[Attempt]:
+    """Solve for what is left at the end of the ray, then walk along it until F is as low."""
+    progress, found = work.progress, work.best
+    assert progress.escape and found and work.start
+    ray, first = progress.escape.ray, work.start.point.value
+    limit = _limit(work.oracle, ray.direction)
+    rest = work.auxiliary(limit, Options(tol=min(progress.tol, _INNER_TOL)))
+    rest.begin(rest.start_at(found.x), Memory())
+    inner, own = solve(rest, Method(rest)), rest.progress
     if own.escape and own.escape.unbounded:
         second = own.escape.ray
         for blend in _BLENDS:
@@ -77,28 +80,28 @@ def towards_infimum(
                 b if a is None or b is None else b + blend * a
                 for a, b in zip(ray, second, strict=True)
             )
-            judge.hear_ray(Ray(*parts))  # type: ignore[arg-type]
+            yield Ray(*parts)  # type: ignore[arg-type]
         return found
     dual = found.dual
     if inner.dual:
         dual = replace(inner.dual, rows=_AtInfinity(inner.dual.rows, ray.direction))
-        present_fully(judge, dual, NEAR)
-    judge.hear_form()
+        yield from offer(work, dual.with_care(), NEAR)
+    progress.add_evident_bounds()
 
     def F(oracle: Oracle, x: Array) -> float:
-        return oracle.value(x) + statement.psi.value(x)
+        return oracle.value(x) + work.psi.value(x)
 
     # Where nothing is left but rounding, that solve may drift; then only its bound is of use.
     settled = own.escape or own.closes(inner.x, stalled=True)
-    base, infimum = (inner.x, F(limit, inner.x)) if settled else (found.x, judge.bound)
+    base, infimum = (inner.x, F(limit, inner.x)) if settled else (found.x, progress.bound)
     near = NEAR * min(max(1.0, abs(infimum)), abs(first) + abs(infimum))
-    x, value = found.x, F(statement.oracle, found.x)
+    x, value = found.x, F(work.oracle, found.x)
     for length in _LENGTHS:
         if not value - infimum > near:
             break
         trial = base + length * ray.direction
-        lower = F(statement.oracle, trial)
-        if lower < judge.bound - near:
+        lower = F(work.oracle, trial)
+        if lower < progress.bound - near:
             break  # so far out that F is lost in rounding
         if lower < value:
             x, value = trial, lower

@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, SubproblemError, largest
-from ...check import Judge
 from ...compile.read.affine import Affine
 from ...compile.read.smooth import Domain
-from ...compile.read.written_psi import WrittenPsi
 from ...form.atoms import Separable, Square
 from ...form.rows import Rows
 from ..conic.interior import deepest_point
 from ..conic.program import Infeasible
 from ..oracle import Block, Diagonal, Oracle, Point
 from ..oracle.domain import EdgeRows
-from ..penalties import QuadraticModel, kept_penalty
-from .refuting import refuting
+from ..penalties import QuadraticModel, penalty_of
+from ..witnesses.refuting import refuting
+from ..workspace import NoStart, Offers, Start, Workspace
 
 FAR_OUTSIDE = 1e-6  # of a constraint's sides: more than a solver's error
 _MOST_ROUNDS = 60
@@ -34,45 +33,21 @@ _DAMPING = 1e-10  # of the metric, in the least-squares start
 _SHARES = (1.0, 0.999, 0.9, 0.5, 0.1, 1e-3, 1e-6)  # of the way to a better start
 
 
-class NoStart(Exception):
-    """If the judge has accepted a proof of infeasibility, the message names the constraints."""
-
-    @classmethod
-    def against(cls, constraints: str) -> NoStart:
-        return cls(f"no point satisfies {constraints}; relax or remove one of them")
-
-
-@dataclass(frozen=True)
-class Start:
-    """A problem whose dom ψ meets the interior of dom f, and a point in both.
-
-    It is the given problem, but for the rows `forced`, which seem to be held at the edge of their
-    atom's domain. They have left f, and are equalities of ψ. Nothing is proved from that.
-    """
-
-    oracle: Oracle
-    psi: WrittenPsi
-    point: Point
-    forced: tuple[EdgeRows, ...] = ()
-
-
-def find_start(judge: Judge, psi: WrittenPsi, guess: Array) -> Start:
-    """For the judge's problem, whose ψ this is. Raises NoStart."""
-    oracle = judge.statement.oracle
-    if kept_penalty(psi).contains(guess) and (point := oracle.at(guess)).value < math.inf:
-        return Start(oracle, psi, point)
-    metric = kept_penalty(psi).complete_metric(oracle.column_scales(None))
+def find_start(work: Workspace, guess: Array) -> Offers[Start]:
+    """Raises NoStart."""
+    oracle, psi = work.oracle, work.psi
+    if psi.contains(guess) and oracle.at(guess).value < math.inf:
+        return work.start_at(guess)
+    metric = psi.complete_metric(oracle.column_scales(None))
     try:
-        x = _feasible(judge, psi, guess, metric)
+        x = yield from _feasible(work, guess, metric)
         moved = largest((x - guess) * metric**0.5) > _UNMOVED * largest(guess * metric**0.5)
-        start = Start(
-            oracle, psi, oracle.at(x if moved or kept_penalty(psi).contains(x) else guess)
-        )
+        start = work.start_at(x if moved or psi.contains(x) else guess)
         if start.point.value == math.inf or (moved and not _comfortable(oracle, x, metric)):
-            start = _inside_domain(judge, start, metric)
+            start = yield from _inside_domain(work, start, metric)
         if start.point.value == math.inf:
             start = replace(start, point=_without_overflow(start, metric))
-        if kept_penalty(psi).value(start.point.x) == math.inf:
+        if psi.value(start.point.x) == math.inf:
             start = replace(start, point=_inside_psi(start, metric))
     except SubproblemError as error:
         raise NoStart(f"no feasible point was found: {error}") from None
@@ -84,27 +59,27 @@ def _nearness(x: Array, metric: Array) -> QuadraticModel:
     return QuadraticModel(x, zeros, Diagonal(zeros), metric, metric)
 
 
-def _feasible(judge: Judge, psi: WrittenPsi, guess: Array, metric: Array) -> Array:
+def _feasible(work: Workspace, guess: Array, metric: Array) -> Offers[Array]:
     """The nearest point of dom ψ, or else any."""
-    nearness = _nearness(guess, metric)
+    psi, nearness = work.psi, _nearness(guess, metric)
     searches: list[Callable[[], Array]] = [
-        partial(kept_penalty(psi).project, nearness),
+        partial(psi.project, nearness),
         # Without an objective, Clarabel finds multipliers of infeasibility more readily.
-        lambda: kept_penalty(psi).conic.any_point(guess, metric),
-        *(partial(kept_penalty(psi).project, nearness, stretch) for stretch in _STRETCHES),
-        lambda: kept_penalty(psi).conic.any_point(guess, metric, whitened=True),
+        lambda: psi.conic.any_point(guess, metric),
+        *(partial(psi.project, nearness, stretch) for stretch in _STRETCHES),
+        lambda: psi.conic.any_point(guess, metric, whitened=True),
     ]
     doubtful: list[tuple[float, Array]] = []
     for search in searches:
         try:
             x = search()
         except Infeasible as hint:
-            if names := refuting(judge, psi, hint.multipliers):
+            if names := (yield from refuting(work, hint.multipliers)):
                 raise NoStart.against(names) from None
         except SubproblemError:
             continue
         else:
-            if (miss := judge.miss(x)) <= FAR_OUTSIDE:
+            if (miss := work.progress.miss(x)) <= FAR_OUTSIDE:
                 return x
             doubtful.append((miss, x))
     if not doubtful:
@@ -125,7 +100,7 @@ def _comfortable(oracle: Oracle, x: Array, metric: Array) -> bool:
     )
 
 
-def _inside_domain(judge: Judge, start: Start, metric: Array) -> Start:
+def _inside_domain(work: Workspace, start: Start, metric: Array) -> Offers[Start]:
     """Maximise the distance from the edge. Rows join as they are violated, so few are needed."""
     known: dict[Hashable, EdgeRows] = {}
     x = near = start.point.x
@@ -137,11 +112,11 @@ def _inside_domain(judge: Judge, start: Start, metric: Array) -> Start:
         parts = list(known.values())
         A = sp.vstack([rows.A for rows in parts], "csr")
         b = np.concatenate([rows.b for rows in parts])
-        for depth in deepest_point(kept_penalty(start.psi).conic, A, b, near, metric):
+        for depth in deepest_point(start.psi.conic, A, b, near, metric):
             tight = np.split(depth.tight, np.cumsum([rows.b.size for rows in parts[:-1]]))
             limiting = [rows.some(at) for rows, at in zip(parts, tight, strict=True) if at.any()]
             if depth.sign <= 0 and not start.forced and (depth.sign or _has_pole(start, limiting)):
-                _refute(judge, start.psi, depth.multipliers, parts, limiting)
+                yield from _refute(work, depth.multipliers, parts, limiting)
         x = depth.x
         if depth.sign > 0:
             x = _settled(start, x, metric)
@@ -159,13 +134,9 @@ def _has_pole(start: Start, limiting: list[EdgeRows]) -> bool:
 
 
 def _refute(
-    judge: Judge,
-    psi: WrittenPsi,
-    hints: list[Array],
-    parts: list[EdgeRows],
-    limiting: list[EdgeRows],
-) -> None:
-    if names := refuting(judge, psi, hints, parts):
+    work: Workspace, hints: list[Array], parts: list[EdgeRows], limiting: list[EdgeRows]
+) -> Offers[None]:
+    if names := (yield from refuting(work, hints, parts)):
         terms = " and ".join(str(rows.block) for rows in limiting)
         raise NoStart(
             f"no point satisfies {names} inside the domain of {terms}; relax a constraint, "
@@ -175,7 +146,7 @@ def _refute(
 
 def _settled(start: Start, x: Array, metric: Array) -> Array:
     """An interior-point answer, moved onto the equalities exactly."""
-    psi = kept_penalty(start.psi)
+    psi = start.psi
     return x if psi.contains(x) else psi.project(_nearness(x, metric))
 
 
@@ -192,7 +163,9 @@ def _without(start: Start, forced: list[EdgeRows]) -> Start:
     domains = [Domain(Affine.of_matrix(rows.A, rows.b), True, rows.block) for rows in forced]
     known = {rows.block: rows for rows in start.forced}
     known |= {rows.block: _union(known.get(rows.block), rows) for rows in forced}
-    return Start(oracle, start.psi.with_domains(domains), start.point, tuple(known.values()))
+    written = start.written.with_domains(domains)
+    psi = penalty_of(written.form, written)
+    return Start(oracle, written, psi, start.point, tuple(known.values()))
 
 
 def _without_overflow(start: Start, metric: Array) -> Point:
@@ -201,7 +174,7 @@ def _without_overflow(start: Start, metric: Array) -> Point:
     squares = Oracle(rows, np.zeros_like(x), 0.0, start.oracle.ridge)
     gradient, Q = squares.at(x).gradient, squares.curvature(x)
     model = QuadraticModel(x, gradient, Q, _DAMPING * metric, metric)
-    return _towards(start, kept_penalty(start.psi).minimize(model).z, "f overflows")
+    return _towards(start, start.psi.minimize(model).z, "f overflows")
 
 
 def squared(block: Block) -> list[Block]:
@@ -212,13 +185,13 @@ def squared(block: Block) -> list[Block]:
 
 def _inside_psi(start: Start, metric: Array) -> Point:
     """A term of ψ such as −log det is infinite at the edge; its proximal point is not."""
-    proximal = kept_penalty(start.psi).minimize(_nearness(start.point.x, metric)).z
+    proximal = start.psi.minimize(_nearness(start.point.x, metric)).z
     return _towards(start, proximal, "psi is infinite")
 
 
 def _towards(start: Start, target: Array, trouble: str) -> Point:
     for share in _SHARES:
         point = start.oracle.at(start.point.x + share * (target - start.point.x))
-        if point.value + kept_penalty(start.psi).value(point.x) < math.inf:
+        if point.value + start.psi.value(point.x) < math.inf:
             return point
     raise SubproblemError(f"{trouble} at every starting point that was tried; pass x0")

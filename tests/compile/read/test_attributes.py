@@ -12,7 +12,6 @@ from compile.solving import assert_solves
 import hopss_model as hm
 from hopss_model.api.model import source_of
 from hopss_model.compile.compat import HAS_EXACT_POWERS
-from hopss_model.search.penalties import kept_penalty
 
 random = np.random.default_rng(0)
 recent = pytest.mark.skipif(not HAS_EXACT_POWERS, reason="an old CVXPY cannot state this")
@@ -80,7 +79,7 @@ def test_a_long_cumsum_takes_linear_memory():
     problem = minimise(cp.sum_squares(cp.cumsum(x) - 1) + cp.norm1(x), cp.cumsum(x) <= 2)
     tracemalloc.start()
     try:
-        assert kept_penalty(source_of(problem).read().psi).description.conic
+        assert source_of(problem).read().psi.form.description.conic
         assert tracemalloc.get_traced_memory()[1] < 5000**2
     finally:
         tracemalloc.stop()

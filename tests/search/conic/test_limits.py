@@ -107,7 +107,8 @@ def test_a_panic_is_a_failed_subproblem(monkeypatch):
 
 
 def test_no_solve_begins_once_the_iterations_are_spent():
-    with calling.within(iterations=5):
+    with calling.within(np.inf):
+        calling.allow(5)
         calling.spend(5)
         with pytest.raises(ArithmeticError, match="far more"):
             calling.spend()

@@ -10,7 +10,7 @@ from catalogue.fits import by_clarabel, logistic_loss, minimise
 import hopss_model as hm
 from hopss_model.api.model import source_of
 from hopss_model.search.oracle import Dense, Diagonal, Operator, Sparse
-from hopss_model.search.penalties import QuadraticModel, Structured, kept_penalty
+from hopss_model.search.penalties import QuadraticModel, penalty_of
 
 N = 12
 WEIGHTS = np.linspace(0, 2, N)
@@ -55,15 +55,18 @@ def curvature(form, rng):
 def test_subproblem_agrees_with_the_conic_route(kind, form):
     x = cp.Variable(N)
     psi = source_of(hm.Model(cp.sum(cp.exp(x)), *KINDS[kind](x))).read().psi
-    assert isinstance(kept_penalty(psi), Structured)
+    assert psi.form.closed
     for seed in range(3):
         rng, ones = np.random.default_rng(seed), np.ones(N)
         Q, held = curvature(form, rng)
-        centre = kept_penalty(psi).project(
+        centre = penalty_of(psi.form, psi).project(
             QuadraticModel(rng.normal(size=N), 0 * ones, Diagonal(ones), ones, ones)
         )
         model = QuadraticModel(centre, 2 * rng.normal(size=N), held, 0.2 * ones, ones)
-        own, conic = kept_penalty(psi).minimize(model), kept_penalty(psi).conic.minimize(model)
+        own, conic = (
+            penalty_of(psi.form, psi).minimize(model),
+            penalty_of(psi.form, psi).conic.minimize(model),
+        )
         assert own.z == pytest.approx(conic.z, abs=1e-7)
         slope = model.gradient + Q @ own.d + 0.2 * own.d
         assert own.subgradient(-slope) == pytest.approx(-slope, abs=1e-7)

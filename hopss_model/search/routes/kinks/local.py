@@ -15,8 +15,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ....base import Array, Matrix, largest
-from ....check import Budget
-from ....check.budgets import priced
 from ....compile.reductions.assembly import is_kinked
 from ....form.atoms import PNorm
 from ....form.cones import Cone
@@ -26,7 +24,9 @@ from ...conic.polish import Solution
 from ...conic.program import Program
 from ...conic.spelled import Spelled
 from ...oracle import Block, Dense, Oracle
-from ...penalties import ConicPenalty, Minorant
+from ...oracle.budgets import BudgetOracle, priced
+from ...penalties import Minorant
+from ...penalties.conic import ConicPenalty
 from .norms import compressed, is_euclidean, majorised
 from .working import Working
 
@@ -71,7 +71,7 @@ class Local:
     and still leave some room for a proof to correct them."""
 
     oracle: Oracle
-    budgets: Sequence[Budget]
+    budgets: Sequence[BudgetOracle]
     psi: Spelled | ConicPenalty
     share: float
     is_smoothed: bool = False

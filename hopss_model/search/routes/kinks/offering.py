@@ -1,4 +1,4 @@
-"""A step's multipliers, as candidates for the judge."""
+"""A step's multipliers, as proposals for a bound."""
 
 from __future__ import annotations
 
@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ....base import Array
-from ....check import Dual
-from ....check.budgets import priced
 from ....form.description import Multipliers
 from ...oracle import Block, Oracle
+from ...oracle.budgets import priced
 from ...penalties import Penalty
-from ..basis import find_basis
-from ..duals import sample_for
-from ..tangents import Tangents
+from ...witnesses.duals import sample_for
+from ...witnesses.proposal import Proposal
+from ...witnesses.tangents import Tangents
 from .local import Local, Step
 
 _NEARLY = 1e-7
@@ -39,17 +38,17 @@ class Shrunk:
         return v if block.name == self.walls else rest + self.theta * (v - rest)
 
 
-class Offer(NamedTuple):
-    dual: Dual
+class Proposed(NamedTuple):
+    dual: Proposal
     slope: Array  # that ψ's multipliers balance
 
-    def versions(self) -> Iterator[Dual]:
+    def versions(self) -> Iterator[Proposal]:
         """From the cheapest up."""
         yield replace(self.dual, sample=sample_for(self.slope.size))
-        yield replace(self.dual, precise=True, find_basis=find_basis)
+        yield self.dual.with_care()
 
 
-def offer(local: Local, psi: Penalty, step: Step) -> Offer:
+def proposed(local: Local, psi: Penalty, step: Step) -> Proposed:
     minorant, d, walls = step.minorant, step.minorant.d, None
     prices = _levelled(local, step.prices)
     steps = {block.name: d for block in local.oracle.rows.items}
@@ -71,7 +70,9 @@ def offer(local: Local, psi: Penalty, step: Step) -> Offer:
         )
         slope = _slope(whole, rows, minorant.z)
     subgradient, balanced = minorant.simple_subgradient(-slope), np.ones(d.size, bool)
-    return Offer(Dual(minorant.z, rows, subgradient, multipliers, balanced, prices=prices), slope)
+    return Proposed(
+        Proposal(minorant.z, rows, subgradient, multipliers, balanced, prices=prices), slope
+    )
 
 
 def _levelled(local: Local, prices: Array) -> Array:

@@ -14,20 +14,20 @@ from itertools import islice
 import numpy as np
 
 from ....base import EPS, Array, SubproblemError
-from ....check import Ending, Judge
-from ....compile.read.written_psi import WrittenPsi
+from ....check import Ending
 from ...conic.calling import OutOfTime
 from ...conic.spelled import Spelled
+from ...method.choosing import iterates
 from ...method.norm import Norm
 from ...method.options import Options
 from ...method.problem import Composite
 from ...oracle import Oracle
-from ...penalties import Structured, kept_penalty
-from ..algorithm import iterates
-from ..cleaning import restored
-from ..driver import INTERRUPTED, Attempt
+from ...penalties import Structured, penalty_of
+from ...projecting import restored
+from ...witnesses.proposal import offer, offer_against_budgets
+from ...workspace import Attempt, Offers, Workspace
 from .local import Local, Step
-from .offering import offer
+from .offering import proposed
 from .smoothing import Smoothing
 from .stepping import Stepping
 from .working import Working, widened
@@ -46,52 +46,43 @@ class _Limit(Exception):
 
 
 class Settling:
-    """For a judge whose statement has this ψ. `tightened` sets the extra variables at their best.
+    """`tightened` sets the extra variables at their best.
 
     If it is `thrifty`, the objective is left out, and the least overdraft of the budgets is sought.
     """
 
     def __init__(
-        self,
-        judge: Judge,
-        psi: WrittenPsi,
-        options: Options,
-        deadline: float,
-        tightened: Callable[[Array], Array],
-        thrifty: bool = False,
+        self, work: Workspace, tightened: Callable[[Array], Array], thrifty: bool = False
     ) -> None:
-        self.judge, self.psi, self.deadline = judge, kept_penalty(psi), deadline
-        self.tightened, self.thrifty, self.steps_left = tightened, thrifty, options.step_limit
-        oracle = Oracle.zero(self.psi.n) if thrifty else judge.statement.oracle
-        self._shrink = _SHRINK * min(judge.tol, Options.tol)
+        self.work, self.progress, self.deadline = work, work.progress, work.deadline
+        self.tightened, self.thrifty, self.steps_left = tightened, thrifty, work.options.step_limit
+        self.psi = penalty_of(work.form.psi.without_terms, work.written) if thrifty else work.psi
+        oracle = Oracle.zero(self.psi.n) if thrifty else work.oracle
+        self._shrink = _SHRINK * min(work.options.tol, Options.tol)
         share = 1 - self._shrink
-        program = (
-            Spelled(self.psi, share)
-            if isinstance(self.psi, Structured)
-            else kept_penalty(psi).conic
-        )
-        self.local = Local(oracle, judge.statement.budgets, program, share)
+        program = Spelled(self.psi, share) if isinstance(self.psi, Structured) else self.psi.conic
+        self.local = Local(oracle, work.budgets, program, share)
         self.best: Attempt | None = None
 
-    def run(self, x: Array) -> Attempt:
+    def run(self, x: Array) -> Offers[Attempt]:
         """From a point of dom ψ at which every atom is finite. Raises Overdrawn."""
         local, x = self.local, self.tightened(x)
         self.stepping = Stepping(x, local, self.psi, self.tightened, self.thrifty)
         ending, reason = Ending.DONE, "the rows in doubt could not be settled"
         try:
-            self._settle(self._smoothed())
+            yield from self._settle(self._smoothed())
         except _Limit:
             ending, reason = Ending.LIMIT, "max_iter steps were taken; raise it to go on"
         except OutOfTime as error:
             ending, reason = Ending.LIMIT, str(error)
         except SubproblemError as error:
             reason = str(error)
-        except KeyboardInterrupt:
-            ending, reason = Ending.INTERRUPTED, INTERRUPTED
+        finally:
+            self.work.latest = Attempt(self.stepping.x)
         found = self.best or Attempt(x, ending)
-        if not (self.thrifty or self.judge.accepts(found.x)):
+        if not (self.thrifty or self.progress.accepts(found.x)):
             points = (found.x, self.tightened(self.stepping.x), x)
-            found = replace(found, x=min(points, key=self.judge.demerit))
+            found = replace(found, x=min(points, key=self.progress.rank))
         return replace(found, ending=ending, reason=reason)
 
     def _count_step(self) -> None:
@@ -117,6 +108,7 @@ class Settling:
         return smoothing
 
     def _by_method(self, oracle: Oracle, smoothing: Smoothing) -> None:
+        self.work.note("the proximal-point method on smoothed rows")
         point, options, norm = (
             oracle.at(self.stepping.x),
             Options(),
@@ -137,6 +129,7 @@ class Settling:
                 break
 
     def _by_tangents(self, local: Local) -> None:
+        self.work.note("small conic steps on smoothed rows")
         stepping = self.stepping
         stepping.begin(stepping.x)
         for _ in range(_MOST_STEPS_IN_A_ROUND):
@@ -150,7 +143,8 @@ class Settling:
 
     # The exact one
 
-    def _settle(self, smoothing: Smoothing) -> None:
+    def _settle(self, smoothing: Smoothing) -> Offers[None]:
+        self.work.note("exact steps on the rows in doubt")
         stepping, failures = self.stepping, 0
         chosen, rounded = smoothing.in_doubt(stepping.x), smoothing.problem()
         if smoothing.is_needed and (walls := smoothing.walls):
@@ -170,9 +164,9 @@ class Settling:
             elif self._is_free(step) and (
                 step.exact or stepping.gain <= _LAST_GAIN * stepping.size(local)
             ):
-                if self._proves(step, working, again=failures > 0):
+                if (yield from self._proves(step, working, again=failures > 0)):
                     return
-                failures += stepping.gain <= self.judge.tol * stepping.size(local)
+                failures += stepping.gain <= self.progress.tol * stepping.size(local)
                 if failures == _MOST_FAILURES:
                     return
 
@@ -185,44 +179,47 @@ class Settling:
             local if self.thrifty or 1 - shrink == local.share else replace(local, share=1 - shrink)
         )
 
-    def _proves(self, step: Step, working: dict[Hashable, Working], again: bool) -> bool:
+    def _proves(self, step: Step, working: dict[Hashable, Working], again: bool) -> Offers[bool]:
         point = self.tightened(step.minorant.z)
-        if self.judge.objection(point):  # Clarabel meets ψ's linear rows only to its tolerance
+        if self.progress.objection(point):  # Clarabel meets ψ's linear rows only to its tolerance
             point = self.tightened(restored(self.psi.description, point))
-        proved = self._offered(point, step)
-        if proved and (self.thrifty or self.judge.closes_rigorously(point)):
+        proved = yield from self._offered(point, step)
+        if proved and (self.thrifty or self.progress.closes_rigorously(point)):
             return True
         if working and step.exact and (polished := self.local.polished(step, working)):
             step, point = polished, self.tightened(polished.minorant.z)
-            if self._offered(point, step) and self.judge.closes_rigorously(point):
+            if (yield from self._offered(point, step)) and self.progress.closes_rigorously(point):
                 return True
-            proved = proved or self.judge.accepts(point)
+            proved = proved or self.progress.accepts(point)
         if isinstance(self.local.psi, Spelled) and not (again and working):
             return proved
-        spare = _SPARE * self.judge.allowance(self.stepping.size(self.local))
+        spare = _SPARE * self.progress.allowance(self.stepping.size(self.local))
         inside = self.local.inside(step, working, spare)
-        return (inside is not None and self._offered(point, inside)) or proved
+        return (inside is not None and (yield from self._offered(point, inside))) or proved
 
-    def _offered(self, point: Array, step: Step) -> bool:
-        judge, found = self.judge, offer(self.local, self.psi, step)
+    def _offered(self, point: Array, step: Step) -> Offers[bool]:
+        progress, found = self.progress, proposed(self.local, self.psi, step)
         attempt = Attempt(
             point, Ending.DONE, dual=found.dual, multipliers=(step.minorant, found.slope)
         )
         if self.thrifty:
             self.best = attempt
-            return any(judge.hear_overdraft(dual) is not None for dual in found.versions())
+            for dual in found.versions():
+                if (yield from offer_against_budgets(self.work, dual)):
+                    return True
+            return False
         # While Newton's steps gain, another is cheaper than more digits.
-        settled = step.exact or self.stepping.gain <= judge.tol * self.stepping.size(self.local)
+        settled = step.exact or self.stepping.gain <= progress.tol * self.stepping.size(self.local)
         for dual in islice(found.versions(), None if settled else 1):
-            bound = judge.hear_dual(dual)
-            if judge.objection(point) or judge.closes_rigorously(point):
+            ideal = (yield from offer(self.work, dual)).ideal
+            if progress.objection(point) or progress.closes_rigorously(point):
                 break
-            if judge.value(point) - bound.hope > judge.allowance(bound.hope) + judge.level(point):
+            if progress.value(point) - ideal > progress.allowance(ideal) + progress.level(point):
                 break
         if (
-            judge.accepts(point)
+            progress.accepts(point)
             or not self.best
-            or judge.demerit(point) < judge.demerit(self.best.x)
+            or progress.rank(point) < progress.rank(self.best.x)
         ):
             self.best = attempt
-        return judge.accepts(point)
+        return progress.accepts(point)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ....base import Array
-from ....check import Budget
 from ....compile.reductions.assembly import is_kinked
 from ....form.atoms import Huber, PosPower, Separable, Square
 from ....form.blocks import Blocks
 from ....form.rows import Rows
 from ...oracle import Block, Oracle
+from ...oracle.budgets import BudgetOracle
 from .working import fingerprints, is_rare, weights_of
 
 _FIRST_WIDTH = 2  # times the rows' mean distance from their kinks
@@ -37,7 +37,9 @@ class Zone(NamedTuple):
 class Smoothing:
     """Each hinge becomes a parabola over its zone. Inequalities get a quadratic penalty."""
 
-    def __init__(self, x: Array, oracle: Oracle, budgets: Sequence[Budget], worth: float) -> None:
+    def __init__(
+        self, x: Array, oracle: Oracle, budgets: Sequence[BudgetOracle], worth: float
+    ) -> None:
         """`worth` is about what the objective can gain from x."""
         self.oracle, self.budgets = oracle, [budget for budget in budgets if not budget.rowwise]
         self.walls = next((b.oracle.rows.items[0] for b in budgets if b.rowwise), None)
@@ -53,7 +55,7 @@ class Smoothing:
         if self.walls:
             self.stiffness = _STIFFER * worth / (float(np.square(self.walls.at(x).t).sum()) or 1.0)
 
-    def problem(self) -> tuple[Oracle, list[Budget]]:
+    def problem(self) -> tuple[Oracle, list[BudgetOracle]]:
         own, blocks = self.oracle, self.oracle.rows.sum(self._rounded)
         if walls := self.walls:
             weights = np.full(walls.loss.size, self.stiffness / 2)
@@ -73,7 +75,7 @@ class Smoothing:
         loss, b = Separable(Huber(width / 2), w / (2 * width)), block.b + width * (middle - 0.5)
         return [Block(Rows(loss, block.A, b, block.name, tilt if tilt.any() else None))]
 
-    def _levelled(self, exact: Budget, rounded: Budget) -> Budget:
+    def _levelled(self, exact: BudgetOracle, rounded: BudgetOracle) -> BudgetOracle:
         """With the constant at which it is nowhere above the exact one, and equal at the kinks."""
         shift = 0.0
         for block in filter(is_kinked, exact.oracle.rows.items):

@@ -10,10 +10,9 @@ from functools import partial
 import numpy as np
 
 from ....base import EPS, Array, largest
-from ....check import Budget
-from ....check.budgets import priced
 from ...conic.polish import Solution
 from ...oracle import Oracle
+from ...oracle.budgets import BudgetOracle, priced
 from ...penalties import Penalty
 from .local import Care, Local, Step
 from .norms import in_own_units
@@ -77,7 +76,7 @@ class Stepping:
         self.x, self.length, self._last = x, length or self.length, None
         self._recent.clear()
 
-    def metric(self, oracle: Oracle, budgets: Sequence[Budget]) -> Array:
+    def metric(self, oracle: Oracle, budgets: Sequence[BudgetOracle]) -> Array:
         prices = np.maximum(self.prices, _FAINT_PRICE * self.caps)[: len(budgets)]
         whole = priced(oracle, budgets, prices).transformed(partial(in_own_units, self.x))
         scales = whole.column_scales(self.x)

@@ -1,19 +1,19 @@
-"""The best point of a run, and when it pays to ask the judge about it."""
+"""The best point of a run, and when it pays to look for a bound."""
 
 from __future__ import annotations
 
 import math
 from collections import deque
 
-from ...base import EPS, Array
-from ...check import Judge
-from ...check.rays import Escape
+from ...base import EPS
+from ...check import Escape
 from ..method.algorithms import State
 from ..method.problem import Composite
 from ..oracle import Point
 from ..penalties import Minorant
-from .duals import CheapGap, DualSearch, mask_of
-from .rays import find_ray
+from ..witnesses.duals import CheapGap, DualSearch, mask_of
+from ..witnesses.rays import find_ray
+from ..workspace import Offers, Workspace
 
 _TIE = 8 * EPS  # of the value: a smaller rise is rounding
 _BLURRED = 1e3 * EPS  # of f: below this, an estimate of the error means nothing
@@ -27,12 +27,12 @@ _HOPELESS = 10  # times the target, that a Newton step would still gain
 _SAFETY = 0.3  # on the cut that the lower level is asked for
 
 
-class Scout:
-    def __init__(self, problem: Composite, start: Point, judge: Judge) -> None:
-        self.problem, self.judge = problem, judge
-        self.duals = DualSearch(judge, problem.psi, problem.norm.diagonal)
+class Monitor:
+    def __init__(self, problem: Composite, start: Point, work: Workspace) -> None:
+        self.problem, self.work, self.progress = problem, work, work.progress
+        self.duals = DualSearch(work, problem.psi, problem.norm.diagonal)
         self.best, self.value = start, problem.F(start)
-        self.satisfied = False  # the judge has found the gap at the best point closed
+        self.satisfied = False  # the gap at the best point is proved closed
         self.racing = self._has_stepped = False
         self._start, self._recent = start, deque([start.x], maxlen=4)
         self._vanished, self._level = _VANISHING * abs(self.value), 0.0
@@ -45,11 +45,11 @@ class Scout:
 
     @property
     def gap(self) -> float:
-        return abs(self.value - self.judge.bound)
+        return abs(self.value - self.progress.bound)
 
     @property
     def target(self) -> float:
-        return max(self.judge.allowance(self.value), self._level)
+        return max(self.progress.allowance(self.value), self._level)
 
     @property
     def promising(self) -> bool:
@@ -91,7 +91,7 @@ class Scout:
         return better
 
     def ask(self) -> bool:
-        self.satisfied = self.judge.bound > -math.inf and self.judge.closes(self.best.x)
+        self.satisfied = self.progress.bound > -math.inf and self.progress.closes(self.best.x)
         return self.satisfied
 
     def _wish(self, gap: float) -> None:
@@ -101,33 +101,33 @@ class Scout:
         wish, cut = self.problem.wish, min(cuts, default=0.0)
         wish.cut, wish.size = _SAFETY * cut, cut * self._size * self.may_put_off
 
-    def tighten(self, thorough: bool, only_to_close: bool = False) -> None:
+    def tighten(self, thorough: bool, only_to_close: bool = False) -> Offers[None]:
         """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise.
 
         With `only_to_close`, a bound that would leave the gap open is of no interest.
         """
         if self.best is self._examined or self.satisfied:
             return
-        cheap = self.duals.by_gradient(self.best, self.value)
+        cheap = (yield from self.duals.by_gradient(self.best, self.value)).bound
         insist = (thorough or self._overdue) and not self.problem.out_of_time()
-        if not self.ask() and (cheap.value == -math.inf or insist):
+        if not self.ask() and (cheap == -math.inf or insist):
             point = self.best
             # An ordinary fit ends with its first Newton step, far above the rounding level.
             if thorough or self._has_stepped:
-                self._level = self.judge.level(point.x)
+                self._level = self.progress.level(point.x)
             self._has_stepped = True
-            if not self._by_newton(thorough, only_to_close):
+            if not (yield from self._by_newton(thorough, only_to_close)):
                 self._wish(self._error)
                 return
             self._examined = point if thorough else None
             if not self.satisfied:
-                self.duals.at_rest(self.best.x)
+                yield from self.duals.at_rest(self.best.x)
                 self.ask()
         if self._error:
             self._optimism = min(max(self.gap / self._error / _USUAL_LAG, 1.0), _MOST_OPTIMISM)
         self._wish(self.gap)
 
-    def _by_newton(self, thorough: bool, only_to_close: bool) -> bool:
+    def _by_newton(self, thorough: bool, only_to_close: bool) -> Offers[bool]:
         """False if no bound was tried, since the step shows that none would close the gap."""
         problem, duals, (x, _, gradient) = self.problem, self.duals, self.best
         columns = problem.psi.working_set(x, gradient, problem.norm.diagonal)
@@ -145,22 +145,24 @@ class Scout:
                 # The step's end has twice the digits, and ψ's multipliers belong to it.
                 point = problem.oracle.at(step.z)
                 self._adopt(point, problem.F(point))
-            dual = duals.candidate(self.best.x, self.value, tangents, step, slope, balanced)
-            bound = duals.press(dual, self.value)
+            dual = duals.proposal(self.best.x, self.value, tangents, step, slope, balanced)
+            bound, ideal = (yield from duals.press(dual, self.value))[:2]
             # The Fenchel gap is the point's own error, and no refinement lowers it.
-            far = self.value - bound.hope > self.target
-            if self.ask() or (far and (bound.value > -math.inf or not thorough)):
+            far = self.value - ideal > self.target
+            if self.ask() or (far and (bound > -math.inf or not thorough)):
                 break
-        if dual and not (self.satisfied and self.judge.closes_rigorously(self.best.x)):
+        if dual and not (self.satisfied and self.progress.closes_rigorously(self.best.x)):
             # Where rows are running off, a ray is cheaper to find than more digits.
-            if duals.may_escape and duals.escaping and self.ray():
+            if duals.may_escape and duals.escaping and (yield from self.ray()):
                 return True
-            duals.press_hard(dual, self.value, insist=thorough)
+            yield from duals.press_hard(dual, self.value, insist=thorough)
             self.ask()
         return True
 
-    def ray(self) -> Escape | None:
-        origins: list[Array] = [self._recent[0]]
-        origins += [self._start.x] * (self._start.x is not origins[0])
-        found = (find_ray(self.judge, self.problem, origin, self.best.x) for origin in origins)
-        return next(filter(None, found), None)
+    def ray(self) -> Offers[Escape | None]:
+        """Along the last few steps, or else along the whole run."""
+        recent, first, x = self._recent[0], self._start.x, self.best.x
+        escape = yield from find_ray(self.work, self.problem, recent, x)
+        if escape or recent is first:
+            return escape
+        return (yield from find_ray(self.work, self.problem, first, x))

@@ -14,8 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix
-from ..kernels import UP, Ball, exact_product, summing_error
-from ..kernels.factor import ldl, triangular_solver, upper_factor
+from .ball import UP, Ball, summing_error
+from .exact import exact_product
+from .factor import ldl, triangular_solver, upper_factor
 
 _MARGIN = 1.25  # the shift, as a multiple of the error that it must cover
 _IN_A_STEP = 8  # roundings in a step of elimination, beside those of its long sum

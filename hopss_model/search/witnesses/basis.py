@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 
 from ...base import EPS, Array, Matrix, SubproblemError, dense
-from ...check import Basis
 from ...check.columns import Columns
-from ...check.definite import scaled
+from ...form.witness import Basis
+from ...kernels.definite import scaled
 from ...kernels.factor import Solver, cholesky_solver, ldl, sparse_solver
 
 _DEPENDENT = 1e4  # a pivot below this many of the Gram matrix's errors is not trusted

@@ -6,8 +6,8 @@ import scipy.sparse as sp
 from kernels.rationals import exact
 
 from hopss_model.base import EPS
-from hopss_model.check.definite import inverse_norm, is_definite, is_semidefinite
 from hopss_model.kernels import Ball
+from hopss_model.kernels.definite import inverse_norm, is_definite, is_semidefinite
 
 each_form = pytest.mark.parametrize("form", [np.asarray, sp.csr_array], ids=["dense", "sparse"])
 

@@ -1,4 +1,4 @@
-"""Dual candidates at a point, from the cheapest up, put to the judge until one closes the gap."""
+"""Dual points at a point, from the cheapest up, offered until one closes the gap."""
 
 from __future__ import annotations
 
@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base import Array, SubproblemError, filled, is_zero
-from ...check import Dual, Judge
-from ...check.bound import Bound
 from ...form.description import Multipliers
 from ..oracle import Oracle, Point
 from ..penalties import Minorant, Penalty, QuadraticModel
-from .basis import find_basis
+from ..workspace import Offers, Workspace
+from .proposal import Proposal, Reply, offer
 from .tangents import Tangents, escaping_rows, slope_of, unbounded_below
 
 _REFINEMENTS = 6
@@ -42,10 +41,11 @@ class CheapGap(NamedTuple):
 
 
 class DualSearch:
-    """Remembers the candidate behind the best bound, and the multipliers nearest to optimal."""
+    """Remembers the proposal behind the best bound, and the multipliers nearest to optimal."""
 
-    def __init__(self, judge: Judge, psi: Penalty, metric: Array) -> None:
-        self.judge, self.oracle, self.psi, self.metric = judge, judge.statement.oracle, psi, metric
+    def __init__(self, work: Workspace, psi: Penalty, metric: Array) -> None:
+        self.work, self.progress, self.oracle = work, work.progress, work.oracle
+        self.psi, self.metric = psi, metric
         absorbing = psi.confined(False) | (self.oracle.ridge.mu > 0)
         self._penalised = psi.confined(True) & ~absorbing
         self._loose = ~(absorbing | self._penalised)
@@ -56,10 +56,10 @@ class DualSearch:
         few = np.count_nonzero(self._loose) <= min(psi.n / 4, _MOST_LOOSE)
         closed = psi.tangent(filled(psi.n, 0.0)) is not None
         self.has_cheap_bound = few and closed and (self._shrinks or not self._penalised.any())
-        self.best: Dual | None = None
+        self.best: Proposal | None = None
         self.latest: tuple[Minorant, Array] | None = None  # with the slope that it balances
         self._tangents: Tangents | None = None
-        self._last = Bound()
+        self._ideal = -math.inf  # of the last one
         # Shrinking u costs its share of ψ, or of all F where rows are at the limit of their slope.
         self._by_margin, self._saturated = False, False
         self._absorbs = bool(absorbing.all())
@@ -75,56 +75,53 @@ class DualSearch:
         """Whether the last dual point hints that there is no minimiser."""
         return bool(self._tangents and self.oracle.rows.sum(escaping_rows, self._tangents))
 
-    def present(self, dual: Dual) -> Bound:
-        bound = self.judge.hear_dual(dual)
-        if bound.value == self.judge.bound > -math.inf:
+    def present(self, dual: Proposal) -> Offers[Reply]:
+        reply = yield from offer(self.work, dual)
+        if reply.bound == self.progress.bound > -math.inf:
             self.best = dual
-        return bound
+        return reply
 
-    def press(self, dual: Dual, value: float) -> Bound:
-        """Present a candidate with a sample of the rows, and then with all if that would help."""
+    def press(self, dual: Proposal, value: float) -> Offers[Reply]:
+        """Present a proposal with a sample of the rows, and then with all if that would help."""
         loose = np.count_nonzero(dual.balanced) if dual.balanced is not None else 0
         sample = sample_for(int(loose))
-        bound = self.present(replace(dual, sample=sample))
+        reply = yield from self.present(replace(dual, sample=sample))
         sampled = loose and self.oracle.costs().rows > 2 * sample
-        if sampled and self._care_would_help(dual.x, value, bound):
-            bound = self.present(dual)
-        if self._by_margin and value - bound.hope > (allowed := self.judge.allowance(value)):
-            self._saturated |= bool(bound.lagrangian and bound.lagrangian.fenchel_gap > allowed / 2)
-        self._last = bound
-        return bound
+        if sampled and self._care_would_help(dual.x, value, reply.ideal):
+            reply = yield from self.present(dual)
+        if self._by_margin and value - reply.ideal > (allowed := self.progress.allowance(value)):
+            self._saturated |= bool(reply.lagrangian and reply.lagrangian.fenchel_gap > allowed / 2)
+        self._ideal = reply.ideal
+        return reply
 
-    def press_hard(self, dual: Dual, value: float, insist: bool = False) -> None:
-        """Go on from `press` to a change of basis, and then to extended precision.
+    def press_hard(self, dual: Proposal, value: float, insist: bool = False) -> Offers[None]:
+        """Go on from `press` to extended precision.
 
         With `insist`, any finite bound is worth that trouble.
         """
-        dual, bound = replace(dual, find_basis=find_basis), self._last
-        wanted = insist and self.judge.bound == -math.inf < bound.hope
-        if self.oracle.costs().entries > _CHEAP_PRECISION and (
-            wanted or self._care_would_help(dual.x, value, bound)
-        ):
-            bound = self.present(dual)
-            wanted = wanted and self.judge.bound == -math.inf
-        if wanted or self._care_would_help(dual.x, value, bound):
-            self.press_precisely(dual, value)
+        wanted = insist and self.progress.bound == -math.inf < self._ideal
+        if wanted and self.oracle.costs().entries > _CHEAP_PRECISION:
+            yield from self.present(dual)
+            wanted = self.progress.bound == -math.inf
+        if wanted or self._care_would_help(dual.x, value, self._ideal):
+            yield from self.press_precisely(dual, value)
 
-    def press_precisely(self, dual: Dual, value: float) -> None:
-        """`dual` is the latest candidate. A multiplier that should be zero may have to be so."""
-        dual = replace(dual, precise=True, find_basis=find_basis)
-        bound = self.present(dual)
-        if self.latest and self._care_would_help(dual.x, value, bound):
+    def press_precisely(self, dual: Proposal, value: float) -> Offers[None]:
+        """`dual` is the latest proposal. A multiplier that should be zero may have to be so."""
+        dual = dual.with_care()
+        reply = yield from self.present(dual)
+        if self.latest and self._care_would_help(dual.x, value, reply.ideal):
             for multipliers in self.latest[0].sparser_multipliers():
-                if self.judge.closes(dual.x):
+                if self.progress.closes(dual.x):
                     break
-                self.present(replace(dual, multipliers=multipliers))
+                yield from self.present(replace(dual, multipliers=multipliers))
 
-    def _care_would_help(self, x: Array, value: float, bound: Bound) -> bool:
-        judge = self.judge
-        if judge.bound > -math.inf and judge.closes_rigorously(x):
+    def _care_would_help(self, x: Array, value: float, ideal: float) -> bool:
+        progress = self.progress
+        if progress.bound > -math.inf and progress.closes_rigorously(x):
             return False
-        slack = judge.allowance(value)
-        return value - bound.hope <= slack or value - bound.hope <= slack + judge.level(x)
+        slack = progress.allowance(value)
+        return value - ideal <= slack or value - ideal <= slack + progress.level(x)
 
     # The cheap bounds
 
@@ -149,7 +146,7 @@ class DualSearch:
         alone = (mu > 0) & (np.isinf(self.psi.lower) | np.isinf(self.psi.upper))
         return np.divide(1, mu, out=np.zeros(mu.size), where=alone) if alone.any() else None
 
-    def by_gradient(self, point: Point, value: float) -> Bound:
+    def by_gradient(self, point: Point, value: float) -> Offers[Reply]:
         """u = θφ', for models whose penalties can balance any small gradient.
 
         A ridge or a box absorbs the imbalance. For l1 and groups, θ < 1 pulls it inside their dual
@@ -157,29 +154,33 @@ class DualSearch:
         """
         tangent, tangents, slope = self.psi.tangent(point.x), Tangents(point.x), point.gradient
         if not (self.has_cheap_bound and tangent):
-            return Bound()
+            return Reply()
         if self._loose.any():
             try:
                 step = self.psi.minimize(self.model(point, np.flatnonzero(self._loose)))
             except SubproblemError:
-                return Bound()
+                return Reply()
             tangents = Tangents(point.x, (step.d,))
             slope = self._slope(tangents, point.x) if self._shrinks else slope
-        dual = self.candidate(point.x, value, tangents, tangent, slope, self._loose)
-        bound = self.press(dual, value)
-        outside = self._shrinks and bound.value == -math.inf  # of the balls, by its rounding
-        if outside and self.psi.n > _MOST_LOOSE and self._care_would_help(point.x, value, bound):
-            return self.present(replace(dual, precise=True))  # far cheaper than a Newton step
-        return bound
+        dual = self.proposal(point.x, value, tangents, tangent, slope, self._loose)
+        reply = yield from self.press(dual, value)
+        outside = self._shrinks and reply.bound == -math.inf  # of the balls, by its rounding
+        if (
+            outside
+            and self.psi.n > _MOST_LOOSE
+            and self._care_would_help(point.x, value, reply.ideal)
+        ):
+            reply = yield from self.present(dual.with_care())  # far cheaper than a Newton step
+        return reply
 
-    def at_rest(self, x: Array, precise: bool = False) -> None:
+    def at_rest(self, x: Array, precise: bool = False) -> Offers[None]:
         """u = 0: every term at its own infimum. It is tight for a perfect fit."""
         oracle, psi = self.oracle, self.psi.description
         if oracle.has_linear or oracle.rows.sum(unbounded_below):
             return
         nothing = Multipliers(psi.conic, np.zeros(psi.b.size), np.zeros(psi.size - x.size))
         rest = Tangents(x, theta=0.0)
-        self.present(Dual(x, rest, np.zeros(x.size), nothing, precise=precise))
+        yield from self.present(Proposal(x, rest, np.zeros(x.size), nothing, precise=precise))
 
     # By Newton's method
 
@@ -224,7 +225,7 @@ class DualSearch:
         oracle = self.oracle
         return oracle.rows.sum(slope_of, tangents) + oracle.linear + oracle.ridge.gradient(z)
 
-    def candidate(
+    def proposal(
         self,
         x: Array,
         value: float,
@@ -232,7 +233,7 @@ class DualSearch:
         minorant: Minorant,
         slope: Array,
         balanced: Array,
-    ) -> Dual:
+    ) -> Proposal:
         """To be evaluated at x, where F has this value."""
         self.latest, self._tangents = (minorant, slope), tangents
         multipliers = minorant.multipliers()
@@ -243,19 +244,14 @@ class DualSearch:
                 else slope
             )
             theta = self.psi.shrinkage(pull * self._penalised)
-            spare = _MARGIN * self.judge.allowance(value)
+            spare = _MARGIN * self.progress.allowance(value)
             worth = max(abs(self.psi.value(x)), abs(value) * self._saturated)
             margin = spare / max(worth, spare / _WIDEST_MARGIN, math.ulp(0))
             theta, self._by_margin = theta * (1 - margin), margin > 1 - theta
             self._tangents = tangents = replace(tangents, theta=theta)
             multipliers = multipliers._replace(z=theta * multipliers.z)
             slope = np.where(self._penalised, theta * slope, slope)
-        return Dual(x, tangents, minorant.simple_subgradient(-slope), multipliers, balanced)
-
-
-def present_fully(judge: Judge, dual: Dual, budget: float = 0.0) -> None:
-    """Present a candidate that was found for another problem, with every care."""
-    judge.hear_dual(replace(dual, sample=None, precise=True, find_basis=find_basis), budget)
+        return Proposal(x, tangents, minorant.simple_subgradient(-slope), multipliers, balanced)
 
 
 def mask_of(columns: Array | None, oracle: Oracle) -> Array:

@@ -1,13 +1,14 @@
-"""Candidates that are wrong in ways that no noise would find, on ordinary data."""
+"""Witnesses that are wrong in ways that no noise would find, on ordinary data."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from check.problems import statement
+from check.problems import Hearing, compiled
 
-from hopss_model.check import Ending, Farkas, Judge, Ray
+from hopss_model.check import Ending
 from hopss_model.check.cones import in_curved_cones, into_dual
 from hopss_model.form.cones import Cone, ConeLayout
+from hopss_model.form.witness import Farkas, Ray
 
 
 @pytest.fixture(autouse=True)
@@ -17,20 +18,20 @@ def as_in_a_solve():
 
 
 def judge_of(objective, *constraints):
-    return Judge(statement(cp.Problem(cp.Minimize(objective), list(constraints))), 1e-8)
+    return Hearing(compiled(cp.Problem(cp.Minimize(objective), list(constraints))))
 
 
 @pytest.mark.parametrize("size", [1.0, 1e-170])
 def test_a_ray_so_short_that_its_norm_underflows(size):
     x = cp.Variable(2)
-    assert judge_of(2 * cp.norm(x) - x[0]).hear_ray(Ray(np.array([size, 0.0]))) is None
+    assert judge_of(2 * cp.norm(x) - x[0]).ray(Ray(np.array([size, 0.0]))) is None
 
 
 @pytest.mark.parametrize("size", [1.0, 5e-324])
 def test_multipliers_so_small_that_their_slope_underflows(size):
     x = cp.Variable(2)
     judge = judge_of(cp.sum_squares(x), cp.sum(x) / 4 >= 100)
-    assert judge.hear_farkas(Farkas(np.array([size]), {})) is None
+    assert judge.multipliers(Farkas(np.array([size]), {})) is None
 
 
 def test_an_exponential_that_underflows_is_not_zero():
@@ -42,15 +43,15 @@ def test_an_exponential_that_underflows_is_not_zero():
 def test_a_ray_along_which_an_exponential_underflows():
     x = cp.Variable(2)
     judge = judge_of(-x[1], cp.ExpCone(x[0], x[1], cp.Constant(0.0)))
-    size = judge.statement.description(True).size
-    assert judge.hear_ray(Ray(np.array([-800.0, 1.0]), np.zeros(size - 2))) is None
+    size = judge.form.description(True).size
+    assert judge.ray(Ray(np.array([-800.0, 1.0]), np.zeros(size - 2))) is None
 
 
 @pytest.mark.parametrize("junk", [np.nan, np.inf])
 def test_junk_in_a_variable_that_only_a_box_holds(junk):
     x, y = cp.Variable(), cp.Variable()
     judge = judge_of(cp.huber(2 * x - 1), y >= 0, y <= 1)
-    judge.hear_form()
+    judge.progress.add_evident_bounds()
     assert judge.claim(np.array([0.5, 0.5]), Ending.DONE).status == "optimal"
     assert judge.claim(np.array([0.5, junk]), Ending.DONE).status != "optimal"
 
@@ -58,7 +59,7 @@ def test_junk_in_a_variable_that_only_a_box_holds(junk):
 def test_a_row_of_weight_zero_is_no_pole():
     x = cp.Variable(2)
     judge = judge_of(x[0] - np.array([1.0, 0.0]) @ cp.log(x), x[1] <= 0)
-    [block] = judge.statement.oracle.rows.items
-    psi = judge.statement.description(True)
+    [block] = judge.form.f.rows.items
+    psi = judge.form.description(True)
     z = np.r_[1.0 * (psi.A.toarray()[:, 1] > 0), 0.0, 1.0]
-    assert judge.hear_farkas(Farkas(z, {block.name: np.array([0, 1])})) is None
+    assert judge.multipliers(Farkas(z, {block.name: np.array([0, 1])})) is None

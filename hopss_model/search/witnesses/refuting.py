@@ -1,4 +1,4 @@
-"""From Clarabel's hint of infeasibility to multipliers that the judge can check."""
+"""From Clarabel's hint of infeasibility to multipliers that can be checked."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import EPS, Array, Matrix, largest
-from ...check import Farkas, Judge
 from ...check.cones import into_dual, sizes_in_cones
-from ...compile.read.written_psi import WrittenPsi
+from ...check.proofs import Proof
 from ...form.cones import Cone, ConeLayout
+from ...form.witness import Farkas
 from ...kernels import exact_product
 from ..conic.cones import Cones
 from ..oracle.domain import EdgeRows
-from ..penalties import kept_penalty
-from .basis import find_basis, in_whole_numbers
-from .cleaning import damped_solver
+from ..projecting import damped_solver
+from ..workspace import Offers, Workspace
+from .basis import in_whole_numbers
+from .correcting import corrected
 
 _CORRECTIONS, _FACE_STEPS = 3, 15
 _NEARLY_ZERO = 1e-6  # of the largest multiplier
@@ -26,29 +27,38 @@ _NAMED = 4  # constraints in a message
 
 
 def refuting(
-    judge: Judge, psi: WrittenPsi, hints: Sequence[Array], edges: Sequence[EdgeRows] = ()
-) -> str:
-    """The constraints that the judge has found inconsistent; empty if it has not.
+    work: Workspace, hints: Sequence[Array], edges: Sequence[EdgeRows] = ()
+) -> Offers[str]:
+    """The constraints that are proved to be inconsistent; empty if none are.
 
     A hint holds multipliers of the rows of ψ's program, and then of the edges' rows.
     """
-    own = psi.form.conic
-    padding = sp.eye_array(psi.form.n, own.size, format="csr")
+    own = work.form.psi.conic
+    padding = sp.eye_array(work.form.n, own.size, format="csr")
     A = sp.vstack([own.A, *(-rows.A @ padding for rows in edges)], "csr")
     cones = Cones((*own.cones.parts, Cone("nonneg", A.shape[0] - own.b.size)))
     names, wanted = "", {rows.block: rows.at for rows in edges}
-    judge.suspect_infeasibility()
+    work.progress.strict = True
     for hint in hints:
-        z = np.r_[kept_penalty(psi).conic.described(hint), hint[own.b.size :]]
+        z = np.r_[work.psi.conic.described(hint), hint[own.b.size :]]
         for sharper in chain(_on_its_face(A, cones, z), _sharpened(A, cones, z)):
-            assumed = judge.hear_farkas(Farkas(sharper, wanted, find_basis))
-            if assumed is not None:
-                names = _involved(psi, z)
-            if assumed == ():
-                return names
+            if proof := (yield from offer_farkas(work, Farkas(sharper, wanted))):
+                names = _involved(work, z)
+                if not proof.assumptions:
+                    return names
         if names:
             break
     return names
+
+
+def offer_farkas(work: Workspace, farkas: Farkas) -> Offers[Proof | None]:
+    found = yield farkas
+    if found.lagrangian and not found.proof:
+        margin = max(float(found.lagrangian.height.mid), 0.0)
+        found = yield from corrected(found, np.ones(work.form.n, bool), margin)
+    if found.proof and found.proof is work.progress.proofs.refutation:
+        work.farkas = farkas
+    return found.proof
 
 
 def _on_its_face(A: Matrix, cones: Cones, z: Array) -> Iterator[Array]:
@@ -99,7 +109,7 @@ def _sharpened(A: Matrix, cones: ConeLayout, z: Array) -> Iterator[Array]:
         yield scaled
 
 
-def _involved(psi: WrittenPsi, z: Array) -> str:
-    names = psi.involved(psi.form, z)
+def _involved(work: Workspace, z: Array) -> str:
+    names = work.written.involved(work.form.psi, z)
     more = f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
     return " and ".join(names[:_NAMED]) + more or "the constraints"

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from functools import partial
 
 from ...base import Array, ModelError
-from ..method.algorithms import Search, State, proximal_point
-from ..method.lower import bregman, tensor
-from ..method.lower.auto import Auto
-from ..method.lower.exact import ExactSearch
-from ..method.lower.level import Level
-from ..method.options import Options
-from ..method.problem import Composite, Found, Lower, Pair
-from ..method.segment import Segment, inexact_search
 from ..oracle import Point
+from .algorithms import Search, State, proximal_point
+from .lower import bregman, tensor
+from .lower.auto import Auto
+from .lower.exact import ExactSearch
+from .lower.level import Level
+from .options import Options
+from .problem import Composite, Found, Lower, Pair
+from .segment import Segment, inexact_search
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The search for a ray, along which F never stops falling.
 
 The solver's own drift suggests a direction. Rows that are not running off to infinity are then held
-still by a projection, and what comes out is sharpened and put to the judge.
+still by a projection, and what comes out is sharpened and offered.
 """
 
 from __future__ import annotations
@@ -14,19 +14,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix, dense, largest
-from ...check import Judge, Ray
-from ...check.rays import Escape
+from ...check import Escape
 from ...form.blocks import add
 from ...form.description import Description
 from ...form.maps.enclosed import AccurateMap
+from ...form.witness import Ray
 from ...kernels import exact_product
 from ..method.problem import Composite
 from ..oracle import Block, Dense, Oracle, Sparse
 from ..oracle.block import weighted_sum
 from ..oracle.hessian import gram, sparse_gram
 from ..oracle.oracle import DENSE_LIMIT
+from ..projecting import damped_solver
+from ..workspace import Offers, Workspace
 from .basis import in_whole_numbers
-from .cleaning import damped_solver
 from .tangents import unbounded_below
 
 _ROUNDS = 8
@@ -65,7 +66,7 @@ def _least_slope(block: Block, d: Array) -> float:
 
 
 def _rises(oracle: Oracle, psi: Description, d: Array) -> bool:
-    """That is plain without the extended precision that the judge would spend on d."""
+    """That is plain without the extended precision that a check would spend on d."""
     terms = (oracle.linear if psi.linear is None else oracle.linear + psi.linear) * d
     return oracle.rows.sum(_least_slope, d) + terms.sum() > _SHARPENING * np.abs(terms).sum()
 
@@ -95,34 +96,36 @@ def _tie_errors(block: Block, d: Array, support: Array) -> _Normal:
     return _normal(T @ A.widened(support.size).sparse, T @ s, abs(T) @ noise / _NOISE)
 
 
-def find_ray(judge: Judge, problem: Composite, earlier: Array, x: Array) -> Escape | None:
+def find_ray(
+    work: Workspace, problem: Composite, earlier: Array, x: Array
+) -> Offers[Escape | None]:
     """Look for a ray near the drift from `earlier` to x."""
     for ray in _hints(problem, earlier, x):
-        if _accepted(judge, ray):
-            return judge.escape
+        if (yield from _accepted(work, ray)):
+            return work.progress.escape
     return None
 
 
-def offer_ray(judge: Judge, hint: Ray) -> None:
+def offer_ray(work: Workspace, hint: Ray) -> Offers[None]:
     """Clarabel's direction of unboundedness, without as much of its noise as it takes."""
     assert hint.auxiliary is not None
     y, last = np.r_[hint.direction, hint.auxiliary] / largest(hint.direction), np.zeros(0)
     for noise in _SOLVER_NOISES:
         kept = np.abs(y) > noise
         ray = Ray(*np.split(y * kept, [hint.direction.size]))
-        if not np.array_equal(kept, last) and _accepted(judge, ray):
+        if not np.array_equal(kept, last) and (yield from _accepted(work, ray)):
             return
         last = kept
 
 
-def _accepted(judge: Judge, ray: Ray) -> bool:
-    statement, escape = judge.statement, None
-    psi = statement.description(ray.auxiliary is not None)
-    for sharper in _sharpened(statement.oracle, psi, ray):
-        escape = judge.hear_ray(sharper) or escape
-        if escape and not escape.assumptions:
-            break
-    return escape is not None
+def _accepted(work: Workspace, ray: Ray) -> Offers[bool]:
+    accepted = False
+    for sharper in _sharpened(work.oracle, work.form.description(ray.auxiliary is not None), ray):
+        if escape := (yield sharper).proof:
+            accepted = True
+            if not escape.assumptions:
+                break
+    return accepted
 
 
 def _hints(problem: Composite, earlier: Array, x: Array) -> Iterator[Ray]:
