@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from functools import reduce
-from operator import add
+from operator import add, matmul, mul, neg
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -18,8 +18,8 @@ import scipy.sparse as sp
 
 from ..base import EPS, Array, dense, largest
 from .compat import AffAtom, Atom, Leaf, own_domain
-from .read.names import NESTED, NORMS, POWERS, name_of
-from .read.tree import applied, flat, is_finite, is_on_whole_line, value_of
+from .read.names import NESTED, NORMS, POWERS, known_types, name_of
+from .read.tree import applied, flat, is_finite, is_on_whole_line, stored_value, widened
 
 Point = Mapping[int, Any]  # the values of leaves, by their identity
 JITTER = 256 * EPS  # the share by which a disturbed evaluation moves each result
@@ -31,7 +31,10 @@ _EDGES: dict[str, tuple[tuple[int, float], ...]] = {
     "log1p": ((0, -1.0),),
     "quad_over_lin": ((1, 0.0),),
 }
+_EVERYWHERE = {"abs", "exp", "huber", "logistic", "log_sum_exp", "maximum", "minimum", "norm1"}
+_OTHER_OPERANDS = {"huber", *POWERS, "log", "log1p", "indicator", "partial_optimize"}
 _FAILURES = (AssertionError, ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+_ARITHMETIC: dict[str, Any] = {"multiply": mul, "MulExpression": matmul, "NegExpression": neg}
 _APEX = 1e-8  # below this scale, CVXPY does not value a perspective by its formula either
 
 
@@ -52,27 +55,29 @@ class Evaluation:
     """Some expressions, in the order in which their nodes are valued."""
 
     def __init__(self, roots: Iterable[cp.Expression]) -> None:
-        self._roots = list(roots)
-        self._steps: list[tuple[Any, list[Any], int]] = []
-        self._inputs: list[Any] = []
+        # A loop over rows has many nodes. A record for each would keep the garbage collector busy.
+        self._leaves: list[Any] = []
+        self._nodes: list[Any] = []  # each after its operands
+        self._operands: dict[int, list[Any]] = {}
+        self._holders: list[int] = []  # for each node, the first of the roots that holds it
         self._last_use: dict[int, Any] = {}
-        seen = set()
+        self._roots, names = list(roots), known_types()
         for index, root in enumerate(self._roots):
-            stack: list[tuple[Any, list[Any] | None]] = [(root, None)]
+            stack = [root]
             while stack:
-                node, args = stack.pop()
-                if args is not None:
-                    self._steps.append((node, args, index))
-                    for arg in args:
-                        self._last_use[id(arg)] = node
-                elif id(node) not in seen:
-                    seen.add(id(node))
-                    if isinstance(node, Leaf):
-                        self._inputs.append(node)
+                if (node := stack.pop()) is None:  # the operands of the next are done
+                    self._nodes.append(node := stack.pop())
+                    self._holders.append(index)
+                    for operand in self._operands[id(node)]:
+                        self._last_use[id(operand)] = node
+                elif id(node) not in self._operands:
+                    name = names.get(type(node), "")
+                    args = _operands(node, name) if name in _OTHER_OPERANDS else node.args
+                    self._operands[id(node)] = args
+                    if not args and isinstance(node, Leaf):
+                        self._leaves.append(node)
                     else:
-                        args = _operands(node)
-                        stack.append((node, args))
-                        stack += [(arg, None) for arg in args]
+                        stack += (node, None, *args)
         self._last_use.update(dict.fromkeys(map(id, self._roots)))
 
     def at(
@@ -82,30 +87,30 @@ class Evaluation:
 
         With `rng`, each result is moved by a random share of `JITTER`, as rounding would move it.
         """
-        walk = _Walk(point, lenient, rng)
-        values = {id(leaf): walk.leaf(leaf) for leaf in self._inputs}
+        walk, last_use, names = _Walk(point, lenient, rng), self._last_use, known_types()
+        values = {id(leaf): walk.leaf(leaf) for leaf in self._leaves}
         with np.errstate(all="ignore"):
-            for node, args, root in self._steps:
-                values[id(node)] = walk.step(node, [values[id(arg)] for arg in args], root)
-                for arg in args:
-                    if self._last_use[id(arg)] is node:
-                        values[id(arg)] = None  # it may be as long as the data
+            for node, root in zip(self._nodes, self._holders, strict=True):
+                keys = list(map(id, self._operands[id(node)]))
+                args = list(map(values.__getitem__, keys))
+                for key in keys:
+                    if last_use[key] is node:
+                        values[key] = None  # it may be as long as the data
+                values[id(node)] = walk.step(node, names.get(type(node), ""), args, root)
         roots = [values[id(root)] for root in self._roots]
-        return Values([v if v is None else np.asarray(dense(v)) for v in roots], walk.conditions)
+        return Values([v if v is None else walk.array(v) for v in roots], walk.conditions)
 
 
-def _operands(node: Any) -> list[Any]:
+def _operands(node: Any, name: str) -> list[Any]:
     """The expressions from whose values the node's is worked out."""
-    name = name_of(node)
-    if name in ("indicator", "partial_optimize"):
-        return []
     if name == "huber":
         return [node.args[0], node.M]
     if name in POWERS:
         return [] if node.is_constant() and not node.args[0].is_constant() else [*node.args, node.p]
-    if name in ("log", "log1p") and (exponent := _under_one_minus_exp(node)) is not None:
-        return [node.args[0], exponent]
-    return node.args
+    if name in ("log", "log1p"):
+        exponent = _under_one_minus_exp(node)
+        return node.args if exponent is None else [*node.args, exponent]
+    return []
 
 
 def _under_one_minus_exp(node: cp.Expression) -> cp.Expression | None:
@@ -125,55 +130,68 @@ def _under_one_minus_exp(node: cp.Expression) -> cp.Expression | None:
 class _Walk:
     def __init__(self, point: Point, lenient: bool, rng: np.random.Generator | None) -> None:
         self._point, self._lenient, self._rng = point, lenient, rng
-        self._finite = True  # so far
+        # What has come up so far. Until then, plain arithmetic will do.
+        self._infinite = self._sparse = self._unknown = False
         self.conditions: list[Condition] = []
+
+    def array(self, value: Any) -> Array:
+        return np.asarray(dense(value) if self._sparse else value)
 
     def leaf(self, leaf: Leaf) -> Any:
         value = self._point.get(id(leaf))
         if value is None:
-            value = value_of(leaf)
-        if isinstance(leaf, cp.Variable):
-            return self._jittered(value)
-        return value if hasattr(value, "shape") else np.asarray(value)
+            value = stored_value(leaf)
+        if type(value) is not np.ndarray or value.dtype != float:
+            value = widened(value)
+            self._sparse |= (sparse := not isinstance(value, float) and sp.issparse(value))
+            value = value if sparse else np.asarray(value)
+        return self._jittered(value) if self._rng and isinstance(leaf, cp.Variable) else value
 
     def _jittered(self, value: Any) -> Any:
         if self._rng is None or sp.issparse(value):
             return value
         return value * (1 + self._rng.uniform(-JITTER, JITTER, np.shape(value)))
 
-    def step(self, node: Any, args: list[Any], root: int) -> Any:
-        if any(arg is None for arg in args):
+    def step(self, node: Any, name: str, args: list[Any], root: int) -> Any:
+        if self._unknown and any(arg is None for arg in args):
             return None
-        if 0 in node.shape:
-            return np.zeros(node.shape)
-        name = name_of(node)
+        if 0 in (shape := node.shape):
+            return np.zeros(shape)
         try:
-            if isinstance(node, AffAtom):
+            if name in _ARITHMETIC and not (self._sparse or self._infinite):
+                value = _ARITHMETIC[name](*args)
+            elif name == "AddExpression" and not (self._sparse or self._rng):
+                value = reduce(add, args)
+            elif isinstance(node, AffAtom):
                 value = self._affine(node, name, args)
             else:
                 value = self._curved(node, name, args, root)
-                self._finite = self._finite and (value is None or is_finite(value))
-            if value is None:
-                return None
-            if getattr(value, "shape", None) != node.shape:
-                value = np.reshape(dense(value), node.shape)
+                self._infinite |= value is not None and not _is_finite(value)
+            if value is not None and getattr(value, "shape", None) != shape:
+                value = np.reshape(dense(value), shape)
         except _FAILURES:
+            value = None
+        if value is None:
+            self._unknown = True
             return None
-        return value if self._rng is None or node.is_constant() else self._jittered(value)
+        return self._jittered(value) if self._rng and not node.is_constant() else value
 
     def _affine(self, node: Any, name: str, args: list[Any]) -> Any:
         if name == "AddExpression" and not node.is_constant():
             return reduce(add, (self._jittered(dense(arg)) for arg in args))
         if name == "Promote":
-            return np.broadcast_to(np.reshape(dense(args[0]), ()), node.shape)
+            return np.full(node.shape, self.array(args[0]).item())
         if name in ("MulExpression", "multiply"):
-            value = node.numeric(args) if self._finite else _product(node, args)
+            value = _product(node, args) if self._infinite else node.numeric(args)
             return dense(value) if sp.issparse(value) and not node.is_constant() else value
-        if any(map(sp.issparse, args)) and not node.is_constant():
+        if self._sparse and not node.is_constant():
             args = list(map(dense, args))  # many atoms misread a sparse argument
-        return applied(node, args)
+        self._sparse |= sp.issparse(value := applied(node, args))
+        return value
 
     def _curved(self, node: Any, name: str, args: list[Any], root: int) -> Any:
+        if name in _EVERYWHERE:
+            return _RULES.get(name, applied)(node, list(map(self.array, args)))
         if name == "indicator":
             self.conditions += [Condition(constraint, root) for constraint in node.args]
             return np.zeros(node.shape)
@@ -185,7 +203,7 @@ class _Walk:
             return None
         if name == "QuadForm":
             return self._quadratic_form(node, args)
-        args = [np.asarray(dense(arg)) for arg in args]
+        args = list(map(self.array, args))
         if name in NORMS:
             # CVXPY values a nearby fraction, while a power of the norm is read as typed.
             args.append(getattr(node, "original_p", node.p) if self._rng else node.p)
@@ -220,6 +238,10 @@ class _Walk:
         return None if value is None else scale * value
 
 
+def _is_finite(value: Any) -> bool:
+    return math.isfinite(value) if isinstance(value, float) else is_finite(value)
+
+
 def _edges(node: Any, name: str, args: list[Any]) -> tuple[tuple[int, float], ...] | None:
     """None if CVXPY must be asked for the domain."""
     if name in POWERS:
@@ -249,7 +271,9 @@ def _product(node: Any, args: list[Any]) -> Any:
 
 
 def _logistic(_: Any, args: list[Array]) -> Array:
-    """A few times as fast as `logaddexp`."""
+    """On long vectors, this is a few times as fast as `logaddexp`."""
+    if not args[0].shape:
+        return np.logaddexp(0.0, args[0])
     value = np.abs(args[0], out=np.empty(args[0].shape))
     np.log1p(np.exp(np.negative(value, out=value), out=value), out=value)
     value += np.maximum(args[0], 0.0)
@@ -279,8 +303,8 @@ def _norm(node: Any, args: list[Any]) -> Array | float:
 
 
 def _quad_over_lin(node: Any, args: list[Array]) -> Array:
-    squares = np.square(np.abs(args[0]) if np.iscomplexobj(args[0]) else args[0])
-    total = squares.sum(axis=getattr(node, "axis", None))
+    x, axis = args[0], getattr(node, "axis", None)
+    total = np.vdot(x, x).real if axis is None else np.square(np.abs(x)).sum(axis=axis)
     return np.where(total == 0, 0.0, total / np.abs(args[1].item()))
 
 
@@ -299,6 +323,7 @@ def _matrix_frac(node: Any, args: list[Array]) -> Array:
 _RULES: dict[str, Callable[[Any, list[Any]], Any]] = {
     "exp": lambda _, args: np.exp(args[0]),
     "logistic": _logistic,
+    "norm1": lambda node, args: np.abs(args[0]).sum(axis=node.axis),
     **dict.fromkeys(("log", "log1p"), _logarithm),
     "huber": _huber,
     # Adding zero turns −0 into 0, whose negative powers are +∞.

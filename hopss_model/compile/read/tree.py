@@ -124,7 +124,7 @@ def is_wide(value: Any) -> bool:
     return isinstance(value, float) or getattr(value, "dtype", object) in (float, complex)
 
 
-def _widened(value: Any) -> Any:
+def widened(value: Any) -> Any:
     if is_wide(value):
         return value
     value = value if sp.issparse(value) else np.asarray(value)
@@ -167,7 +167,7 @@ def value_of(node: cp.Expression) -> Any:
     shape of a sparse operand, and it computes in the type of a Parameter's value.
     """
     if isinstance(node, Leaf):
-        return _widened(stored_value(node))
+        return widened(stored_value(node))
     name = name_of(node)
     if name == "indicator":
         return 0.0 if all(constraint.value(TOLERANCE) for constraint in node.args) else np.inf
