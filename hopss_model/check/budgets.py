@@ -1,8 +1,7 @@
 """Constraints g(x) ≤ 0 whose rows stay out of the cones.
 
 For any prices λ ≥ 0, f + Σλg is at most f where they hold, and it is again a sum of atoms. So a
-lower bound for that sum is one for the problem. The products of λ and the weights are taken as
-computed, like the weights themselves.
+lower bound for that sum is one for the problem.
 """
 
 from __future__ import annotations
@@ -38,7 +37,7 @@ def priced(f: Smooth, budgets: Sequence[Budget], prices: Array) -> Smooth:
         )
         if g.has_ridge:
             ridge, merged = ridge.merged(g.ridge.times(price))
-            constant += Ball(merged, 8 * EPS * merged)
+            constant += merged
     if budgets:
         linear = _cancelled(linear, f, budgets, prices)
         constant = constant.widened(_NUDGE * sum(map(_constant, budgets, prices)))
@@ -87,5 +86,5 @@ def missed_budgets(point: Evaluated) -> Iterator[tuple[Budget, Violation]]:
             terms = abs(at.rows.A.explicit(missed)) @ np.abs(point.x) + sides
             yield budget, Violation(name, t[missed], sides, terms)
         elif miss:
-            terms = np.nan_to_num(np.array(point.budget_values[k].terms), posinf=0)
+            terms = np.nan_to_num(np.array(point.budget_values[k].written), posinf=0)
             yield budget, Violation(name, np.array(miss), np.array(abs(budget.g.constant)), terms)

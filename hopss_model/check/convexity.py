@@ -12,7 +12,7 @@ from .assumptions import Assumption, semidefinite
 
 
 def _of_term(rows: Rows) -> list[Assumption]:
-    doubtful = isinstance(rows.loss, QuadraticForm) and not is_semidefinite(rows.loss.matrix)
+    doubtful = isinstance(rows.loss, QuadraticForm) and not is_semidefinite(rows.loss.P)
     return [semidefinite(str(rows.name))] if doubtful else []
 
 

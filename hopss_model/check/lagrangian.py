@@ -25,7 +25,7 @@ from ..form.quadratic import Ridge
 from ..form.rows import Rows, Smooth
 from ..form.sealing import fact, read_only
 from ..form.witness import Dual, Radius
-from ..kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error
+from ..kernels import UP, Ball, Wide, enclosed_sum, exact_product
 from .budgets import priced
 from .cones import into_dual, room_in_dual, sizes_in_cones
 from .evaluated import Evaluated, RowsAt
@@ -188,9 +188,7 @@ class Lagrangian:
 
     @fact
     def _ridges(self) -> tuple[Ridge, ...]:
-        own = self.f.ridge
-        low = None if own.low is None else self.padded(own.low)
-        ridges = [Ridge(self.padded(own.mu), self.padded(own.centre), low)] * self.f.has_ridge
+        ridges = [self.f.ridge.padded(self.y.size)] if self.f.has_ridge else []
         return (*ridges,) if self.psi.ridge is None else (*ridges, self.psi.ridge)
 
     @fact
@@ -210,9 +208,7 @@ class Lagrangian:
     @fact
     def _slope(self) -> Slope:
         parts: list[Slope] = [self._extended(tangent.slope) for tangent in self._tangents]
-        for ridge in self._ridges:
-            gradient = ridge.gradient(self.y)
-            parts.append(Ball(gradient, summing_error(3) * np.abs(gradient)))
+        parts += [ridge.enclosed_gradient(self.y) for ridge in self._ridges]
         parts += self.linear
         if self.z.any():
             parts.append(exact_product(self.psi.transposed, self.z))

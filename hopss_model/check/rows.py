@@ -7,64 +7,106 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base import EPS, Array
+from ..base import EPS, Array, is_zero
 from ..form.atoms import QuadraticForm
-from ..form.maps.enclosed import length, precise_rows, precise_transposed, row_error, transposed
+from ..form.maps.enclosed import (
+    column_norms,
+    length,
+    precise_rows,
+    precise_transposed,
+    row_error,
+    transposed,
+)
 from ..form.rows import Rows
-from ..kernels import UP, Ball, Wide, enclosed_sum
+from ..kernels import UP, Ball, Wide, enclosed_sum, summing_error
 
 # A row that is below its domain's edge by no more than this share of its terms is on the edge.
 EDGE_NOISE = 4 * EPS
+# A constant that a rewrite adds is met again in the rows, in their tilt and in their rounding.
+ADDED_TERMS = 4
 
 
 class RowValues(NamedTuple):
-    """Ax + b = t + low + an error, which is within `radius`: row by row, or in norm if a number."""
+    """The exact rows are t + low + an error within `radius`, row by row, + one within `norm`."""
 
     t: Array
     low: Array | None
-    radius: Array | float
+    radius: Array | None
+    norm: float
+
+    @property
+    def reach(self) -> Array | float:
+        """At least each row's error."""
+        return self.norm if self.radius is None else self.radius + self.norm
 
     def worst(self, weights: Array) -> float:
         """At least ⟨weights, |error|⟩, for weights that are not negative."""
-        if isinstance(self.radius, float):
-            return UP * length(weights) * self.radius if weights.any() else 0.0
-        return UP * float(weights @ self.radius)
+        error = length(weights) * self.norm if self.norm and weights.any() else 0.0
+        return UP * (error if self.radius is None else error + float(weights @ self.radius))
+
+
+def _column_errors(block: Rows) -> Array | float:
+    """At least the norm of each column of the exact A less ours."""
+    rounding = block.rounding
+    share = rounding.A_share + (0.0 if rounding.A_low is None else EPS)
+    return rounding.A_norms + share * column_norms(block.A) if share else rounding.A_norms
+
+
+def _weighted(errors: Array | float, x: Array) -> float:
+    return 0.0 if is_zero(errors) else UP * float(np.sum(errors * np.abs(x), where=x != 0))
+
+
+def _share_left(block: Rows, count: int) -> float:
+    """Of |A|: what stays in doubt when A_low is applied in sums of this many products."""
+    return block.rounding.A_share + summing_error(count + 2 * block.A.overlap + 2) * EPS
 
 
 def row_values(block: Rows, x: Array, precise: bool) -> RowValues:
+    rounding = block.rounding
     if not precise:
         t = block.A.affine(x, block.b)
-        return RowValues(t, None, row_error(block.A, x, t))
-    rows = precise_rows(block.A, x, block.b).normalised()
+        norm = row_error(block.A, x, t) + _weighted(_column_errors(block), x)
+        if not (is_zero(rounding.b_low) and is_zero(rounding.b_radius)):
+            norm += UP * length(np.abs(rounding.b_low) + rounding.b_radius)
+        return RowValues(t, None, None, norm)
+    rows, zeros = precise_rows(block.A, x, block.b), np.zeros(block.loss.size)
+    if not (is_zero(rounding.b_low) and is_zero(rounding.b_radius)):
+        rows += Wide.of(zeros + rounding.b_low, rounding.b_radius)
+    if rounding.A_share:
+        low = zeros if rounding.A_low is None else rounding.A_low.dot(x)
+        rows += Wide.of(low, UP * _share_left(block, x.size) * block.A.absolute(x, zeros)[0])
+    rows = rows.normalised()
     t, low, radius = rows.high, rows.low, rows.radius
     # Rows that count for nothing may hold junk that overflows.
     idle = block.loss.idle() if block.tilt is None else block.loss.idle() & (block.tilt == 0)
     t[idle], low[idle], radius[idle] = 0.0, 0.0, 0.0
     if (outside := block.loss.room(t) < 0).any():
-        terms = block.A.absolute(x, np.zeros(t.size))[0] + np.abs(block.b)
+        terms = block.A.absolute(x, zeros)[0] + np.abs(block.b)
         outside &= block.loss.edge - t <= EDGE_NOISE * terms
         low[outside] += t[outside] - block.loss.edge
         t[outside] = block.loss.edge
-    return RowValues(t, low, radius + EPS * np.abs(low))
+    return RowValues(t, low, radius + EPS * np.abs(low), _weighted(rounding.A_norms, x))
 
 
 class RowsValue(NamedTuple):
     value: Ball
     terms: float  # the size of the value's terms, and of what one rounding of t does to them
+    added: float  # as in `Rounding`
 
 
 def value_of_rows(block: Rows, rows: RowValues, precise: bool) -> RowsValue:
     if rows.low is not None:
-        rows = RowValues(rows.t, None, rows.radius + np.abs(rows.low))
-    value, terms, steepest = block.loss.spread(rows.t, rows.radius, precise)
-    if precise:
-        terms += float(steepest @ np.abs(rows.t)) / 4
+        rows = rows._replace(radius=rows.radius + np.abs(rows.low))
+    value, terms, steepest = block.loss.spread(rows.t, rows.reach, precise)
+    moved = float(steepest @ np.abs(rows.t)) / 4 if precise else 0.0
     if block.tilt is not None:
         products = block.tilt * rows.t
         value += enclosed_sum(products, 1, precise)
         terms += float(np.abs(products).sum())
         steepest = steepest + np.abs(block.tilt)
-    return RowsValue(value.widened(rows.worst(steepest)), terms)
+    if roundings := block.rounding.weights:
+        value = value.widened(summing_error(roundings) * (terms + value.radius))
+    return RowsValue(value.widened(rows.worst(steepest)), terms + moved, block.rounding.added)
 
 
 def noise_of_data(block: Rows, t: Array, share: float) -> float:
@@ -74,7 +116,8 @@ def noise_of_data(block: Rows, t: Array, share: float) -> float:
     noise = float(loss.spread(t, radius, False).steepest @ radius)
     if isinstance(loss, QuadraticForm):
         noise += share * float(np.abs(t) @ (abs(loss.matrix) @ np.abs(t))) / 2
-    return noise if math.isfinite(noise) else 0.0
+    noise -= share * ADDED_TERMS * block.rounding.added
+    return noise if 0 < noise < math.inf else 0.0
 
 
 class RowsTangent(NamedTuple):
@@ -85,19 +128,34 @@ class RowsTangent(NamedTuple):
 
 
 def tangent_of_rows(block: Rows, rows: RowValues, v: Array, precise: bool) -> RowsTangent:
-    """By Fenchel's inequality, loss(t') + ⟨tilt, t'⟩ ≥ ⟨u + tilt, t'⟩ − loss*(u) for every t'."""
-    loss = block.loss
-    height, u = loss.tangent(rows.t, v, precise), loss.slope(v)
+    """By Fenchel's inequality, loss(t') + ⟨tilt, t'⟩ ≥ ⟨u + tilt, t'⟩ − loss*(u) for every t'.
+
+    That is taken with the exact weights and the exact A, which ours are within `Rounding` of.
+    """
+    loss, rounding = block.loss, block.rounding
+    height, u = loss.tangent(rows.t, v, precise, rounding.weights), loss.slope(v)
+    sizes = u.size
     if block.tilt is not None:
-        height += enclosed_sum(block.tilt * rows.t, 1, precise)
-        u += Ball(block.tilt)
+        height += enclosed_sum(block.tilt * rows.t, 1 + rounding.weights, precise)
+        u, sizes = u + Ball(block.tilt), sizes + np.abs(block.tilt)
+    doubt = summing_error(rounding.weights) * sizes if rounding.weights else 0.0
+    u = u.widened(doubt) if rounding.weights else u
     height = height.widened(rows.worst(u.size))
     if rows.low is None:
-        return RowsTangent(height, transposed(block.A, u))
+        slope, errors = transposed(block.A, u), _column_errors(block)
+        return RowsTangent(
+            height, slope if is_zero(errors) else slope.widened(UP * length(u.size) * errors)
+        )
     height += enclosed_sum(u.mid * rows.low, 1).widened(UP * float(u.radius @ np.abs(rows.low)))
     exact = loss.exact_slope(v)
     exact = exact if block.tilt is None else exact + Wide.of(block.tilt)
-    return RowsTangent(height, precise_transposed(block.A, exact))
+    if rounding.A_share:
+        doubt = doubt + _share_left(block, loss.size) * sizes
+    total = precise_transposed(block.A, Wide(exact.high, exact.low, exact.radius + doubt))
+    if rounding.A_share:
+        low = np.zeros(total.high.size) if rounding.A_low is None else rounding.A_low.tdot(u.mid)
+        total += Wide.of(low, UP * length(u.size) * rounding.A_norms)
+    return RowsTangent(height, total)
 
 
 def slope_terms(block: Rows, v: Array) -> Array:

@@ -12,8 +12,9 @@ from ..form.quadratic import Folding, Ridge
 from ..form.rows import Smooth
 from ..form.simple import Simple
 from ..kernels import UP, Ball, enclosed_sum, two_product
+from .rows import ADDED_TERMS
 
-# Reading a model rounds its weights, as in 1/m. Every value allows for this many such roundings.
+# The weights of ψ's terms are taken as read, as in λ/m. Values allow for this many roundings there.
 _READING = 2
 _RIDGE = 8  # roundings in one of its terms
 _ROUNDING_LEVEL = 16 * EPS  # of the terms of F
@@ -22,15 +23,23 @@ _ROUNDING_LEVEL = 16 * EPS  # of the terms of F
 class Value(NamedTuple):
     ball: Ball
     terms: float  # the sum of the magnitudes of the terms
+    added: float = 0.0  # the size of the constants among them that rewrites have added
     precise: bool = False
 
     def plus(self, other: Value) -> Value:
-        return Value(self.ball + other.ball, self.terms + other.terms)
+        return Value(self.ball + other.ball, self.terms + other.terms, self.added + other.added)
+
+    @property
+    def written(self) -> float:
+        """At most the size of the terms that the model has as it was written."""
+        if not self.added:
+            return self.terms
+        return max(self.terms - ADDED_TERMS * self.added, abs(self.ball.mid))
 
     @property
     def level(self) -> float:
         """The gap that rounding alone explains."""
-        return _ROUNDING_LEVEL * self.terms
+        return _ROUNDING_LEVEL * self.written
 
 
 def _summed(terms: Array, roundings: float, precise: bool) -> Value:
@@ -51,7 +60,12 @@ def _smooth(
         error += float(np.sum(folding.linear * np.abs(y)))
     total = Value(Ball(constant, UP * error), abs(constant))
     if ridge is not None:
-        total = total.plus(_summed(ridge.mu * np.square(ridge.offset(y)) / 2, _RIDGE, precise))
+        offset = ridge.offset(y)
+        own = _summed(ridge.mu * np.square(offset) / 2, _RIDGE + ridge.roundings, precise)
+        if not is_zero(ridge.radius):
+            error = float(ridge.mu @ (ridge.radius * (np.abs(offset) + ridge.radius)))
+            own = own._replace(ball=own.ball.widened(UP * error))
+        total = total.plus(own)
     if linear is None:
         return total
     if not (precise and np.isfinite(parts := np.concatenate(two_product(linear, y))).all()):

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base import Array, filled, is_zero
+from ..kernels import UP, Ball, summing_error
 from ..kernels.exact import two_sum
+
+_MERGING = 12  # roundings in the sum of two ridges
 
 
 @dataclass(frozen=True)
 class Ridge:
-    """½ Σ μⱼ (xⱼ − centreⱼ − lowⱼ)². `low` is what a float cannot hold of a far-off centre."""
+    """½ Σ μⱼ (xⱼ − centreⱼ − lowⱼ)². `low` is what a float cannot hold of a far-off centre.
+
+    The exact centre is within `radius` of that, and each exact μⱼ within `roundings` roundings.
+    """
 
     mu: Array
     centre: Array
     low: Array | None = None
+    radius: Array | float = 0.0
+    roundings: float = 0.0
 
     @staticmethod
     def nothing(n: int) -> Ridge:
@@ -41,10 +49,26 @@ class Ridge:
         return self.mu * self.offset(x)
 
     def times(self, factor: float) -> Ridge:
-        return Ridge(factor * self.mu, self.centre, self.low)
+        return replace(self, mu=factor * self.mu, roundings=self.roundings + 1)
 
-    def merged(self, other: Ridge) -> tuple[Ridge, float]:
-        """The sum of two ridges: a ridge, and a constant with the rounding of a few products."""
+    def enclosed_gradient(self, x: Array) -> Ball:
+        gradient = self.gradient(x)
+        radius = summing_error(3 + self.roundings) * np.abs(gradient)
+        return Ball(
+            gradient, radius if is_zero(self.radius) else radius + UP * self.mu * self.radius
+        )
+
+    def padded(self, size: int) -> Ridge:
+        """With further coordinates, in which it is flat."""
+        if size == self.mu.size:
+            return self
+        more = (0, size - self.mu.size)
+        low = None if self.low is None else np.pad(self.low, more)
+        radius = self.radius if isinstance(self.radius, float) else np.pad(self.radius, more)
+        return Ridge(np.pad(self.mu, more), np.pad(self.centre, more), low, radius, self.roundings)
+
+    def merged(self, other: Ridge) -> tuple[Ridge, Ball]:
+        """The sum of two ridges: a ridge and a constant."""
         mu, zeros = self.mu + other.mu, np.zeros(self.mu.size)
         ridges, first = (self, other), self.mu >= other.mu
         lows = [zeros if ridge.low is None else ridge.low for ridge in ridges]
@@ -57,7 +81,16 @@ class Ridge:
             np.where(first, self.centre, other.centre), move + np.where(first, *lows)
         )
         constant = math.fsum(np.maximum(self.mu, other.mu) * np.abs(move * apart)) / 2
-        return Ridge(mu, centre, low if low.any() else None), constant
+        roundings = max(self.roundings, other.roundings) + 1
+        share, radius = summing_error(_MERGING + 3 * roundings), self.radius + other.radius
+        error = share * constant
+        if not is_zero(radius):
+            error += UP * float(np.minimum(self.mu, other.mu) @ (radius * (np.abs(apart) + radius)))
+        radius = UP * (radius + share * np.abs(move))
+        ridge = Ridge(
+            mu, centre, low if low.any() else None, radius if radius.any() else 0.0, roundings
+        )
+        return ridge, Ball(constant, error)
 
 
 class Folding(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,22 @@ from .maps import LinearMap
 from .quadratic import EXACT, Folding, Ridge
 
 
+class Rounding(NamedTuple):
+    """What the floats of some `Rows` lack of the model as it was written.
+
+    The exact b is b + b_low ± b_radius. The exact A is A + A_low ± A_share·|A|, plus a matrix whose
+    columns have norms of at most A_norms. No entry of A_low is above ε of its entry in A.
+    """
+
+    weights: float = 0.0  # the roundings in each weight of the loss, and in each entry of the tilt
+    b_low: Array | float = 0.0
+    b_radius: Array | float = 0.0
+    A_low: LinearMap | None = None
+    A_share: float = 0.0  # positive unless A is exact
+    A_norms: Array | float = 0.0
+    added: float = 0.0  # the size of the constants that a rewrite has added, for the rows to cancel
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """loss(t) + ⟨tilt, t⟩ at t = Ax + b. The tilt holds linear terms such as −y'Xw."""
@@ -26,6 +42,7 @@ class Rows:
     b: Array | float
     name: Hashable  # prints as the user's term
     tilt: Array | None = None
+    rounding: Rounding = field(default_factory=Rounding)
 
     @staticmethod
     def empty(n: int) -> Rows:
@@ -35,7 +52,9 @@ class Rows:
     def times(self, factor: float) -> Rows:
         """A positive multiple, with the same dual points."""
         tilt = None if self.tilt is None else factor * self.tilt
-        return replace(self, loss=self.loss.times(factor), tilt=tilt)
+        weights = self.rounding.weights + (math.frexp(factor)[0] != 0.5)
+        rounding = self.rounding._replace(weights=weights, added=factor * self.rounding.added)
+        return replace(self, loss=self.loss.times(factor), tilt=tilt, rounding=rounding)
 
     def edge_offsets(self) -> Array:
         """Each row's distance from its domain's edge at x = 0; infinite for a row that has none."""

@@ -42,7 +42,7 @@ def test_value(name, far, tilted):
     quick, precise = (
         value_of_rows(block, values_at(block, x, precise), precise) for precise in (False, True)
     )
-    for value, _ in (quick, precise):
+    for value, *_ in (quick, precise):
         assert abs(value.mid - truth) <= value.radius
     assert precise.value.radius <= 30 * EPS * precise.terms
     assert quick.value.radius <= 1e4 * EPS * far * precise.terms

@@ -194,8 +194,9 @@ def test_roundings_are_carried_through_later_folds():
 def test_the_rounding_of_two_terms_on_an_atoms_rows():
     oracle = hm.Model(shared(T) - SCALE @ T).oracle
     missing = -exact(Y) - exact(SCALE) - exact(tilts(oracle))
-    assert missing.any()
-    assert_encloses(oracle, np.r_[missing @ exact(X), missing.sum()], sharp=False)
+    [block] = oracle.rows.items
+    assert missing.any() and not oracle.linear.any()
+    assert np.all(abs(missing) <= exact(block.rows.rounding.weights * 2.0**-53 * abs(block.tilt)))
 
 
 @pytest.mark.parametrize("place", ["f", "psi"])

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import (
+    EPS,
     Array,
     Matrix,
     dense,
@@ -21,86 +22,22 @@ from ...base import (
 )
 from ...form.maps import Band, Data, LinearMap, Panel
 from ...form.maps.band import as_slice
+from ...form.rows import Rounding
+from ...kernels import UP, summing_error
 from .extended import Extended
+from .linear_terms import (
+    FEW_ENTRIES,
+    FEW_ROWS,
+    Term,
+    compact,
+    errors_by_column,
+    multiplied_out,
+    nonzero_entries,
+)
 
 _MOST_TERMS = 8  # beyond this, plain terms are folded into one sparse matrix
-_FEW_ENTRIES, _FEW_ROWS = 2000, 4  # so little data costs less to copy than to keep apart
 _SEARCHED = 10_000  # more data than this is not searched for rows of a single entry
-_DENSE_FILL = 4  # a term is stored densely if one entry in this many is filled
-_SCATTERED = 20  # with more columns than this for each entry, sorting beats a table of them all
 _MOST_PIECES = 200  # a product of small data with more columns is multiplied out
-
-
-@dataclass(frozen=True)
-class Term:
-    """out[at] += scale ∘ (data @ x[columns])[rows]; without data, scale ∘ x[rows]. `at` rises."""
-
-    at: Array
-    rows: Array
-    scale: Array
-    data: Data | None = None
-    columns: Array = None  # type: ignore[assignment]
-    low: Array | float = 0.0  # the exact scale is scale + low ± radius
-    radius: Array | float = 0.0
-
-    @property
-    def factor(self) -> Extended:
-        return Extended(self.scale, self.low, self.radius)
-
-    def moved(self, at: Array, rows: Array, factor: Extended) -> Term:
-        """On the same data."""
-        return Term(at, rows, factor.high, self.data, self.columns, factor.low, factor.radius)
-
-    def triplets(self) -> tuple[Array, Array, Array]:
-        if self.data is None:
-            return self.at, self.rows, self.scale
-        M = self.data.rows(self.rows)
-        if self.data.sparse:
-            i, j, entries = np.repeat(np.arange(M.shape[0]), np.diff(M.indptr)), M.indices, M.data
-        else:
-            i, j = np.nonzero(M)
-            entries = M[i, j]
-        return self.at[i], self.columns[j], self.scale[i] * entries
-
-    @property
-    def span(self) -> slice | Array:
-        """The same places as `at`."""
-        at = self.at
-        return slice(at[0], at[-1] + 1) if at.size and at[-1] - at[0] < at.size else at
-
-    @property
-    def used(self) -> Array:
-        """The entries of x that it reads."""
-        return self.rows if self.data is None else self.columns
-
-    @property
-    def entries(self) -> float:
-        return self.at.size * (self.data.entries / self.data.shape[0] if self.data else 1)
-
-    @property
-    def small(self) -> bool:
-        return self.data is None or self.at.size <= _FEW_ROWS or self.entries <= _FEW_ENTRIES
-
-
-def _whole(M: Matrix, columns: Array) -> Term:
-    rows = np.arange(M.shape[0])
-    return Term(rows, rows, filled(rows.size, 1.0), Data(M), columns)
-
-
-def _compact(triplets: Sequence[tuple[Array, Array, Array]], height: int) -> Term:
-    """One term for all these entries, dense if they fill their columns."""
-    i, j, entries = map(np.concatenate, zip(*triplets, strict=True))
-    if j.size and j.min() == j.max() and _DENSE_FILL * j.size >= height:  # an intercept
-        return _whole(np.bincount(i, entries, height)[:, None], j[:1])
-    if _SCATTERED * j.size < j.max(initial=0):
-        columns, j = np.unique(j, return_inverse=True)
-    else:
-        used = np.bincount(j) > 0
-        columns, j = np.flatnonzero(used), (np.cumsum(used) - 1)[j]
-    if _DENSE_FILL * entries.size >= height * columns.size and entries.size > height:
-        M = np.bincount(i * columns.size + j, entries, height * columns.size).reshape(height, -1)
-        return _whole(M, columns)
-    return _whole(sp.csr_array((entries, (i, j)), shape=(height, columns.size)), columns)
 
 
 @dataclass(frozen=True)
@@ -149,7 +86,7 @@ class Affine:
 
     @staticmethod
     def of_matrix(A: Matrix, offset: Array) -> Affine:
-        return Affine([_whole(A, np.arange(A.shape[1]))], offset)
+        return Affine([Term.of_matrix(A, np.arange(A.shape[1]))], offset)
 
     @staticmethod
     def sum(parts: Sequence[Affine]) -> Affine:
@@ -176,14 +113,14 @@ class Affine:
 
     @property
     def small(self) -> bool:
-        return self.size <= _FEW_ROWS or self.entries <= _FEW_ENTRIES
+        return self.size <= FEW_ROWS or self.entries <= FEW_ENTRIES
 
     def _folded(self) -> Affine:
         small = [term for term in self.terms if term.small]
         if len(small) <= _MOST_TERMS:
             return self
         large = [term for term in self.terms if not term.small]
-        return self.with_terms([*large, _compact([t.triplets() for t in small], self.size)])
+        return self.with_terms([*large, compact(small, self.size)])
 
     def scaled(self, factor: Extended | Array) -> Affine:
         return self._by_row(Extended.times, self._extended(factor))
@@ -204,6 +141,12 @@ class Affine:
 
     def times(self, factor: float) -> Affine:
         return self if factor == 1 else self.scaled(filled(self.size, float(factor)))
+
+    def rounded(self, roundings: float) -> Affine:
+        """With so many more roundings in each coefficient and offset."""
+        return (
+            self.scaled(Extended.within(filled(self.size, 1.0), roundings)) if roundings else self
+        )
 
     def value(self, x: Array) -> Array:
         t = self.offset.copy()
@@ -236,28 +179,19 @@ class Affine:
                 terms.append(term.moved(at, picked(term.rows, source), term.factor.picked(source)))
         return Affine(terms, *self.constant.picked(index))
 
-    def premultiplied(self, L: Matrix) -> Affine:
+    def premultiplied(self, L: Matrix | Data) -> Affine:
         """L @ self, multiplied out."""
-        terms, plain = [], []
-        for term in self.terms:
-            if term.data is None:
-                plain.append(term.triplets())
-                continue
-            shape = (self.size, term.data.shape[0])
-            spread = sp.csr_array((term.scale, (term.at, term.rows)), shape=shape)
-            terms.append(_whole((L @ spread) @ term.data.matrix, term.columns))
-        if plain:
-            inner = _compact(plain, self.size)
-            terms.append(_whole(L @ inner.data.matrix, inner.columns))  # type: ignore[union-attr]
-        if self.constant.is_zero:
-            return Affine(terms, np.zeros(L.shape[0]))._folded()
-        return Affine(terms, *self.constant.premultiplied(Data(L)))._folded()
+        L = L if isinstance(L, Data) else Data(L)
+        terms = [multiplied_out(L, term, True) for term in self.terms if term.data is not None]
+        if plain := [term for term in self.terms if term.data is None]:
+            terms.append(multiplied_out(L, compact(plain, self.size), False))
+        return Affine(terms, *self.constant.premultiplied(L))._folded()
 
     def left_product(self, data: Data, count: int) -> Affine:
         """data @ self, where self has `count` columns; by reference where that is possible."""
         height, width = data.shape
         plain = all(t.data is None and t.at.size == self.size for t in self.terms)
-        worthwhile = count <= _MOST_PIECES or data.entries > _FEW_ENTRIES
+        worthwhile = count <= _MOST_PIECES or data.entries > FEW_ENTRIES
         lanes = [slice(j * width, (j + 1) * width) for j in range(count)]
         pieces = []
         if plain and worthwhile:
@@ -267,8 +201,9 @@ class Affine:
                 for j, lane in enumerate(lanes)
             ]
         if not pieces or not all(_is_selection(rows, scale) for _, rows, scale in pieces):
-            L = data.matrix if count == 1 else sp.kron(sp.eye_array(count), data.matrix, "csr")
-            return self.premultiplied(L)
+            if count > 1:
+                data = Data(sp.kron(sp.eye_array(count), data.matrix, "csr"))
+            return self.premultiplied(data)
         rows = np.arange(height)
         terms = []
         for j, columns, factor in pieces:
@@ -288,13 +223,14 @@ class Affine:
         M.eliminate_zeros()
         return M
 
+    @property
+    def _is_one_plain_term(self) -> bool:
+        terms = self.terms
+        return len(terms) == 1 and terms[0].data is None and terms[0].at.size == self.size
+
     def selection(self, n: int) -> tuple[Array, Array] | None:
         """(columns, scale) if every entry is a multiple of one coordinate, plus its offset."""
-        if (
-            len(self.terms) == 1
-            and self.terms[0].data is None
-            and self.terms[0].at.size == self.size
-        ):
+        if self._is_one_plain_term:
             return self.terms[0].rows, self.terms[0].scale
         if not self.terms:
             return np.zeros(self.size, int), np.zeros(self.size)
@@ -308,34 +244,61 @@ class Affine:
         columns[counts > 0], scale[counts > 0] = M.indices, M.data
         return columns, scale
 
+    def exact_scale(self) -> Extended:
+        """The scale of a `selection`."""
+        if self._is_one_plain_term:
+            return self.terms[0].factor
+        i, _, values = nonzero_entries(self.terms)
+        return values.summed(i, self.size)
+
     def linear_map(self, n: int) -> LinearMap:
+        return self.rounded_map(n)[0]
+
+    def rounded_map(self, n: int) -> tuple[LinearMap, Rounding]:
+        """The linear part, and what it and `offset` lack of the exact map."""
+        bands, lows, terms = [], [], []
+        for rows, own in self._bands():
+            panels = [_panels(term) for term in own]
+            bands.append(Band(rows, [panel for panel, *_ in panels]))
+            if rest := [panel for _, *others in panels for panel in others]:
+                lows.append(Band(rows, rest))
+            terms += [term for term in own if not term.exact]
+        doubtful = any(term.error is not None for term in terms)
+        return LinearMap((self.size, n), bands), Rounding(
+            b_low=self.low,
+            b_radius=self.radius,
+            A_low=LinearMap((self.size, n), lows) if lows else None,
+            A_share=max(map(_share_in_doubt, terms), default=0.0),
+            A_norms=errors_by_column(terms, n) if doubtful else 0.0,
+        )
+
+    def _bands(self) -> list[tuple[slice | Array, list[Term]]]:
         """Data terms that fill the same rows share a band; the rest is fitted around them."""
         owner = np.full(self.size, -1, np.int32)
-        bands: list[tuple[Array, list[Panel]]] = []
+        bands: list[tuple[Array, list[Term]]] = []
         loose = []
         for term in self.terms:
             band = owner[term.at[0]]
             if term.data is not None and band >= 0 and np.array_equal(bands[band][0], term.at):
-                bands[band][1].append(_panel(term))
+                bands[band][1].append(term)
             elif term.data is not None and (owner[term.span] < 0).all():
                 owner[term.span] = len(bands)
-                bands.append((term.at, [_panel(term)]))
+                bands.append((term.at, [term]))
             else:
                 loose.append(term)
         if loose:
             bands.append((np.flatnonzero(owner < 0), []))
-            for rows, panels in bands:
+            for rows, own in bands:
                 rest = Affine(loose, self.offset)
                 terms = loose if rows.size == self.size else rest.gathered(rows).terms
                 if terms:
-                    panels.append(_joined(terms, rows.size))
+                    own.append(_joined(terms, rows.size))
         # In the order of x, since the quickest forms of a Hessian need the columns that way.
-        built = [
-            Band(as_slice(rows), sorted(panels, key=lambda panel: panel.columns[:1].tolist()))
-            for rows, panels in bands
-            if panels
+        return [
+            (as_slice(rows), sorted(own, key=lambda term: term.columns[:1].tolist()))
+            for rows, own in bands
+            if own
         ]
-        return LinearMap((self.size, n), built)
 
 
 def _is_selection(columns: Array, factor: Extended) -> bool:
@@ -343,18 +306,36 @@ def _is_selection(columns: Array, factor: Extended) -> bool:
     return distinct and all(isinstance(part, float) or is_uniform(part) for part in factor)
 
 
-def _joined(terms: list[Term], height: int) -> Panel:
+def _joined(terms: list[Term], height: int) -> Term:
     term, *others = terms
-    if not others and term.data is None and term.at.size == height and is_filled(term.rows):
-        return Panel(Data(np.ascontiguousarray(term.scale)[:, None]), term.rows[:1].copy())
-    return _panel(_compact([t.triplets() for t in terms], height))
+    intercept = term.data is None and term.at.size == height and is_filled(term.rows)
+    if others or not (intercept and term.exact):
+        return compact(terms, height)
+    return Term.of_matrix(np.ascontiguousarray(term.scale)[:, None], term.rows[:1].copy())
 
 
-def _panel(term: Term) -> Panel:
+def _panels(term: Term) -> list[Panel]:
+    """The term's own, and then those of what rounding took from it."""
     assert term.data is not None
-    data, rows = term.data, term.span if term.rows is term.at else as_slice(term.rows)
+    data = _taken(term, term.data)
+    parts = [(data, term.scale)]
+    if isinstance(term.low, np.ndarray):
+        parts.append((data, term.low))
+    if term.lost is not None:
+        parts.append((_taken(term, term.lost), term.scale))
+    return [Panel(own, term.columns, float(s[0]) if is_uniform(s) else s) for own, s in parts]
+
+
+def _taken(term: Term, data: Data) -> Data:
+    """The rows that the term takes."""
+    rows = term.span if term.rows is term.at else as_slice(term.rows)
     if not isinstance(rows, slice) or term.rows.size != data.shape[0]:
         data = Data(data.rows(rows))
-    if data.sparse and data.shape[0] * data.shape[1] <= _FEW_ENTRIES:
+    if data.sparse and data.shape[0] * data.shape[1] <= FEW_ENTRIES:
         data = Data(dense(data.matrix)) if data.entries > data.shape[0] else data
-    return Panel(data, term.columns, float(term.scale[0]) if is_uniform(term.scale) else term.scale)
+    return data
+
+
+def _share_in_doubt(term: Term) -> float:
+    """Of each entry: the scale's radius, and its low part times what the data lost."""
+    return summing_error(UP * Extended(term.scale, 0.0, term.radius).roundings + EPS)

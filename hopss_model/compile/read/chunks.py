@@ -25,7 +25,7 @@ from .layout import Layout
 from .reader import Reader
 from .refusals import as_scalar, check_values
 from .rules import Match, match
-from .smooth import Domain, Gathered, SmoothPart, merged, merged_constant, smooth_of
+from .smooth import Domain, Gathered, SmoothPart, merged, smooth_of
 from .summands import Descent
 from .tally import added
 from .tilts import tilted
@@ -169,7 +169,7 @@ class _Rest:
         ridge, constant = self.ridge.merged(other.ridge)
         return _Rest(
             added(self.linear, other.linear),
-            added(added(self.constant, other.constant), merged_constant(constant)),
+            added(added(self.constant, other.constant), constant),
             ridge,
             self.domains + other.domains,
             self.labels,

@@ -13,7 +13,7 @@ import numpy as np
 from ...base import EPS, Array, filled, is_filled, is_uniform, is_zero, picked, stored, times
 from ...form.maps import Band, Data, LinearMap, Panel
 from ...form.maps.enclosed import precise_rows
-from ...kernels import UP, summing_error, two_product
+from ...kernels import UP, exact_sums, summing_error, two_product
 from ...kernels.exact import two_sum
 
 
@@ -34,10 +34,33 @@ class Extended(NamedTuple):
         """At least the distance from `high`."""
         return 0.0 if self.exact else UP * (np.abs(self.low) + self.radius)
 
+    @property
+    def roundings(self) -> float:
+        """The most that an entry of `high` is off by. What has cancelled to zero stays zero."""
+        if self.exact:
+            return 0.0
+        errors, sizes = self.mapped(stored).error, np.abs(stored(self.high))
+        errors, sizes = np.broadcast_arrays(errors, sizes)
+        shares = np.divide(errors, sizes, out=np.zeros(sizes.size), where=sizes > 0)
+        return float(shares.max(initial=0.0)) / (EPS / 2)
+
+    @staticmethod
+    def within(values: Array, roundings: float) -> Extended:
+        if not roundings:
+            return Extended(values)
+        return Extended(
+            values, 0.0, _or_zero(times(magnitudes_of(values), summing_error(roundings)))
+        )
+
+    def widened(self, radius: Array | float) -> Extended:
+        if is_zero(radius):
+            return self
+        return self._replace(radius=UP * (self.radius + radius + np.zeros(self.high.size)))
+
     def mapped(self, move: Callable[[Array], Array]) -> Extended:
         """Under a function that only moves entries about, or changes their signs or exponents."""
         low = self.low if isinstance(self.low, float) else move(self.low)
-        radius = self.radius if isinstance(self.radius, float) else np.abs(move(self.radius))
+        radius = self.radius if isinstance(self.radius, float) else magnitudes_of(move(self.radius))
         return Extended(move(self.high), _or_zero(low), _or_zero(radius))
 
     def picked(self, index: Array) -> Extended:
@@ -79,6 +102,30 @@ class Extended(NamedTuple):
             return self
         return _entrywise(_quotient, self, other)
 
+    def summed(self, index: Array, size: int) -> Extended:
+        """For each k < size, the sum of the entries whose index is k."""
+        radius = 0.0 if isinstance(self.radius, float) else np.bincount(index, self.radius, size)
+        terms = self.high
+        if isinstance(self.low, np.ndarray):
+            index, terms = np.concatenate([index, index]), np.concatenate([terms, self.low])
+        with np.errstate(all="ignore"):
+            total = exact_sums(index, terms, size)
+            if np.isfinite(total.high + total.low + total.radius).all():
+                return _normalised(total.high, total.low, total.radius + radius)
+            sizes = np.bincount(index, summing_error(terms.size) * np.abs(terms), size)
+            return _normalised(np.bincount(index, terms, size), 0.0, sizes + radius)
+
+    def where(self, chosen: Array, other: Extended) -> Extended:
+        """These entries where `chosen`, and the other's elsewhere."""
+        if chosen.all() or not chosen.any():
+            return self if chosen.all() else other
+        high, low, radius = (np.where(chosen, *pair) for pair in zip(self, other, strict=True))
+        return Extended(high, _or_zero(low), _or_zero(radius))
+
+    def larger(self, other: Extended) -> Extended:
+        ahead = (self.high > other.high) | ((self.high == other.high) & (self.low >= other.low))
+        return self.where(ahead, other).widened(self.radius + other.radius)
+
     def premultiplied(self, data: Data) -> Extended:
         """data @ self."""
         (height, width), zeros = data.shape, filled(data.shape[0], 0.0)
@@ -108,6 +155,10 @@ def is_power_of_two(values: Array) -> bool:
         values = values[:1]
     mantissas = np.abs(np.frexp(values)[0])
     return bool(((mantissas == 0.5) | (mantissas == 0)).all())
+
+
+def magnitudes_of(values: Array) -> Array:
+    return filled(values.size, abs(values[0])) if is_filled(values) else np.abs(values)
 
 
 def _is_long(pair: tuple[Extended, Extended]) -> bool:

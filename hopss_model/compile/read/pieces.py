@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from ...base import EPS, Array
+from ...base import Array, filled, is_zero, largest, stored
 from ...form.atoms import Hinge
 from .affine import Affine, Term
+from .extended import Extended
 from .names import name_of
 from .reader import NotAffine, Reader
 from .rules import Match
-from .twins import are_equal, fingerprint
+from .twins import are_equal, fingerprint, have_same_rounding
 
 MOST_PIECES = 16
-_ROUNDED = 4 * EPS  # two pieces that agree to this share were written as multiples of one row
 
 
 def pieces(reader: Reader, node: cp.Expression, sign: float = 1.0) -> list[Affine]:
@@ -72,24 +74,40 @@ def magnitudes(reader: Reader, node: cp.Expression) -> list[Affine]:
     return [piece for sign in signs for piece in pieces(reader, node, sign)]
 
 
-def as_multiple(piece: Affine, base: Affine) -> tuple[Array, Array] | None:
-    """κ and c with piece = κ·base + c, if it is written so."""
+class Line(NamedTuple):
+    """slope·base + intercept, for a base within so many more roundings."""
+
+    slope: Extended
+    intercept: Extended
+    roundings: float = 0.0
+
+
+def as_multiple(piece: Affine, base: Affine) -> Line | None:
+    """The piece as a line in the base, if it is that in twice the digits."""
     if not piece.terms:
-        return np.zeros(piece.size), piece.offset
+        return Line(Extended(filled(piece.size, 0.0)), piece.constant)
+    if piece is base:
+        return Line(Extended(filled(piece.size, 1.0)), Extended(filled(piece.size, 0.0)))
     if (piece.size, len(piece.terms)) != (base.size, len(base.terms)):
         return None
-    ratio = None
+    slope, roundings = None, 0.0
     for own, other in zip(
         *(sorted(a.terms, key=lambda term: term.used[0]) for a in (piece, base)), strict=True
     ):
         if not (own.at.size == piece.size and other.scale.all() and _same_rows(own, other)):
             return None
-        ratio = own.scale / other.scale if ratio is None else ratio
-        if np.any(np.abs(own.scale - ratio * other.scale) > _ROUNDED * np.abs(own.scale)):
-            return None
-    assert ratio is not None
-    rest = piece.offset - ratio * base.offset
-    return ratio, np.where(np.abs(rest) <= _ROUNDED * np.abs(piece.offset), 0.0, rest)
+        ratio = own.factor.over(other.factor)
+        if slope is None:
+            slope = ratio
+        elif not (miss := ratio.minus(slope)).is_zero:
+            if np.any(np.abs(miss.high) > miss.radius):
+                return None
+            roundings = max(roundings, Extended(slope.high, 0.0, 2 * miss.error).roundings)
+    assert slope is not None
+    rest = piece.constant.minus(base.constant.times(slope))
+    if not (rest.exact or np.any(np.abs(rest.high) > rest.radius)):
+        rest = Extended(filled(piece.size, 0.0), 0.0, 2 * rest.error)
+    return Line(slope, rest, roundings)
 
 
 def _same_rows(a: Term, b: Term) -> bool:
@@ -98,58 +116,103 @@ def _same_rows(a: Term, b: Term) -> bool:
     if a.data is None or b.data is None:
         return a.data is b.data
     twins = a.data is b.data or (
-        fingerprint(a.data) == fingerprint(b.data) and are_equal(a.data, b.data)
+        have_same_rounding(a, b)
+        and fingerprint(a.data) == fingerprint(b.data)
+        and are_equal(a.data, b.data)
     )
     return twins and np.array_equal(a.columns, b.columns)
 
 
 @dataclass(frozen=True)
 class Lines:
-    """The largest of some pieces, as `beside` + max_k (slopes[k]·base + intercepts[k])."""
+    """The largest of some pieces, as `beside` + the largest of some lines in `base`."""
 
     base: Affine
-    slopes: Array
-    intercepts: Array
+    lines: list[Line]
     beside: Affine | None = None
 
     @staticmethod
     def of(pieces: list[Affine]) -> Lines:
         """Raises NotAffine for more than two pieces that are not functions of one row."""
-        base = next((piece for piece in pieces if piece.terms), pieces[0])
+        base = min((piece for piece in pieces if piece.terms), key=_shift, default=pieces[0])
         found = [line for piece in pieces if (line := as_multiple(piece, base))]
         if len(found) == len(pieces):
-            slopes, intercepts = map(np.array, zip(*found, strict=True))
-            return Lines(base, slopes, intercepts)
+            return Lines(base.rounded(max(line.roundings for line in found)), found)
         if len(pieces) > 2:
             raise NotAffine
-        zeros = np.zeros(base.size)
+        zero, one = (Extended(filled(base.size, value)) for value in (0.0, 1.0))
         difference = Affine.sum([pieces[0], pieces[1].times(-1.0)])
-        return Lines(difference, np.array([zeros + 1, zeros]), np.array([zeros, zeros]), pieces[1])
+        return Lines(difference, [Line(one, zero), Line(zero, zero)], pieces[1])
 
-    def hinges(self, weights: Array) -> list[Match]:
-        """Their sum is ⟨weights, the maximum⟩, but for `beside`. The first has the lowest line."""
-        order = np.argsort(self.slopes, axis=0)
-        s, c = (np.take_along_axis(part, order, 0) for part in (self.slopes, self.intercepts))
-        c = np.where(s[:, None] == s[None], c[None], -np.inf).max(axis=1)  # of parallel lines
-        found = []
+    @cached_property
+    def slopes(self) -> Array:
+        return np.array([line.slope.high for line in self.lines])
+
+    def _by_slope(self) -> tuple[list[Extended], list[Extended]]:
+        """The slopes, rising in each row, and the intercepts. Parallel lines get the highest."""
+        s, c = [line.slope for line in self.lines], [line.intercept for line in self.lines]
+        for end in range(len(s), 1, -1):
+            for k in range(1, end):
+                kept = s[k - 1].high <= s[k].high
+                for part in (s, c):
+                    a, b = part[k - 1 : k + 1]
+                    part[k - 1 : k + 1] = a.where(kept, b), b.where(kept, a)
+        for j, k in itertools.permutations(range(len(s)), 2):
+            if (parallel := s[j].high == s[k].high).any():
+                c[j] = c[j].larger(c[k]).where(parallel, c[j])
+        return s, c
+
+    def _flattest(self) -> Array:
+        """In each row, the place of that line in the order of the slopes."""
+        return np.abs(np.sort(self.slopes, axis=0)).argmin(axis=0)
+
+    def hinges(self, weights: Extended) -> list[Match]:
+        """Their sum is ⟨weights, the maximum⟩, but for `beside`.
+
+        They open away from the flattest line, so that no steep slope has to cancel. That line is a
+        tilt and a constant on the hinge beside it.
+        """
+        (s, c), flattest = self._by_slope(), self._flattest()
+        zero = Extended(filled(self.base.size, 0.0))
+        slope, intercept, found, kinks = s[0], c[0], [], []
         for j in range(1, len(s)):
-            # Where the lines from j on overtake those before it.
-            crossings = (c[:j, None] - c[None, j:]) / (s[None, j:] - s[:j, None])
-            kink = np.where(s[j] > s[j - 1], crossings.max(axis=0).min(axis=0), 0.0)
-            argument = self.base.shifted(-kink)
-            found.append(Match(Hinge(), argument, weights * (s[j] - s[j - 1])))
-            if j == 1:
-                tilt, height = weights * s[0], c[0] + s[0] * kink
-                found[0] = replace(
-                    found[0], tilt=tilt if tilt.any() else None, constant=(weights, height)
-                )
+            steeper, mirrored = s[j].high > s[j - 1].high, j <= flattest
+            kink, rise = (
+                _kink(s, c, j).where(steeper, zero),
+                s[j].minus(s[j - 1]).where(steeper, zero),
+            )
+            argument = self.base.shifted(kink.negated())
+            if mirrored.any():  # max(t, 0) = max(−t, 0) + t
+                argument = argument.scaled(np.where(mirrored, -1.0, 1.0))
+                slope = s[j].where(mirrored, slope)
+                intercept = intercept.minus(kink.times(rise).where(mirrored, zero))
+            found.append(Match.weighted(Hinge(), argument, weights.times(rise)))
+            kinks.append(kink)
+        for j, (hinge, kink) in enumerate(zip(found, kinks, strict=True), 1):
+            own = weights.where(np.maximum(flattest, 1) == j, zero)
+            tilt = own.times(slope.negated().where(j <= flattest, slope))
+            constant = own.times(intercept.plus(kink.times(slope)))
+            found[j - 1] = replace(
+                hinge,
+                tilt=None if is_zero(tilt.high) else tilt.high,
+                constant=constant,
+                roundings=max(hinge.roundings, tilt.roundings),
+                added=float(np.abs(constant.high).sum()),
+            )
+        if self.beside and found:
+            added = float(np.abs(weights.high) @ np.abs(self.beside.offset))
+            found[0] = replace(found[0], added=added)
         return found
 
     def shares(self, t: Array, duals: list[Array]) -> Array:
         """Each piece's part in the subgradient that the hinges' dual values stand for."""
         s, rows = np.sort(self.slopes, axis=0), np.arange(t.size)
-        slope = s[0] + sum(v * rise for v, rise in zip(duals, np.diff(s, axis=0), strict=True))
-        heights, shares = self.slopes * t + self.intercepts, np.zeros(self.slopes.shape)
+        mirrored = np.arange(1, len(s))[:, None] <= self._flattest()
+        slope = s[0] + (np.where(mirrored, 1 - np.array(duals), duals) * np.diff(s, axis=0)).sum(
+            axis=0
+        )
+        intercepts = np.array([line.intercept.high for line in self.lines])
+        heights, shares = self.slopes * t + intercepts, np.zeros(self.slopes.shape)
         # It lies between the highest of the flatter lines and the highest of the steeper ones.
         low = np.where(self.slopes <= np.maximum(slope, s[0]), heights, -np.inf).argmax(axis=0)
         high = np.where(self.slopes >= np.minimum(slope, s[-1]), heights, -np.inf).argmax(axis=0)
@@ -158,3 +221,19 @@ class Lines:
         shares[high, rows] += steep
         shares[low, rows] += 1 - steep
         return shares
+
+
+def _shift(piece: Affine) -> float:
+    """Its offset in units of its scale. A base that is far off would cost the others digits."""
+    return largest(stored(piece.offset)) / (
+        max(largest(stored(t.scale)) for t in piece.terms) or 1.0
+    )
+
+
+def _kink(s: list[Extended], c: list[Extended], j: int) -> Extended:
+    """Where the lines from j on overtake those before it, if line j is steeper than those."""
+    lasts = []
+    for k in range(j, len(s)):
+        crossings = (c[i].minus(c[k]).over(s[k].minus(s[i])) for i in range(j))
+        lasts.append(reduce(Extended.larger, crossings).negated())
+    return reduce(Extended.larger, lasts).negated()

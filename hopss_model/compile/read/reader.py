@@ -18,12 +18,14 @@ from ...form.maps import Data
 from .affine import Affine
 from .copies import rebuilt
 from .describe import describe
+from .extended import Extended
 from .layout import Layout
 from .names import GATHERS, POWERS, name_of
 from .tree import applied, flat, is_finite, leaves, value_of
 
 # CVXPY's form of a cumsum has three entries in each row, and its matrix has half its length.
 _LONG_CUMSUM, _CUMSUM_ENTRIES = 100, 1e6
+_POWER_ROUNDINGS = 4
 _AGREEMENT = 1e-10  # far above the rounding of a product, and far below a wrong derivative
 R = TypeVar("R", bound="Reader")
 
@@ -47,6 +49,15 @@ class Reader:
         self._matrices: dict[tuple[int, bool], Data] = {}  # of this reading
         self._indices: dict[tuple[int, ...], Array] = {}
         self._jacobians: dict[int, tuple[list[Matrix], Array] | None] = {}
+        self._roundings: dict[int, tuple[cp.Expression, float]] = {}
+
+    def note_roundings(self, node: cp.Expression, roundings: float) -> None:
+        if roundings > self.roundings_of(node):
+            self._roundings[id(node)] = node, roundings
+
+    def roundings_of(self, node: cp.Expression) -> float:
+        """The most roundings in a weight that has been carried down to a non-affine node."""
+        return self._roundings.get(id(node), (node, 0.0))[1]
 
     def for_layout(self, layout: Layout) -> Reader:
         return Reader(layout, self._data, self.real, self._choosy)
@@ -233,23 +244,27 @@ class Reader:
 
     def through_scaling(
         self, node: cp.Expression, w: Array, q: float
-    ) -> tuple[cp.Expression, Array]:
+    ) -> tuple[cp.Expression, Extended]:
         """The operand g and weights v with ⟨w, |node|^q⟩ = ⟨v, |g|^q⟩. Raises NotAffine."""
         kind = self.kind(node)
         if kind == "NegExpression":
-            return node.args[0], w
+            return node.args[0], Extended(w)
         if kind == "gather" and len(node.args) == 1:
-            return node.args[0], np.bincount(self.sources(node), w, node.args[0].size)
+            return node.args[0], Extended(w).summed(self.sources(node), node.args[0].size)
         if kind != "scale":
             raise NotAffine
-        operand, factor = self.factor(node)
-        at = self.broadcast(operand.shape, node.shape)
-        return operand, np.bincount(at, w * np.abs(factor) ** q, operand.size)
+        operand, values, divides = self.scaling(node)
+        powers = Extended.within(np.abs(values) ** q, _POWER_ROUNDINGS)
+        weights = Extended(w).over(powers) if divides else Extended(w).times(powers)
+        if operand.shape != node.shape:
+            weights = weights.summed(self.broadcast(operand.shape, node.shape), operand.size)
+        return operand, weights
 
     def pull_back(
         self, node: cp.Expression, kind: str, w: Array
     ) -> Iterator[tuple[cp.Expression, Array | None, Array]]:
-        """(argument, its entries or None for all of them, their weights)."""
+        """(argument, its entries or None for all of them, their weights), through an operator
+        that only moves weights about: an addition, a negation, a gather or a sum."""
 
         def spread(arg: cp.Expression) -> Array | None:
             return None if arg.shape == node.shape else self.broadcast(arg.shape, node.shape)
@@ -261,24 +276,12 @@ class Reader:
         elif kind == "gather" and len(node.args) == 1:
             yield node.args[0], self.sources(node), w
         elif kind == "gather":
+            # A stack takes each entry once, so this adds nothing up.
             sizes = [arg.size for arg in node.args]
             shares = np.split(np.bincount(self.sources(node), w, sum(sizes)), np.cumsum(sizes)[:-1])
             yield from ((a, None, s) for a, s in zip(node.args, shares, strict=True) if a.size)
-        elif kind == "scale":
-            operand, factor = self.factor(node)
-            yield operand, spread(operand), w * factor
-        elif kind == "Sum":
-            yield node.args[0], None, picked(w, self.destinations(node))
-        elif kind == "product":
-            operand, data, flipped = self.product(node)
-            order: Any = "C" if flipped else "F"
-            W = w if w.size == data.shape[0] else w.reshape((data.shape[0], -1), order=order)
-            yield operand, None, data.products.tdot(W).ravel(order=order)
         else:
-            matrices, offset = self._jacobians[id(node)]  # type: ignore[misc]
-            operands = (arg for arg in node.args if not arg.is_constant())
-            yield from ((arg, None, J.T @ w) for arg, J in zip(operands, matrices, strict=True))
-            yield cp.Constant(offset), None, w
+            yield node.args[0], None, picked(w, self.destinations(node))
 
 
 def _is_long(cumsum: cp.Expression) -> bool:

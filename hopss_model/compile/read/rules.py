@@ -8,15 +8,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array, Matrix, ModelError, dense, largest, picked, stored, times
+from ...base import Array, Matrix, ModelError, dense, filled, largest, picked, stored, times
 from ...form import atoms
+from ...kernels import summing_error
+from ...kernels.exact import two_sum
 from .affine import Affine
 from .describe import describe
+from .extended import Extended
 from .names import NORMS, POWERS, name_of
 from .reader import NotAffine, Reader
 from .tree import flat, not_convex, value_of
@@ -31,18 +35,45 @@ _DENSE_SIDE = 500  # up to here a dense Cholesky factorisation beats a sparse on
 class Match:
     """Σ weights ∘ kind(t) + ⟨tilt, t⟩ + constant, with t = `argument`.
 
-    `kind` is an atom; or a length, for log-sum-exp over consecutive groups of that length; or the
-    matrix of a quadratic form; or a norm; or an atom that the argument's last row scales.
+    `kind` is an atom; or a length, for log-sum-exp over consecutive groups of that length; or a
+    quadratic form; or a norm; or an atom that the argument's last row scales.
     """
 
-    kind: atoms.Atom | int | atoms.Norm | atoms.Scaled | Matrix
+    kind: atoms.Atom | int | atoms.Norm | atoms.Scaled | atoms.QuadraticForm
     argument: Affine
     weights: Array
     tilt: Array | None = None
-    constant: tuple[Array, Array] | None = None  # the inner product of these two
+    constant: Extended | None = None  # for each row
     nonneg: bool = False  # the domain is t ≥ 0, and the atom does not keep t there by itself
     zero: Array | None = None  # the domain forces these entries of t to zero
     written: Array = field(default_factory=lambda: np.ones(1))  # the weights of the node's entries
+    roundings: float = 0.0  # in each entry of `weights` and of `tilt`
+    added: float = 0.0  # the size of the constants that it has and the model as written has not
+
+    @staticmethod
+    def weighted(kind: Any, argument: Affine, weights: Extended) -> Match:
+        return Match(kind, argument, weights.high, roundings=weights.roundings)
+
+    def times(self, factor: Extended) -> Match:
+        """For a factor in each row."""
+        weights = Extended(self.weights).times(factor)
+        tilt = None if self.tilt is None else Extended(self.tilt).times(factor)
+        return replace(
+            self,
+            weights=weights.high,
+            tilt=tilt and tilt.high,
+            constant=self.constant and self.constant.times(factor),
+            roundings=self.roundings + max(weights.roundings, tilt.roundings if tilt else 0.0),
+            added=self.added * largest(factor.high),
+        )
+
+    def rounded(self, roundings: float) -> Match:
+        """With so many more roundings in each weight."""
+        if not roundings:
+            return self
+        own = self.constant
+        constant = own and own.widened(summing_error(roundings) * (np.abs(own.high) + own.error))
+        return replace(self, constant=constant, roundings=self.roundings + roundings)
 
     @property
     def has_domain(self) -> bool:
@@ -62,7 +93,7 @@ def match(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
         return None
     if found and stored(found.weights).min() < 0:
         raise not_convex(node, "its weight has the wrong sign")
-    return found and replace(found, written=w)
+    return found and replace(found.rounded(reader.roundings_of(node)), written=w)
 
 
 def _entrywise(atom: atoms.Atom, sign: int = 1, nonneg: bool = False) -> Rule:
@@ -75,7 +106,9 @@ def _entrywise(atom: atoms.Atom, sign: int = 1, nonneg: bool = False) -> Rule:
 
 
 def _applied(reader: Reader, node: cp.Expression, w: Array) -> Match:
-    return Match(node.atom, reader.affine(node.args[0]), node.factor * w)
+    return Match(node.atom, reader.affine(node.args[0]), w).times(
+        Extended(filled(w.size, node.factor))
+    )
 
 
 def _logarithm(atom: atoms.NegLog) -> Rule:
@@ -131,7 +164,7 @@ def _raised(reader: Reader, base: cp.Expression, q: float, w: Array, whole_line:
             return found
         # |c·g|^q = |c|^q |g|^q, as in a weighted sum of squares of positive parts.
         operand, weights = reader.through_scaling(base, w, q)
-        return _raised(reader, operand, q, weights, whole_line=True)
+        return _raised(reader, operand, q, weights.high, whole_line=True).rounded(weights.roundings)
     argument = reader.affine(base)
     atom = atoms.Square() if q == 2 else atoms.AbsPower(q)
     return Match(atom, argument, w, nonneg=not whole_line)
@@ -144,7 +177,7 @@ def _power(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
         exact = name_of(node) == "Power"
         return _raised(reader, base, q, w, q % 2 == 0 if exact else np.log2(q) % 1 == 0)
     if q == 0:
-        return Match(atoms.Square(), reader.affine(base), 0 * w, constant=(w, np.ones(w.size)))
+        return Match(atoms.Square(), reader.affine(base), 0 * w, constant=Extended(w))
     return Match(atoms.DecreasingPower(q), reader.affine(base), -np.sign(q) * w)
 
 
@@ -154,7 +187,9 @@ def _quad_over_lin(reader: Reader, node: cp.Expression, w: Array) -> Match | Non
         return None
     if not (value := float(flat(divisor, divisor.shape)[0])) > 0:
         raise ModelError(f"the term {describe(node)} divides by {value}, which is not positive")
-    return _raised(reader, base, 2.0, picked(w / value, reader.destinations(node)), whole_line=True)
+    weights = Extended(w).over(Extended(filled(w.size, value)))
+    found = _raised(reader, base, 2.0, picked(weights.high, reader.destinations(node)), True)
+    return found.rounded(weights.roundings)
 
 
 def _huber(reader: Reader, node: cp.Expression, w: Array) -> Match:
@@ -175,13 +210,13 @@ def _relative_entropy(reader: Reader, node: cp.Expression, w: Array) -> Match | 
         raise not_convex(node, "its weight has the wrong sign")
     # In t = (the variable argument)/c, the term is c·t log t or −c log t.
     unit = np.where(c > 0, c, 1.0)
-    found = Match(atoms.NegLog(), argument.divided(unit), w * c)
+    found = Match(atoms.NegLog(), argument.divided(unit), c)
     if y.is_constant():
         found = replace(found, kind=atoms.Entropy(), zero=c == 0)
-    if name_of(node) == "rel_entr":
-        return found
-    sign = -1 if y.is_constant() else 1
-    return replace(found, tilt=sign * w * unit, constant=(-sign * w, c))
+    if name_of(node) == "kl_div":
+        sign = -1.0 if y.is_constant() else 1.0
+        found = replace(found, tilt=sign * unit, constant=Extended(-sign * c))
+    return found.times(Extended(w))
 
 
 def _log_sum_exp(reader: Reader, node: cp.Expression, w: Array) -> Match:
@@ -190,12 +225,14 @@ def _log_sum_exp(reader: Reader, node: cp.Expression, w: Array) -> Match:
     if length == 1 and w.min() >= 0:
         return Match(atoms.Square(), argument, 0 * w, tilt=w)
     if length == 2:
-        # log(eᶜ + eᵗ) = c + logistic(t − c).
+        # log(eᶜ + eᵗ) = c + logistic(t − c). The two would cancel if c were negative.
         lanes = [argument.gathered(order[k::2]) for k in range(2)]
         for fixed, other in (lanes, lanes[::-1]):
-            if not fixed.terms:
+            if not fixed.terms and fixed.offset.min() >= 0:
                 shifted = other.shifted(fixed.constant.negated())
-                return Match(atoms.Logistic(), shifted, w, constant=(w, fixed.offset))
+                return Match(
+                    atoms.Logistic(), shifted, w, constant=fixed.constant.times(Extended(w))
+                )
     return Match(length, argument.gathered(order), w)
 
 
@@ -205,13 +242,18 @@ def _quad_form(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
         return None
     argument, P = reader.affine(x), value_of(matrix)
     P = sp.csr_array(P, dtype=float) if sp.issparse(P) else np.atleast_2d(np.asarray(P, float))
-    P = (P + P.T) * (w[0] / 2)
+    low, weight = None, abs(float(w[0]))
+    if (P != P.T).sum():
+        P, low = two_sum(P / 2, P.T / 2)
+    if w[0] < 0:
+        P, low = -P, None if low is None else -low
     diagonal = P.diagonal()
-    if (P != 0).sum() == np.count_nonzero(diagonal) and diagonal.min() >= 0:
-        return Match(atoms.Square(), argument, diagonal)
+    if not weight or ((P != 0).sum() == np.count_nonzero(diagonal) and diagonal.min() >= 0):
+        squares = Match(atoms.Square(), argument, np.abs(diagonal))
+        return squares.times(Extended(filled(diagonal.size, weight)))
     if not (_semidefinite(P) or (_semidefinite(P, _VOUCHED) and _is_vouched(matrix, w[0]))):
         raise not_convex(node, "its matrix, times its weight, is not positive semidefinite")
-    return Match(P, argument, np.ones(1))
+    return Match(atoms.QuadraticForm(P, weight, low), argument, np.ones(1))
 
 
 def _is_vouched(matrix: cp.Expression, weight: float) -> bool:

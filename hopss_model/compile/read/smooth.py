@@ -14,15 +14,13 @@ from ...form import atoms
 from ...form.blocks import Blocks
 from ...form.quadratic import Ridge
 from ...form.rows import Rows, Smooth
-from ...kernels import Ball, summing_error, two_product
+from ...kernels import Ball
 from .affine import Affine
 from .describe import Label
 from .rules import Match
 from .summands import Summands
 from .tally import added
 from .tree import is_finite
-
-_MERGING = 12  # roundings
 
 
 class Domain(NamedTuple):
@@ -49,23 +47,19 @@ def ridge_of(found: Match, n: int) -> Ridge | None:
     selection = found.argument.selection(n) if isinstance(found.kind, atoms.Square) else None
     if selection is None:
         return None
-    (columns, scale), w, offset = selection, found.weights, found.argument.offset
-    mu = np.bincount(columns, 2 * w * scale * scale, n)
-    if is_zero(offset):
-        return Ridge(mu, filled(n, 0.0))
+    rows, w = found.argument, found.weights
+    columns, scale = selection[0], rows.exact_scale()
+    mu = np.bincount(columns, 2 * w * scale.high * scale.high, n)
+    roundings = found.roundings + 2 * scale.roundings + 1 + np.bincount(columns).max(initial=0)
+    if rows.constant.is_zero:
+        return Ridge(mu, filled(n, 0.0), roundings=roundings)
     live = np.flatnonzero(w)
-    columns, scale, offset = columns[live], scale[live], offset[live]
-    if not scale.all() or np.bincount(columns).max(initial=0) > 1:
+    columns, scale = columns[live], scale.picked(live)
+    if not scale.high.all() or np.bincount(columns).max(initial=0) > 1:
         return None
-    centre = -offset / scale
-    product, lost = two_product(scale, centre)
-    low = np.bincount(columns, np.nan_to_num(-((product + offset) + lost) / scale), n)
-    return Ridge(mu, np.bincount(columns, centre, n), low if low.any() else None)
-
-
-def merged_constant(constant: float) -> Ball:
-    """What `Ridge.merged` leaves."""
-    return Ball(constant, summing_error(_MERGING) * constant)
+    centre = rows.constant.picked(live).over(scale).negated()
+    high, low, radius = centre.mapped(lambda part: np.bincount(columns, part, n).astype(float))
+    return Ridge(mu, high, low if isinstance(low, np.ndarray) else None, radius, roundings)
 
 
 def loss_of(found: Match) -> tuple[atoms.Loss, Array | None]:
@@ -79,7 +73,7 @@ def loss_of(found: Match) -> tuple[atoms.Loss, Array | None]:
         return atoms.PNorm(kind.p, float(found.weights[0]), size), None
     if isinstance(kind, atoms.Scaled):
         return atoms.Perspective(kind.atom, found.weights), None
-    return atoms.QuadraticForm(kind), None
+    return kind, None
 
 
 def slope_of(found: Match, t: Array) -> Array:
@@ -96,7 +90,7 @@ def values_of(found: Match, x: Array) -> Array:
     assert isinstance(atom, atoms.Atom)
     values = found.weights * np.where(t <= atom.edge, atom.value_at_edge(), atom.derivative(t, 0))
     values += 0.0 if found.tilt is None else found.tilt * t
-    return values + (0.0 if found.constant is None else found.constant[0] * found.constant[1])
+    return values + (0.0 if found.constant is None else found.constant.high)
 
 
 def smooth_of(rows: Blocks[Rows], linear: Ball, constant: Ball, ridge: Ridge) -> Smooth:
@@ -140,17 +134,18 @@ class SmoothPart:
         if tilt is None and is_zero(found.weights):
             return
         if tilt is None and (ridge := ridge_of(found, n)):
-            self.ridge, merged = (
-                (ridge, 0.0) if is_zero(self.ridge.mu) else self.ridge.merged(ridge)
-            )
-            if merged:
-                self.constant = added(self.constant, merged_constant(merged))
+            if not is_zero(self.ridge.mu):
+                ridge, constant = self.ridge.merged(ridge)
+                self.constant = added(self.constant, constant)
+            self.ridge = ridge
             return
         loss, order = loss_of(found)
         if order is not None:
             argument, tilt = argument.gathered(order), None if tilt is None else tilt[order]
         offset = 0.0 if is_zero(argument.offset) else argument.offset
-        self.blocks.append(Rows(loss, argument.linear_map(n), offset, label, tilt))
+        A, rounding = argument.rounded_map(n)
+        rounding = rounding._replace(weights=found.roundings, added=found.added)
+        self.blocks.append(Rows(loss, A, offset, label, tilt, rounding))
 
     def _add_domains(self, label: Label, found: Match) -> None:
         argument, edge = found.argument, getattr(found.kind, "edge", -math.inf)
@@ -195,4 +190,6 @@ def stacked(parts: tuple[Match, ...]) -> Match:
         tilt=joined("tilt", float),
         nonneg=parts[0].nonneg,
         zero=joined("zero", bool),
+        roundings=max(part.roundings for part in parts),
+        added=sum(part.added for part in parts),
     )

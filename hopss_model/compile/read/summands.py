@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ...base import Array, filled, is_zero
+from ...base import Array, is_zero
 from ...form.maps import Data
 from ...form.quadratic import Folding
 from ...kernels import Ball
-from ...kernels.ball import UP
-from .affine import Affine
+from .extended import Extended, magnitudes_of
 from .reader import Reader
-from .tally import Tally, folded
+from .tally import Tally, folded, scaled
 from .tree import flat, is_finite, value_of
 
 Weighted = tuple[cp.Expression, Array]
@@ -43,8 +42,7 @@ class Summands(NamedTuple):
 class Descent:
     """The walk, in two stages. It first finds `nodes`; the affine subtrees wait for `push_down`.
 
-    The rounding of every sum below those subtrees is bounded. A product of weights is taken as it
-    is computed, here as in the weights of the atoms.
+    Every rounding on the way is bounded. The reader keeps those in the weights of `nodes`.
     """
 
     def __init__(self, reader: Reader, root: cp.Expression | None, sign: float = 1.0) -> None:
@@ -57,7 +55,9 @@ class Descent:
 
     def _find_nodes(self, root: cp.Expression, weight: Array) -> None:
         if root.is_constant():
-            self.constant.add_dot(weight, flat(np.real(value_of(root)), root.shape))
+            self.constant.add_dot(
+                Extended(weight), Extended(flat(np.real(value_of(root)), root.shape))
+            )
             return
         above = []
         for node, kind in self.reader.children_first(root, ()):
@@ -67,22 +67,20 @@ class Descent:
                 above.append((node, kind))
         if not above:
             self._send(root, None, weight)
-        weights, summed = {id(root): weight}, set[int]()  # only the latter are ours to write to
+        weights = {id(node): Tally(node.size) for node, _ in above}
+        if above:
+            weights[id(root)].add(None, weight)
         for node, kind in reversed(above):
-            w = weights.pop(id(node))
+            w = weights.pop(id(node)).total()
             if kind == "other":
-                self.nodes.append((node, w))
+                self.nodes.append((node, w.mid))
+                self.reader.note_roundings(node, Extended(w.mid, 0.0, w.radius).roundings)
                 continue
-            for arg, at, share in self.reader.pull_back(node, kind, w):
+            for arg, at, share in self._pulled_back(node, kind, w):
                 if self._is_affine(arg):
-                    self._send(arg, at, share)
-                elif at is None:
-                    weights[id(arg)] = share + weights[id(arg)] if id(arg) in weights else share
+                    self._send(arg, at, share.mid, share.radius)
                 else:
-                    known = weights.get(id(arg), filled(arg.size, 0.0))
-                    weights[id(arg)] = known if id(arg) in summed else known.copy()
-                    summed.add(id(arg))
-                    np.add.at(weights[id(arg)], at, share)
+                    weights[id(arg)].add(at, share.mid, share.radius)
         self.nodes.reverse()
 
     def _is_affine(self, node: cp.Expression) -> bool:
@@ -102,22 +100,13 @@ class Descent:
         self.push_down()
         return Summands.of(self.linear.total(), self.constant.total(), self.nodes)
 
-    def add_plain_part(self, rows: Affine, weights: Array) -> None:
-        """Add ⟨weights, rows⟩ without the terms that have data."""
-        self.constant.add_dot(weights, rows.offset)
-        for term in rows.terms:
-            if term.data is None:
-                self.linear.add_products(term.rows, weights[term.span], term.scale)
-
     def _send(
         self, node: cp.Expression, at: Array | None, share: Array, radius: Array | float = 0.0
     ) -> None:
         if node.is_constant():
             values = flat(node, node.shape)
             values = values if at is None else values[at]
-            self.constant.add_dot(share, values)
-            if np.ndim(radius):
-                self.constant.widen(float(np.abs(values) @ np.asarray(radius)))
+            self.constant.add_dot(Extended(share, 0.0, radius), Extended(values))
         elif isinstance(node, cp.Variable) and node.id in self.reader.layout.patterns:
             self._send_selection(node, at, share, radius)
         elif isinstance(node, cp.Variable):
@@ -151,6 +140,11 @@ class Descent:
         if kind == "product":
             operand, data, flipped = self.reader.product(node)
             yield operand, None, _through_product(data, w, "C" if flipped else "F")
+        elif kind == "scale":
+            operand, values, divides = self.reader.scaling(node)
+            same = operand.shape == node.shape
+            at = None if same else self.reader.broadcast(operand.shape, node.shape)
+            yield operand, at, scaled(w, values, divides)
         elif kind == "linear":
             matrices, offset = self.reader.jacobian(node)  # type: ignore[misc]
             operands = (arg for arg in node.args if not arg.is_constant())
@@ -161,7 +155,7 @@ class Descent:
             # These operators add nothing up, so they carry a radius as they carry a weight.
             radii = self.reader.pull_back(node, kind, w.radius) if np.ndim(w.radius) else None
             for arg, at, share in self.reader.pull_back(node, kind, w.mid):
-                yield arg, at, Ball(share, UP * np.abs(next(radii)[2]) if radii else 0.0)
+                yield arg, at, Ball(share, magnitudes_of(next(radii)[2]) if radii else 0.0)
 
 
 def _through_product(data: Data, w: Ball, order: Any) -> Ball:

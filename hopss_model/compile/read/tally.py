@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from operator import itemgetter
+
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array, filled, is_zero, times
+from ...base import Array, dense, filled, is_filled, is_zero, times
 from ...form.maps import Data
-from ...kernels import Ball, exact_product, exact_sums, row_chunks, summing_error, two_product
+from ...kernels import Ball, exact_product, exact_sums, row_chunks, summing_error
 from ...kernels.ball import UP
 from ...kernels.exact import two_sum
-from .extended import is_power_of_two
+from .affine import Affine
+from .extended import Extended, is_power_of_two, magnitudes_of
 
 _EXACT_ENTRIES = 1e6  # a fold through more data than this is done in floating point
 _LONG, _RECENT = 1000, 8  # a share of this length is first held against the last few, to cancel
@@ -36,30 +39,44 @@ class Tally:
                     return
         self._shares.append((at, terms))
 
-    def add_products(self, at: Array, weights: Array, values: Array) -> None:
-        if is_power_of_two(values):
-            self.add(at, times(weights, values))
-            return
-        products, lost = two_product(weights, values)
-        known = np.isfinite(lost)  # but near overflow
-        radius = 0.0 if known.all() else np.where(known, 0.0, summing_error(1) * np.abs(products))
-        self.add(at, products, radius)
-        self.add(at, lost if known.all() else np.where(known, lost, 0.0))
+    def add_extended(self, at: Array | None, terms: Extended) -> None:
+        self.add(at, terms.high, terms.radius)
+        if isinstance(terms.low, np.ndarray):
+            self.add(at, terms.low)
 
-    def add_dot(self, weights: Array, values: Array) -> None:
-        """Add ⟨weights, values⟩ to the first entry."""
-        if not is_zero(values):
-            self.add_products(np.zeros(values.size, int), values, weights)
+    def add_products(self, at: Array, weights: Extended, values: Extended) -> None:
+        self.add_extended(at, weights.times(values))
+
+    def add_sum(self, terms: Extended) -> None:
+        """Add all of them to the first entry."""
+        if not terms.is_zero:
+            self.add_extended(np.zeros(terms.high.size, int), terms)
+
+    def add_dot(self, weights: Extended, values: Extended) -> None:
+        self.add_sum(values.times(weights))
+
+    def add_plain_terms(self, rows: Affine, weights: Extended) -> None:
+        """Add the slope of ⟨weights, rows⟩, without the terms that have data."""
+        for term in rows.terms:
+            if term.data is None:
+                self.add_products(term.rows, weights.mapped(itemgetter(term.span)), term.factor)
+
+    def add_unless_cancelled(self, other: Tally, radius: Array) -> None:
+        """Add other ± radius, but for the entries in which its shares add up to zero."""
+        if not is_zero(left := other._sum().mid != 0):
+            self._shares += other._shares
+            self.widen(left * (radius + other._radius))
 
     def widen(self, radius: Array | float) -> None:
-        self._radius = self._radius + UP * np.atleast_1d(radius)
+        own = times(np.atleast_1d(radius), UP)
+        self._radius = own if isinstance(self._radius, float) else self._radius + own
 
     def total(self) -> Ball:
         """Its radius is an array, or 0.0 if nothing was rounded."""
         total = self._sum()
         if isinstance(total.radius, float) and isinstance(self._radius, float):
             return total
-        radius = total.radius + self._radius
+        radius = self._radius if is_zero(total.radius) else total.radius + self._radius
         return Ball(total.mid, 0.0 if is_zero(radius) else radius)
 
     def _sum(self) -> Ball:
@@ -87,11 +104,34 @@ def added(a: Ball, b: Ball) -> Ball:
     return Ball(mid, a.radius).widened(b.radius + np.abs(lost))
 
 
+def scaled(weights: Ball, values: Array, divides: bool = False) -> Ball:
+    """The weights times these values, or divided by them."""
+    own, by = Extended(weights.mid, 0.0, weights.radius), Extended(values)
+    operation = Extended.over if divides else Extended.times
+    if values.size > _LONG and not (is_filled(values) and is_filled(weights.mid)):
+        # If the first entries are rounded, it does not pay to find out which of the others are.
+        start = np.arange(_LONG)
+        if not operation(Extended(weights.mid[start]), by.picked(start)).exact:
+            mid = weights.mid / values if divides else weights.mid * values
+            return Ball(mid, Extended.within(mid, own.roundings + 1).radius)
+    high, low, radius = operation(own, by)
+    if isinstance(low, float):
+        return Ball(high, radius)
+    if is_filled(low) and (isinstance(radius, float) or is_filled(radius)):
+        return Ball(high, filled(high.size, abs(low[0]) + np.ravel(radius)[0]))
+    return Ball(high, magnitudes_of(low) + radius)
+
+
 def folded(data: Data, weights: Array, radius: Array | float = 0.0) -> Ball:
     """dataᵀ·(weights ± radius), for a vector or a matrix of weights."""
     height, total = data.shape[0], Ball(np.nan)
     if height == 1:  # nothing is added up
         total = Ball(data.products.tdot(weights))
+        if not is_power_of_two(weights.ravel()):
+            row = np.ravel(dense(data.rows(slice(None))))
+            pairs = np.repeat(row, weights.size), np.tile(weights.ravel(), row.size)
+            errors = scaled(Ball(pairs[0]), pairs[1]).radius
+            total = Ball(total.mid, errors if is_zero(errors) else errors.reshape(total.mid.shape))
     elif np.count_nonzero(weights) * data.entries <= _EXACT_ENTRIES * height:
         total = _exactly_folded(data, weights)
     if height > 1 and not _is_known(total):

@@ -1,7 +1,8 @@
 """Linear terms such as −y'Xw, kept with the atom that has the same rows.
 
 Folded into ⟨c, x⟩, they would be rounded, and the loss would have no lower bound row by row. Every
-move here is exact. What cannot be moved, or is left over by a move, is folded with a bound.
+move here is exact, so a tilt has only the roundings that its weights and scales came with. What
+cannot be moved, or is left over by a move, is folded with a bound.
 """
 
 from __future__ import annotations
@@ -14,18 +15,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...base import Array, stored
+from ...base import Array, is_zero, stored
 from ...form.maps import Data
-from ...kernels import Ball, two_product
+from ...kernels import Ball, summing_error, two_product
 from ...kernels.exact import two_sum
 from .affine import Affine, Term
-from .extended import is_power_of_two
+from .extended import Extended, is_power_of_two
 from .rules import Match
 from .smooth import ridge_of
 from .summands import Descent
 from .tally import Tally, folded
 from .tree import is_finite
-from .twins import are_equal, fingerprint
+from .twins import are_equal, fingerprint, have_same_rounding
 
 _FEW = 4  # more linear terms than this on one matrix are joined, so that each atom looks at one
 
@@ -42,7 +43,8 @@ def tilted(
     # Rows of weight zero come last, since the same rows may count in another atom.
     for idle in (False, True):
         placed = [ledger.moved_to(found, idle) for found in placed]
-    placed = [ledger.closed(*pair) for pair in zip(matches, placed, strict=True)]
+    placed = [ledger.closed(found) for found in placed]
+    ledger.fold_plain_parts()
     ledger.fold()
     return [(node, found) for (node, _), found in zip(named, placed, strict=True)]
 
@@ -51,6 +53,7 @@ def tilted(
 class _Entry:
     """Σ weights ∘ scale ∘ (data @ x[columns])[rows]. Weights turn to zero as they are moved."""
 
+    term: Term  # that it came from
     data: Data
     columns: Array
     rows: Array
@@ -60,7 +63,7 @@ class _Entry:
     @staticmethod
     def of(term: Term, weights: Array) -> _Entry:
         assert term.data is not None
-        return _Entry(term.data, term.columns, term.rows, term.scale, weights)
+        return _Entry(term, term.data, term.columns, term.rows, term.scale, weights)
 
     @cached_property
     def _places(self) -> Array:
@@ -98,6 +101,9 @@ class _Ledger:
         self._descent, self._reader, self._matches = descent, descent.reader, matches
         self._open: dict[Hashable, list[_Entry]] = {}
         self._left_over: list[_Entry] = []
+        self._plain: list[tuple[Affine, Array]] = []  # ⟨weights, rows⟩ without their data
+        self._roundings = 0.0  # in the weights of all these
+        self._written = 0.0  # the size of the constants in the terms that were taken
 
     # Taking terms from the walk
 
@@ -105,6 +111,8 @@ class _Ledger:
         """Take ⟨w, node⟩ if all its data are in the atoms too."""
         if not (self._terms and self._is_promising(node, kind) and is_finite(w.mid)):
             return False
+        if np.ndim(w.radius) and np.any((w.mid == 0) & (w.radius > 0)):
+            return False  # a tilt's error is a share of itself
         rows = self._reader.affine(node)
         twins = [self._twin(term) for term in rows.terms if term.data is not None]
         found = [term for term in twins if term is not None]
@@ -112,11 +120,10 @@ class _Ledger:
             return False
         for term in found:
             self._open.setdefault(_key(term), []).append(_Entry.of(term, w.mid[term.span].copy()))
-        self._descent.add_plain_part(rows, w.mid)
-        if np.ndim(w.radius):
-            n = self._reader.layout.n
-            self._descent.linear.widen(rows.linear_map(n).absolute(np.zeros(n), w.radius)[1])
-            self._descent.constant.widen(float(np.abs(rows.offset) @ w.radius))
+        self._plain.append((rows, w.mid))
+        self._written += _size_of_offset(rows, w.mid)
+        own = Extended(w.mid, 0.0, w.radius).roundings + _roundings_in_scales(found)
+        self._roundings = max(self._roundings, own + self._roundings_in_atoms)
         return True
 
     def _is_promising(self, node: cp.Expression, kind: str) -> bool:
@@ -132,6 +139,10 @@ class _Ledger:
         return bool(products) and self._is_promising(products[0], "product")
 
     @cached_property
+    def _roundings_in_atoms(self) -> float:
+        return _roundings_in_scales([t for found in self._matches for t in found.argument.terms])
+
+    @cached_property
     def _fingerprints(self) -> set[Hashable]:
         return set(map(fingerprint, self._reader.matrices_read()))
 
@@ -141,11 +152,10 @@ class _Ledger:
         return {_key(term): term for term in terms if term.data is not None}
 
     @cached_property
-    def _look_alikes(self) -> dict[Hashable, list[Data]]:
-        found: dict[Hashable, list[Data]] = {}
+    def _look_alikes(self) -> dict[Hashable, list[Term]]:
+        found: dict[Hashable, list[Term]] = {}
         for term in self._terms.values():
-            assert term.data is not None
-            found.setdefault(_likeness(term), []).append(term.data)
+            found.setdefault(_likeness(term), []).append(term)
         return found
 
     def _twin(self, term: Term) -> Term | None:
@@ -154,10 +164,10 @@ class _Ledger:
             return term
         assert term.data is not None
         candidates = self._look_alikes.get(_likeness(term), [])
-        for k, data in enumerate(candidates):
-            if are_equal(data, term.data):
+        for k, other in enumerate(candidates):
+            if other.data and have_same_rounding(other, term) and are_equal(other.data, term.data):
                 candidates.append(candidates.pop(k))  # rows that are duplicates take turns
-                return replace(term, data=data)
+                return replace(term, data=other.data)
         return None
 
     def join(self) -> None:
@@ -179,10 +189,18 @@ class _Ledger:
             allowed = np.repeat(allowed, rows.size // allowed.size)
         if not allowed.any() or ridge_of(found, self._reader.layout.n):
             return found
-        tilt = found.tilt
-        while (step := self._step(rows, allowed, tilt)) is not None:
-            tilt = step if tilt is None else tilt + step
-        return replace(found, tilt=tilt)
+        while (step := self._step(rows, allowed, found.tilt)) is not None:
+            self._plain.append((rows, -step))
+            size = _size_of_offset(rows, step)
+            added, self._written = max(size - self._written, 0.0), max(self._written - size, 0.0)
+            tilt, roundings = step, self._roundings
+            if found.tilt is not None:
+                before = Extended.within(found.tilt, found.roundings)
+                total = before.plus(Extended.within(step, roundings))
+                tilt, roundings = total.high, total.roundings
+            roundings = max(found.roundings, roundings)
+            found = replace(found, tilt=tilt, roundings=roundings, added=found.added + added)
+        return found
 
     def _entries(self, term: Term) -> list[_Entry]:
         entries = self._open.get(_key(term), []) if term.data is not None else []
@@ -226,22 +244,38 @@ class _Ledger:
 
     # What remains
 
-    def closed(self, before: Match, after: Match) -> Match:
-        """Account for the match's constant, and for what its new tilt does besides the data."""
-        descent, rows = self._descent, after.argument
-        if after.constant is not None:
-            descent.constant.add_dot(*after.constant)
-        if after.tilt is not None and after.tilt is not before.tilt:
-            descent.add_plain_part(rows, -after.tilt)
-            if before.tilt is not None:
-                descent.add_plain_part(rows, before.tilt)
-        if after.tilt is None or not ridge_of(after, self._reader.layout.n):
-            return after
+    def closed(self, found: Match) -> Match:
+        """Account for the match's constant, and for a tilt that it cannot hold."""
+        if found.constant is not None:
+            self._descent.constant.add_sum(found.constant)
+        if found.tilt is None or not ridge_of(found, self._reader.layout.n):
+            return found
         # A ridge has no rows to hold a tilt.
-        descent.add_plain_part(rows, after.tilt)
+        rows, tilt = found.argument, found.tilt
+        self._plain.append((rows, tilt))
+        self._roundings = max(self._roundings, found.roundings + self._roundings_in_atoms)
         terms = (term for term in rows.terms if term.data is not None)
-        self._left_over += [_Entry.of(term, after.tilt[term.at]) for term in terms]
-        return replace(after, tilt=None)
+        self._left_over += [_Entry.of(term, tilt[term.at]) for term in terms]
+        return replace(found, tilt=None)
+
+    def fold_plain_parts(self) -> None:
+        """What a tilt does to an intercept usually cancels the linear term's own part there. Then
+        the roundings of their weights cancel too."""
+        if not self._plain:
+            return
+        descent, share = self._descent, summing_error(self._roundings)
+        linear, constant = Tally(descent.linear.size), Tally(1)
+        sizes, size = np.zeros(linear.size), 0.0
+        for rows, weights in self._plain:
+            linear.add_plain_terms(rows, Extended(weights))
+            constant.add_dot(Extended(weights), rows.constant)
+            if share:
+                size += _size_of_offset(rows, weights)
+                for term in (term for term in rows.terms if term.data is None):
+                    own = np.abs(weights[term.span] * term.scale)
+                    sizes += np.bincount(term.rows, own, sizes.size)
+        descent.linear.add_unless_cancelled(linear, share * sizes)
+        descent.constant.add_unless_cancelled(constant, np.array([share * size]))
 
     def fold(self) -> None:
         """Add up the weights of each row of data first, so that a matrix is passed over once."""
@@ -249,11 +283,26 @@ class _Ledger:
         for entry in (*(e for entries in self._open.values() for e in entries), *self._left_over):
             if entry.weights.any():
                 _, tally = tallies.setdefault(_key(entry), (entry, Tally(entry.data.shape[0])))
-                tally.add_products(entry.rows, entry.weights, entry.scale)
+                own = Extended.within(entry.weights, self._roundings)
+                tally.add_products(entry.rows, own, Extended(entry.scale))
         for entry, tally in tallies.values():
             weights = tally.total()
-            share = folded(entry.data, weights.mid, weights.radius)
-            self._descent.linear.add(entry.columns, share.mid, share.radius)
+            for data in filter(None, (entry.data, entry.term.lost)):
+                share = folded(data, weights.mid, weights.radius)
+                self._descent.linear.add(entry.columns, share.mid, share.radius)
+            if (error := entry.term.error) is not None:
+                radius = np.linalg.norm(weights.size) * error
+                self._descent.linear.add(entry.columns, np.zeros(error.size), radius)
+
+
+def _roundings_in_scales(terms: list[Term]) -> float:
+    return max((term.factor.roundings for term in terms if term.data is not None), default=0.0)
+
+
+def _size_of_offset(rows: Affine, weights: Array) -> float:
+    if is_zero(rows.offset):
+        return 0.0
+    return float(np.sum(np.abs(weights * rows.offset), where=weights != 0))
 
 
 def _key(term: Term | _Entry) -> Hashable:

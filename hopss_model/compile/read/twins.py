@@ -9,6 +9,7 @@ import numpy as np
 from ...base import Array
 from ...form.maps import Data
 from ...kernels import row_chunks
+from .linear_terms import Term
 
 _WHOLE = 2000  # so few entries are their own fingerprint
 _SAMPLE_SIDE = 16  # of more, about this many rows and columns are
@@ -31,6 +32,17 @@ def are_equal(a: Data, b: Data) -> bool:
         return a.entries <= _WHOLE or _equal(A, B)
     B = B.asformat(A.format)
     return _equal(A.indptr, B.indptr) and _equal(A.indices, B.indices) and _equal(A.data, B.data)
+
+
+def have_same_rounding(a: Term, b: Term) -> bool:
+    """Whether the reader has computed their equal matrices in the same way, or neither of them."""
+    if (a.lost is None, a.error is None) != (b.lost is None, b.error is None):
+        return False
+    if a.error is not None and not np.array_equal(a.error, np.asarray(b.error)):
+        return False
+    return not (a.lost and b.lost) or (
+        fingerprint(a.lost) == fingerprint(b.lost) and are_equal(a.lost, b.lost)
+    )
 
 
 def _equal(A: Array, B: Array) -> bool:

@@ -34,7 +34,7 @@ from .reader import NotAffine, Reader
 from .refusals import check_limits
 from .rules import match
 from .simple_terms import TermReader
-from .smooth import Domain, merged_constant, ridge_of
+from .smooth import Domain, ridge_of
 from .summands import Summands, Weighted
 from .tree import nodes, not_convex, summands, within_recursion_limit
 
@@ -201,7 +201,7 @@ class WrittenPsi:
                     left_terms.append((node, w))
                 else:
                     ridge, merged = (ridge or Ridge.nothing(n)).merged(square)
-                    constant += merged_constant(merged)
+                    constant += merged
         for constraint in self.constraints:
             noise = self._noise.get(id(constraint))
             try:

@@ -18,7 +18,7 @@ from ..as_written import FAR
 from ..compat import own_variable
 from ..read.affine import Affine
 from ..read.describe import Label, describe
-from ..read.extended import is_power_of_two
+from ..read.extended import Extended, is_power_of_two
 from ..read.layout import Layout
 from ..read.pieces import as_multiple
 from ..read.reader import NotAffine
@@ -242,14 +242,14 @@ def _joined(total: Sum, linear: Match, host: Rows) -> bool:
     rows, zeros = host.match.argument, np.zeros(host.match.argument.size)
     data = Affine([term for term in rows.terms if term.data is not None], zeros)
     line = as_multiple(linear.argument, data) if data.terms else None
-    if (
-        linear.tilt is None
-        or host.match.tilt is not None
-        or not (line and is_power_of_two(line[0]))
-    ):
+    if linear.tilt is None or host.match.tilt is not None or not line or line.roundings:
         return False
-    tilt, plain = linear.tilt * line[0], [term for term in rows.terms if term.data is None]
-    total.constant.add_dot(linear.tilt, line[1])
-    total.add_linear(None, rows.with_terms(plain), -tilt)
-    host.match = replace(host.match, tilt=tilt)
+    if not (line.slope.exact and is_power_of_two(line.slope.high)):
+        return False
+    tilt = Extended.within(linear.tilt * line.slope.high, linear.roundings)
+    plain = rows.with_terms([term for term in rows.terms if term.data is None])
+    total.add_linear(None, plain, tilt.negated())
+    added = host.match.added + float(np.abs(tilt.high) @ np.abs(rows.offset))
+    roundings = max(host.match.roundings, linear.roundings)
+    host.match = replace(host.match, tilt=tilt.high, roundings=roundings, added=added)
     return True

@@ -11,7 +11,7 @@ from ...base import Array, Matrix
 from ..read.affine import Affine
 from ..read.describe import describe
 from ..read.rules import Match
-from .draft import Answer, Draft, Rows, Sum, composed, split
+from .draft import Answer, Draft, Rows, Sum, coefficients_in, parted, split, substituted
 
 
 @dataclass(frozen=True)
@@ -71,19 +71,22 @@ def put_in(draft: Draft, variable: cp.Variable) -> bool:
     # The multipliers of a domain that ψ enforces would be missing from the equality's.
     if len(costs) < len(parts) or any(rows.match.has_domain for own in parts for rows, _, _ in own):
         return False
-    source, value = stack.sources[stack.owner[at[0]]], rest.gathered(at).divided(-coefficients)
+    source = stack.sources[stack.owner[at[0]]]
+    value = rest.gathered(at).divided(coefficients_in(stack.rows, span).picked(at).negated())
     uses = []
     for total, cost, own in zip(draft.sums(), costs, parts, strict=True):
-        uses.append(_Use(total, cost, [(rows, rows.match, V) for rows, _, V in own]))
-        for rows, others, V in own:
-            rows.match = replace(rows.match, argument=Affine.sum([others, composed(V, value)]))
+        uses.append(_Use(total, cost.high, [(rows, rows.match, V) for rows, _, V in own]))
+        for rows, _, _ in own:
+            argument = substituted(rows.match.argument, span, value)
+            rows.match = replace(rows.match, argument=argument)
         total.add_linear(source, value, cost)
     stack.alive[at] = False
     limits = draft.inequalities
-    others, V = split(limits.rows, span)
-    V = V.multiply(limits.alive[:, None]).tocsr()
+    V = split(limits.rows, span)[1].multiply(limits.alive[:, None]).tocsr()
     V.eliminate_zeros()
-    limits.rows = Affine.sum([others, composed(V, value)])
+    others, part = parted(limits.rows, span)
+    living = others.with_terms(others.terms + part.scaled(1.0 * limits.alive).terms)
+    limits.rows = substituted(living, span, value)
     note = f"{variable.name()} is put in from {describe(source)}"
     draft.eliminations.append(Definition(note, span, value, at, coefficients, uses, V))
     return True

@@ -13,11 +13,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import EPS, Array, Matrix
+from ...base import EPS, Array, Matrix, filled
 from ...form.atoms import Square
-from ...form.maps import Data
 from ..read.affine import Affine
 from ..read.describe import Label
+from ..read.extended import Extended
+from ..read.linear_terms import Term, nonzero_entries
 from ..read.pieces import Lines
 from ..read.reader import NotAffine, Reader
 from ..read.rules import Match
@@ -51,32 +52,33 @@ class Sum:
         if sums.folding.constant:
             self.constant.widen(sums.folding.constant)
 
-    def costs(self, span: slice) -> Array | None:
-        """To serve as weights, which are taken as computed. None if digits have cancelled."""
+    def costs(self, span: slice) -> Extended | None:
+        """To serve as weights. None if digits have cancelled."""
         costs = self.linear.total()[span]
-        return costs.mid if np.all(costs.radius <= _ROUNDED * np.abs(costs.mid)) else None
+        known = np.all(costs.radius <= _ROUNDED * np.abs(costs.mid))
+        return Extended(costs.mid).widened(costs.radius) if known else None
 
     def add(self, source: Any, match: Match) -> Rows:
         """With its constant."""
         if match.constant is not None:
-            self.constant.add_dot(*match.constant)
+            self.constant.add_sum(match.constant)
         label = Label(source, np.ones(1), 1, match.argument.size)
         self.terms.append(rows := Rows(label, replace(match, constant=None)))
         return rows
 
-    def add_linear(self, source: Any, rows: Affine, weights: Array) -> None:
+    def add_linear(self, source: Any, rows: Affine, weights: Extended) -> None:
         """⟨weights, rows⟩. The part with data stays in rows, where nothing is rounded."""
-        self.constant.add_dot(weights, rows.offset)
-        for term in rows.terms:
-            if term.data is None:
-                self.linear.add_products(term.rows, weights[term.at], term.scale)
-        if weights.any() and (terms := [term for term in rows.terms if term.data is not None]):
-            self.add(source, Match(Square(), Affine(terms, 0 * weights), 0 * weights, weights))
+        self.constant.add_dot(weights, rows.constant)
+        self.linear.add_plain_terms(rows, weights)
+        terms, zeros = [term for term in rows.terms if term.data is not None], np.zeros(rows.size)
+        if weights.high.any() and terms:
+            linear = Match(Square(), Affine(terms, zeros), zeros, weights.high)
+            self.add(source, linear.rounded(weights.roundings))
 
-    def add_maximum(self, source: Any, lines: Lines, weights: Array) -> list[Rows]:
+    def add_maximum(self, source: Any, lines: Lines, weights: Extended) -> list[Rows]:
         if lines.beside:
             self.add_linear(source, lines.beside, weights)
-        if len(lines.slopes) == 1:
+        if len(lines.lines) == 1:
             self.add_linear(source, lines.base, weights)
         return [self.add(source, hinge) for hinge in lines.hinges(weights)]
 
@@ -160,37 +162,49 @@ class Draft:
         return self.n + len(self.extras) - 1
 
 
-def split(rows: Affine, span: slice) -> tuple[Affine, Matrix]:
-    """The rows without the columns of `span`, and their sparse matrix in those columns."""
-    kept, found = [], [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+def parted(rows: Affine, span: slice) -> tuple[Affine, Affine]:
+    """The rows without the columns of `span`, and their terms in those columns."""
+    kept: list[Term] = []
+    found: list[Term] = []
     for term in rows.terms:
-        columns = term.used
-        inside = (span.start <= columns) & (columns < span.stop)
-        if not inside.any():
-            kept.append(term)
-            continue
-        for mask in (inside, ~inside):
+        inside = (span.start <= term.used) & (term.used < span.stop)
+        for mask, terms in ((inside, found), (~inside, kept)):
             if not mask.any():
                 continue
-            if term.data is None:
-                part = term.moved(
-                    term.at[mask], term.rows[mask], term.factor.mapped(itemgetter(mask))
-                )
+            if mask.all():
+                terms.append(term)
+            elif term.data is None:
+                factor = term.factor.mapped(itemgetter(mask))
+                terms.append(term.moved(term.at[mask], term.rows[mask], factor))
             else:
-                data = term.data if mask.all() else Data(term.data.matrix[:, np.flatnonzero(mask)])
-                part = replace(term, data=data, columns=columns[mask])
-            found.append(part.triplets()) if mask is inside else kept.append(part)
+                terms.append(term.in_columns(np.flatnonzero(mask)))
+    return rows.with_terms(kept), Affine(found, filled(rows.size, 0.0))
+
+
+def split(rows: Affine, span: slice) -> tuple[Affine, Matrix]:
+    """The same, with the second as a sparse matrix in floating point."""
+    rest, part = parted(rows, span)
+    found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
+    found += [term.triplets() for term in part.terms]
     i, j, entries = map(np.concatenate, zip(*found, strict=True))
     V = sp.csr_array((entries, (i, j - span.start)), shape=(rows.size, span.stop - span.start))
     V.eliminate_zeros()
-    return rows.with_terms(kept), V
+    return rest, V
 
 
-def composed(V: Matrix, inner: Affine) -> Affine:
-    """V·inner, by reference to the data if no row of V has more than one entry."""
-    counts = np.diff(V.indptr)
-    if counts.max(initial=0) > 1:
-        return inner.premultiplied(V)
-    at, picked = np.flatnonzero(counts), inner.gathered(V.indices).scaled(V.data)
-    constant = picked.constant.mapped(lambda part: np.bincount(at, part, V.shape[0]).astype(float))
-    return Affine([replace(term, at=at[term.at]) for term in picked.terms], *constant)
+def coefficients_in(rows: Affine, span: slice) -> Extended:
+    """Of rows that each have at most one entry in the columns of `span`."""
+    return parted(rows, span)[1].exact_scale()
+
+
+def substituted(rows: Affine, span: slice, value: Affine) -> Affine:
+    """With `value` for x[span]; by reference to its data if no row has two entries there."""
+    rest, part = parted(rows, span)
+    at, j, entries = nonzero_entries(part.terms)
+    if np.any(at[1:] == at[:-1]):
+        V = sp.csr_array((entries.high, (at, j - span.start)), shape=(rows.size, value.size))
+        return Affine.sum([rest, value.rounded(entries.roundings).premultiplied(V)])
+    picked = value.gathered(j - span.start).scaled(entries)
+    constant = picked.constant.mapped(lambda own: np.bincount(at, own, rows.size).astype(float))
+    terms = [replace(term, at=at[term.at]) for term in picked.terms]
+    return Affine.sum([rest, Affine(terms, *constant)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -13,11 +13,12 @@ from ...base import Array
 from ...form import atoms
 from ..read.affine import Affine
 from ..read.describe import describe
+from ..read.extended import Extended
 from ..read.names import name_of
 from ..read.reader import NotAffine, Reader
 from ..read.rules import Match, match
 from ..read.smooth import values_of
-from .draft import Answer, Draft, Rows, split
+from .draft import Answer, Draft, Rows, coefficients_in, split
 from .slacks import Pressure, pressures
 
 # From the point, each row's multiplier, and the slope φ′ of its first atom.
@@ -40,7 +41,9 @@ def shaped(constraint: Any, values: Array) -> Any:
 
 def of_inequality(reader: Reader, constraint: Any, expression: cp.Expression) -> Curved:
     """For expression ≤ 0. Raises NotAffine."""
-    parts = list(_summands(reader, expression, np.ones(expression.size), expression.shape))
+    parts = list(
+        _summands(reader, expression, Extended(np.ones(expression.size)), expression.shape)
+    )
     rows = Affine.sum(
         [Affine([], np.zeros(expression.size)), *(p for p in parts if isinstance(p, Affine))]
     )
@@ -51,7 +54,7 @@ def of_inequality(reader: Reader, constraint: Any, expression: cp.Expression) ->
 
 
 def _summands(
-    reader: Reader, node: cp.Expression, w: Array, shape: tuple[int, ...]
+    reader: Reader, node: cp.Expression, w: Extended, shape: tuple[int, ...]
 ) -> Iterator[Affine | Match]:
     if node.is_affine():
         yield reader.affine(node, shape).scaled(w)
@@ -59,12 +62,15 @@ def _summands(
     kind = reader.kind(node) if node.shape == shape else ""
     if kind in ("AddExpression", "NegExpression"):
         for arg in node.args:
-            yield from _summands(reader, arg, w if kind == "AddExpression" else -w, shape)
+            yield from _summands(reader, arg, w if kind == "AddExpression" else w.negated(), shape)
     elif kind == "scale":
-        operand, factor = reader.factor(node)
-        yield from _summands(reader, operand, w * factor, shape)
-    elif kind == "other" and (found := match(reader, node, w)) and _is_entrywise(found, w.size):
-        yield found
+        operand, values, divides = reader.scaling(node)
+        own = w.over(Extended(values)) if divides else w.times(Extended(values))
+        yield from _summands(reader, operand, own, shape)
+    elif kind == "other" and (found := match(reader, node, w.high)):
+        if not _is_entrywise(found, w.high.size):
+            raise NotAffine
+        yield found.rounded(w.roundings)
     else:
         raise NotAffine
 
@@ -95,12 +101,12 @@ def of_cone(reader: Reader, cone: Any) -> Iterator[Curved]:
         return on_x(1 - slope, force)  # x/y itself may be 0/0
 
     if not y.terms and y.offset.min() > 0:
-        c = y.offset
-        growth = Match(atoms.Exp(), x.divided(y.constant), c)
+        c = y.constant
+        growth = Match.weighted(atoms.Exp(), x.divided(c), c)
         yield Curved([cone], z.times(-1.0), [growth], on_z)
-        yield Curved([cone], x, [Match(atoms.NegLog(), z.divided(y.constant), c)], by_logarithm)
+        yield Curved([cone], x, [Match.weighted(atoms.NegLog(), z.divided(c), c)], by_logarithm)
     elif not z.terms and z.offset.min() > 0:
-        entropy = Match(atoms.Entropy(), y.divided(z.constant), z.offset)
+        entropy = Match.weighted(atoms.Entropy(), y.divided(z.constant), z.constant)
         yield Curved([cone], x, [entropy], by_entropy)
     elif _is_common(y, reader.layout.n):
         rows = Affine.stack([x, y.gathered(np.zeros(1, int))])
@@ -149,7 +155,9 @@ def of_two_cones(reader: Reader, cones: list[Any], total: Any, span: slice) -> C
     # The side without data stays outside, so that no linear term needs rows of its own.
     if b.entries > a.entries:
         a, b, sides, spans, cones = b, a, sides[::-1], spans[::-1], cones[::-1]
-    logistic = Match(atoms.Logistic(), Affine.sum([a, b.times(-1.0)]), ones)
+    logistic = Match(
+        atoms.Logistic(), Affine.sum([a, b.times(-1.0)]), ones, added=float(np.abs(b.offset).sum())
+    )
     return Curved([*cones, total], sides[1][0], [logistic], duals, inner)
 
 
@@ -173,7 +181,7 @@ class Epigraph:
             self.curved.inner(x)
 
     def fill_duals(self, answer: Answer) -> None:
-        force = sum(answer.prices[id(one.total)] * one.cost for one in self.paid)
+        force = sum(answer.prices[id(one.total)] * one.cost.high for one in self.paid)
         slopes = sum(answer.slope(*term)[: self.sizes.size] for term in self.terms)
         weights = sum(match.weights for _, match in self.terms)
         unit = np.divide(slopes, weights, out=0 * self.sizes, where=np.greater(weights, 0))
@@ -197,16 +205,19 @@ def lower_onto(draft: Draft, variable: cp.Variable, curved: Curved) -> bool:
         return False
     found = pressures(draft, span, sign)
     # An entry that costs nothing would take its atom's domain with it.
-    if found is None or any(one.terms for one in found) or not np.all(sum(p.cost for p in found)):
+    if (
+        found is None
+        or any(one.terms for one in found)
+        or not np.all(sum(p.cost.high for p in found))
+    ):
         return False
     source, terms = curved.constraints[0], []
-    for one in (one for one in found if one.cost.any()):
-        share = one.cost / sizes
+    exact_sizes = coefficients_in(curved.rows, span).times(Extended(-sign))
+    for one in (one for one in found if not one.cost.is_zero):
+        share = one.cost.over(exact_sizes)
         one.total.add_linear(source, rest, share)
         for atom in curved.atoms:
-            tilt = None if atom.tilt is None else share * atom.tilt
-            constant = atom.constant and (share * atom.constant[0], atom.constant[1])
-            own = replace(atom, weights=share * atom.weights, tilt=tilt, constant=constant)
+            own = atom.times(share)
             rows = one.total.add(source, own)
             if atom is curved.atoms[0]:
                 terms.append((rows, own))

@@ -14,9 +14,10 @@ import cvxpy as cp
 import numpy as np
 
 from ...base import Array
-from ...form.atoms import Hinge, Huber, Norm, PosPower, Scaled, Square
+from ...form.atoms import Hinge, Norm, PosHuber, PosPower, Scaled, Square
 from ..read.affine import Affine
 from ..read.describe import describe
+from ..read.extended import Extended
 from ..read.names import NORMS, POWERS, name_of
 from ..read.pieces import MOST_PIECES, Lines, as_multiple, magnitudes, pieces
 from ..read.reader import NotAffine, Reader
@@ -48,11 +49,12 @@ def add_node(draft: Draft, total: Sum, node: cp.Expression, w: Array) -> None:
     """⟨w, node⟩."""
     if w.min() < 0 < w.max() or not w.any():
         raise NotAffine
-    reader, name, sign, size = draft.reader, name_of(node), math.copysign(1, w.sum()), np.abs(w)
+    reader, name, sign = draft.reader, name_of(node), math.copysign(1, w.sum())
+    size = Extended.within(np.abs(w), reader.roundings_of(node))
     rule = _RULES.get(name) if sign > 0 else {"min": _largest, "minimum": _greatest_loss}.get(name)
     if name == "norm1" and sign > 0:
         lines = Lines.of(magnitudes(reader, node.args[0]))
-        total.add_maximum(node, lines, size[reader.destinations(node)])
+        total.add_maximum(node, lines, size.picked(reader.destinations(node)))
         return
     try:
         total.add_maximum(node, Lines.of(pieces(reader, node, sign)), size)
@@ -62,10 +64,10 @@ def add_node(draft: Draft, total: Sum, node: cp.Expression, w: Array) -> None:
         rule(draft, total, node, size, sign)
 
 
-def _level(draft: Draft, total: Sum, cost: float, best: Callable[[Array], float]) -> int:
+def _level(draft: Draft, total: Sum, cost: Extended, best: Callable[[Array], float]) -> int:
     """A new variable with this cost."""
     column = draft.extra(best)
-    total.linear.add(np.array([column]), np.array([cost]))
+    total.linear.add_extended(np.array([column]), cost)
     return column
 
 
@@ -73,7 +75,7 @@ def _less(rows: Affine, column: int) -> Affine:
     return Affine.sum([rows, Affine.of_columns(np.full(rows.size, column)).times(-1.0)])
 
 
-def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
+def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     """The k largest of the t add up to the least kτ + Σ max(t − τ, 0)."""
     reader, name, inner = draft.reader, name_of(node), node.args[0]
     if node.size > 1:
@@ -82,7 +84,8 @@ def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: floa
         _greatest_loss(draft, total, node, w, sign)
         return
     found = magnitudes(reader, inner) if name == "norm_inf" else pieces(reader, inner, sign)
-    k = _count(node)
+    count = _count(node)
+    k = float(count.high[0])
     if not 0 < k < inner.size:
         raise NotAffine
     found = found if k == 1 else _disjoint(found)
@@ -92,21 +95,23 @@ def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: floa
         t = np.max([piece.value(x) for piece in found], axis=0)
         return float(np.partition(t, -rank)[-rank])
 
-    column = _level(draft, total, k * w[0], best)
+    column = _level(draft, total, w.times(count), best)
     # For a maximum, any weight of 1 or more is exact. A larger one leaves its dual values room.
-    weights = np.full(inner.size, w[0] * (2 if k == 1 else 1))
+    weights = w.times(Extended(np.array([2.0 if k == 1 else 1.0]))).picked(
+        np.zeros(inner.size, int)
+    )
     for piece in found:
-        total.add(node, Match(Hinge(rare=k == 1), _less(piece, column), weights))
+        total.add(node, Match.weighted(Hinge(rare=k == 1), _less(piece, column), weights))
 
 
-def _count(node: Any) -> float:
+def _count(node: Any) -> Extended:
     """Of the largest entries that it adds up. An old CVXPY writes `cvar` with `dotsort`."""
     if name_of(node) != "dotsort":
-        return float(node.k) if name_of(node) == "sum_largest" else 1.0
+        return Extended(np.array([float(node.k) if name_of(node) == "sum_largest" else 1.0]))
     w = flat(node.args[1], node.args[1].shape)
     if w.min() < 0 or w.max() > 1 or np.count_nonzero(w % 1) > 1:
         raise NotAffine
-    return math.fsum(w)
+    return Extended(w).summed(np.zeros(w.size, int), 1)
 
 
 def _disjoint(found: list[Affine]) -> list[Affine]:
@@ -118,19 +123,21 @@ def _disjoint(found: list[Affine]) -> list[Affine]:
         raise NotAffine
     if len(moving) == 2:
         line = as_multiple(*moving)
-        if not line or np.any(line[0] >= 0) or np.any(line[1] > 0 if zero else line[1] != 0):
+        if not line or np.any(line.slope.high >= 0):
+            raise NotAffine
+        if np.any(line.intercept.high > 0 if zero else line.intercept.high != 0):
             raise NotAffine
     return found
 
 
-def _greatest_loss(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
+def _greatest_loss(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     """The least τ that is above each of a few convex expressions."""
     if node.size > 1 or name_of(node) not in ("max", "min", "maximum", "minimum"):
         raise NotAffine
     losses = node.args if name_of(node) in ("maximum", "minimum") else _entries(node.args[0])
     sums = [Sum(draft.width) for _ in losses]
     values: list[Callable[[Array], float]] = []
-    column = _level(draft, total, w[0], lambda x: max(value(x) for value in values))
+    column = _level(draft, total, w, lambda x: max(value(x) for value in values))
     for loss, own in zip(losses, sums, strict=True):
         add_expression(draft, own, loss, sign)
         values.append(_evaluator(own))
@@ -155,15 +162,17 @@ def _evaluator(total: Sum) -> Callable[[Array], float]:
     return lambda x: SmoothPart(terms, sums).gathered().smooth.value(x)
 
 
-def _norm(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
+def _norm(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     if node.size > 1 or not 1 < float(node.p) < math.inf:
         raise NotAffine
-    total.add(node, Match(Norm(float(node.p)), draft.reader.affine(node.args[0]), w))
+    total.add(node, Match.weighted(Norm(float(node.p)), draft.reader.affine(node.args[0]), w))
 
 
-def _quotient(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
+def _quotient(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     rows = Affine.stack(list(map(draft.reader.affine, node.args)))
-    total.add(node, Match(Scaled(Square()), rows, w[draft.reader.destinations(node)]))
+    total.add(
+        node, Match.weighted(Scaled(Square()), rows, w.picked(draft.reader.destinations(node)))
+    )
 
 
 def _positive_parts(reader: Reader, inner: cp.Expression) -> list[Affine]:
@@ -171,7 +180,7 @@ def _positive_parts(reader: Reader, inner: cp.Expression) -> list[Affine]:
     return [piece for piece in _disjoint(magnitudes(reader, inner)) if piece.terms]
 
 
-def _power(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
+def _power(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     reader, (inner, *divisor) = draft.reader, node.args
     if divisor and not divisor[0].is_constant():
         _quotient(draft, total, node, w, sign)
@@ -179,20 +188,20 @@ def _power(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float)
     q = 2.0 if divisor else float(node.p.value)
     if q <= 1 or not inner.is_nonneg():
         raise NotAffine
-    w = w[reader.destinations(node)] / flat(divisor[0], ())[0] if divisor else w
+    if divisor:
+        w = w.over(Extended(np.full(w.high.size, flat(divisor[0], ())[0])))
+        w = w.picked(reader.destinations(node))
     for t in _positive_parts(reader, inner):
-        total.add(node, Match(PosPower(q), t, w))
+        total.add(node, Match.weighted(PosPower(q), t, w))
 
 
-def _huber(draft: Draft, total: Sum, node: cp.Expression, w: Array, sign: float) -> None:
-    """huber(max(t, 0), M) = huber(u, M/2) + Mu + M²/4, with u = t − M/2."""
+def _huber(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     M = float(value_of(node.M))
     for t in _positive_parts(draft.reader, node.args[0]):
-        u = Affine(t.terms, t.offset - M / 2)
-        total.add(node, Match(Huber(M / 2), u, w, M * w, (w, np.full(w.size, M * M / 4))))
+        total.add(node, Match.weighted(PosHuber(M), t, w))
 
 
-_RULES: dict[str, Callable[[Draft, Sum, Any, Array, float], None]] = {
+_RULES: dict[str, Callable[[Draft, Sum, Any, Extended, float], None]] = {
     **dict.fromkeys(("max", "norm_inf", "sum_largest", "dotsort"), _largest),
     **dict.fromkeys(NORMS, _norm),
     **dict.fromkeys((*POWERS, "quad_over_lin"), _power),

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...base import Array, Matrix
 from ...form.atoms import Hinge, Huber, Scaled, Square
+from ..read.extended import Extended
 from ..read.rules import Match
-from .draft import Answer, Draft, Rows, split
+from .draft import Answer, Draft, Rows, coefficients_in, split
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def absorb(draft: Draft, variable: cp.Variable) -> bool:
     for stack in (draft.equalities, draft.inequalities):
         if np.any(np.diff(split(stack.rows, span)[1].indptr) * stack.alive):
             return False
-    if any((costs := own.costs(span)) is None or costs.any() for own in draft.sums()):
+    if any((costs := own.costs(span)) is None or not costs.is_zero for own in draft.sums()):
         return False
     uses = [rows for own in draft.sums() for rows in own.terms if _holds(rows, span)]
     uses.sort(key=lambda rows: isinstance(rows.match.kind, Hinge))
@@ -66,11 +67,15 @@ def absorb(draft: Draft, variable: cp.Variable) -> bool:
         return False
     if nothing.terms or nothing.offset.any() or not np.array_equal(price.tilt, -price.weights / 2):
         return False
-    M = price.weights * np.abs(W.diagonal()) / (4 * square.weights * np.abs(V.diagonal()))
+    slope, pull = (_weight_times_coefficient(one, span, size) for one in (price, square))
+    threshold = slope.over(pull)
+    M = np.abs(threshold.high) / 4
     if not 0 < M.min() == M.max() < np.inf:
         return False
     huber = Huber(float(M[0]))
-    uses[0].match = replace(square, kind=Scaled(huber) if scaled else huber, argument=rest)
+    # Huber's function is concave in M and zero at M = 0, so it moves by no larger a share than M.
+    match = replace(square, kind=Scaled(huber) if scaled else huber, argument=rest)
+    uses[0].match = match.rounded(threshold.roundings)
     total.terms.remove(uses[1])
     note = f"{variable.name()} takes the outlying part of each row, which leaves Huber's function"
     turn = np.sign(V.diagonal() * W.diagonal())
@@ -78,6 +83,11 @@ def absorb(draft: Draft, variable: cp.Variable) -> bool:
         Outliers(note, span, uses[0], uses[0].match, uses[1], V.diagonal(), huber.M, turn)
     )
     return True
+
+
+def _weight_times_coefficient(match: Match, span: slice, size: int) -> Extended:
+    coefficients = coefficients_in(match.argument, span).picked(np.arange(size))
+    return Extended.within(match.weights, match.roundings).times(coefficients)
 
 
 def _holds(rows: Rows, span: slice) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
@@ -10,10 +10,11 @@ import numpy as np
 from ...base import Array
 from ...form.atoms import PosPower, Square
 from ..read.affine import Affine
+from ..read.extended import Extended
 from ..read.pieces import MOST_PIECES, Lines
 from ..read.reader import NotAffine
 from ..read.rules import Match
-from .draft import Answer, Draft, Rows, Sum, split
+from .draft import Answer, Draft, Rows, Sum, coefficients_in, split
 
 
 @dataclass(frozen=True)
@@ -21,8 +22,8 @@ class Pressure:
     """What one sum pays for sign·v: a cost for each unit, and weights on its squares."""
 
     total: Sum
-    cost: Array
-    squares: Array
+    cost: Extended
+    squares: Extended
     terms: list[Rows]  # those squares
 
 
@@ -30,8 +31,8 @@ def pressures(draft: Draft, span: slice, sign: Array) -> list[Pressure] | None:
     """None unless every sum rises with sign·v wherever that is positive, and only through these."""
     found = []
     for total in draft.sums():
-        cost, squares, terms = total.costs(span), np.zeros(sign.size), []
-        if cost is None or np.any(sign * cost < 0):
+        cost, squares, terms = total.costs(span), Extended(np.zeros(sign.size)), []
+        if cost is None or np.any(sign * cost.high < 0):
             return None
         for rows in total.terms:
             rest, V = split(rows.match.argument, span)
@@ -41,9 +42,12 @@ def pressures(draft: Draft, span: slice, sign: Array) -> list[Pressure] | None:
                 rest = rest.gathered(np.flatnonzero(counts))
                 if not own or rest.entries or rest.offset.any() or counts.max() > 1:
                     return None
-                squares += rows.match.weights @ V.power(2)
+                at, scale = np.flatnonzero(counts), coefficients_in(rows.match.argument, span)
+                weights = Extended.within(rows.match.weights, rows.match.roundings)
+                own_squares = weights.times(scale).times(scale).picked(at)
+                squares = squares.plus(own_squares.summed(V.indices, sign.size))
                 terms.append(rows)
-        found.append(Pressure(total, sign * cost, squares, terms))
+        found.append(Pressure(total, cost.times(Extended(sign)), squares, terms))
     return found
 
 
@@ -73,7 +77,7 @@ class Slack:
                 shares = self.lines.shares(
                     self.lines.base.value(x), [answer.hinges[h] for h in hinges]
                 )
-            own = pressure.cost * shares + 2 * pressure.squares * heights * highest
+            own = pressure.cost.high * shares + 2 * pressure.squares.high * heights * highest
             forces += answer.prices[id(pressure.total)] * own
         answer.inequalities[self.at] = forces / self.coefficients
 
@@ -97,7 +101,8 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
     sign = -np.sign(coefficients[0])
     if np.any(sign * coefficients > 0) or (found := pressures(draft, span, sign)) is None:
         return False
-    pieces = [rest.gathered(at[k]).divided(np.abs(coefficients[k])) for k in range(count)]
+    exact, flip = coefficients_in(stack.rows, span), Extended(-sign)
+    pieces = [rest.gathered(at[k]).divided(exact.picked(at[k]).times(flip)) for k in range(count)]
     try:
         lines = Lines.of(pieces)
         squared = _squared(pieces) if any(one.terms for one in found) else None
@@ -105,11 +110,12 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
         return False
     source, paid = stack.sources[stack.owner[at[0, 0]]], []
     for one in found:
-        paid.append((one, one.total.add_maximum(source, lines, one.cost) if one.cost.any() else []))
+        hinges = [] if one.cost.is_zero else one.total.add_maximum(source, lines, one.cost)
+        paid.append((one, hinges))
         if squared and one.terms:
             for rows in one.terms:
                 _keep_others(one.total, rows, span)
-            one.total.add(source, replace(squared, weights=one.squares))
+            one.total.add(source, Match.weighted(PosPower(2.0), squared, one.squares))
     stack.alive[at] = False
     note = f"{variable.name()} is held at its bounds"
     draft.eliminations.append(
@@ -122,13 +128,14 @@ def _keep_others(total: Sum, rows: Rows, span: slice) -> None:
     """The squares of several variables may share a term."""
     rest, V = split(rows.match.argument, span)
     if (at := np.flatnonzero(np.diff(V.indptr) == 0)).size:
-        total.add(rows.label.node, Match(Square(), rest.gathered(at), rows.match.weights[at]))
+        others = Match(Square(), rest.gathered(at), rows.match.weights[at])
+        total.add(rows.label.node, others.rounded(rows.match.roundings))
     total.terms.remove(rows)
 
 
-def _squared(pieces: list[Affine]) -> Match:
-    """The square of the larger of zero and a row. With no bound at zero, v would not be pressed."""
+def _squared(pieces: list[Affine]) -> Affine:
+    """The row, if the pieces are zero and a row. With no bound at zero, v would not be pressed."""
     moving = [piece for piece in pieces if piece.terms or piece.offset.any()]
     if len(moving) != 1 or len(pieces) == 1:
         raise NotAffine
-    return Match(PosPower(2.0), moving[0], np.ones(1))
+    return moving[0]

@@ -3,7 +3,7 @@
 from .atom import Atom
 from .exponential import Exp, XExp
 from .hinge import Hinge
-from .huber import Huber
+from .huber import Huber, PosHuber
 from .log_sum_exp import LogSumExp
 from .logarithm import Entropy, NegLog, NegLog1mExp, NegLog1p
 from .logistic import Logistic
@@ -37,6 +37,7 @@ __all__ = [
     "Norm",
     "PNorm",
     "Perspective",
+    "PosHuber",
     "PosPower",
     "Probit",
     "QuadraticForm",

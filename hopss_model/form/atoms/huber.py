@@ -43,3 +43,35 @@ class Huber(Atom):
 
     def bound(self, k: int) -> float:
         return {1: 2 * self.M, 2: 2.0}.get(k, math.inf)
+
+
+@dataclass(frozen=True)
+class PosHuber(Atom):
+    """Huber's function of max(t, 0)."""
+
+    M: float
+    reaches_slopes = True
+    peaked = True
+    ulps = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "slopes", (0.0, 2 * self.M))
+
+    def derivative(self, t: Array, k: int) -> Array:
+        clipped = np.clip(t, 0.0, self.M)
+        if k < 2:
+            return 2 * clipped if k else clipped * (2 * np.maximum(t, 0.0) - clipped)
+        return 2.0 * (clipped == t) if k == 2 else np.zeros_like(t)
+
+    def stiffened(self, t: Array, s: Array, curvature: Array) -> Array:
+        # As for Huber's function, about the middle of the part that bends.
+        return Huber(self.M / 2).stiffened(t - self.M / 2, s, curvature)
+
+    def conjugate(self, u: Array) -> Array:
+        return u * u / 4
+
+    def dual_room(self, u: Array) -> DualRoom:
+        return DualRoom(2.0, np.minimum(u, 2 * self.M - u))
+
+    def bound(self, k: int) -> float:
+        return {1: 2 * self.M, 2: 2.0}.get(k, math.inf)

@@ -125,12 +125,13 @@ class LogSumExp(Loss):
     def exact_slope(self, v: Array) -> Wide:
         return Wide(*two_product(np.tile(self.weights, self.shape[0]), v), np.zeros(self.size))
 
-    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
+    def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
         q = v.reshape(self.shape)
         weighted = self.weights * q
-        mean = enclosed_sum((weighted * self._grid(t)).ravel(), 2, precise)
+        mean = enclosed_sum((weighted * self._grid(t)).ravel(), 2 + roundings, precise)
         logarithms = np.log(np.maximum(q, TINY))
-        return mean - enclosed_sum((weighted * logarithms).ravel(), 2 + _LOGARITHM, precise)
+        roundings += 2 + _LOGARITHM
+        return mean - enclosed_sum((weighted * logarithms).ravel(), roundings, precise)
 
     def _differences(self, lead: Array, others: Array) -> Matrix:
         """A row for each entry that is marked: that entry, less the leading one of its group."""

@@ -133,8 +133,8 @@ class Loss(ABC):
         """The same in extended precision."""
 
     @abstractmethod
-    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
-        """⟨u, t⟩ − loss*(u): that tangent's height at t."""
+    def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
+        """⟨u, t⟩ − loss*(u): that tangent's height at t, for weights within so many roundings."""
 
     @abstractmethod
     def leeway(self, v: Array, rho: float) -> Leeway: ...

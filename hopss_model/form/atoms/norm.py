@@ -88,8 +88,8 @@ class PNorm(Rigid):
     def exact_slope(self, v: Array) -> Wide:
         return Wide(*two_product(self.weight, v), np.zeros(self.size))
 
-    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
-        return enclosed_sum(self.weight * v * t, 2, precise)
+    def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
+        return enclosed_sum(self.weight * v * t, 2 + roundings, precise)
 
     def leeway(self, v: Array, rho: float) -> Leeway:
         # A correction's Euclidean length is at most ρ√K, and it must stay in the ball.

@@ -92,8 +92,8 @@ class Perspective(Rigid):
         high, lost = two_product(self._factor, high)
         return Wide(high, lost + self._factor * low, 4 * EPS * EPS * np.abs(high))
 
-    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
-        return enclosed_sum(self._units * v * t, 3, precise)
+    def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
+        return enclosed_sum(self._units * v * t, 3 + roundings, precise)
 
     def leeway(self, v: Array, rho: float) -> Leeway:
         """When v moves, s follows along the tangent of −Σ wφ*. A quarter of the room that s has

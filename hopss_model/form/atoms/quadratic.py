@@ -1,4 +1,4 @@
-"""The loss ⟨Pt, t⟩, for a symmetric positive semidefinite P."""
+"""The loss w⟨Pt, t⟩, for a symmetric positive semidefinite P."""
 
 from __future__ import annotations
 
@@ -10,20 +10,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix
-from ...kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error
+from ...kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error, two_product
 from .loss import Leeway, Loss, RowForm, Spread, Tail
 
 
 class QuadraticForm(Loss):
+    """The weight stays a factor: rounded into P, it would move the small eigenvalues.
+
+    `low` is what P lacks of a matrix that no floats hold, such as the mean of two.
+    """
+
     quadratic = True
 
-    def __init__(self, P: Matrix) -> None:
+    def __init__(self, P: Matrix, weight: float = 1.0, low: Matrix = None) -> None:
         self.size, self.coupling = P.shape[0], max(P.size / P.shape[0], 2.0)
-        self.matrix = 2 * P  # the Hessian
+        self.P, self.weight, self.low = P, weight, low
+        self.matrix = 2 * weight * P  # the Hessian, to two roundings
         self._hessian = RowForm(matrix=self.matrix)
 
     def times(self, factor: float) -> QuadraticForm:
-        return QuadraticForm(factor / 2 * self.matrix)
+        return QuadraticForm(self.P, factor * self.weight, self.low)
 
     @cached_property
     def _magnitudes(self) -> Matrix:
@@ -54,22 +60,32 @@ class QuadraticForm(Loss):
         return v
 
     def slope(self, v: Array) -> Ball:
-        return Ball(self.matrix @ v, summing_error(self.size) * (self._magnitudes @ np.abs(v)))
+        sizes = self._magnitudes @ np.abs(v)
+        return Ball(self.matrix @ v, summing_error(self.size + 2) * sizes)
 
     def exact_slope(self, v: Array) -> Wide:
-        return exact_product(self.matrix, v)
+        image = exact_product(self.P, v)
+        if self.low is not None:
+            image += exact_product(self.low, v)
+        (high, lost), (low, rest) = (
+            two_product(2 * self.weight, p) for p in (image.high, image.low)
+        )
+        return Wide(high, lost, UP * 2 * self.weight * image.radius) + Wide(low, rest, 0 * rest)
 
     def _form(self, left: Array, right: Array, precise: bool) -> Ball:
-        """⟨left, 2P·right⟩."""
+        """⟨left, 2wP·right⟩."""
         image = self.exact_slope(right).rounded() if precise else self.slope(right)
         total = enclosed_sum(left * image.mid, 1, precise)
         return total.widened(UP * float(np.abs(left) @ image.radius))
 
-    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
-        return self._form(t, v, precise) - self._form(v / 2, v, precise)
+    def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
+        height = self._form(t, v, precise) - self._form(v / 2, v, precise)
+        return height.widened(summing_error(roundings) * height.size)
 
     def leeway(self, v: Array, rho: float) -> Leeway:
-        return Leeway(None, self.matrix)
+        # Any share of the Hessian will do, and a power of two keeps P's null space.
+        share, exponent = math.frexp(self.weight)
+        return Leeway(None, self.matrix if share == 0.5 else math.ldexp(1.0, exponent) * self.P)
 
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
         slope = self.exact_slope(t).rounded() if precise else self.slope(t)
@@ -82,7 +98,7 @@ class QuadraticForm(Loss):
         return Tail(np.zeros(self.size) if flat else None)
 
     def ties(self, s: Array, noise: Array) -> Matrix:
-        return sp.csr_array(self.matrix)
+        return sp.csr_array(self.P)
 
     def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
         return self._hessian

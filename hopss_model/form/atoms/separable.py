@@ -102,13 +102,13 @@ class Separable(Loss):
     def exact_slope(self, v: Array) -> Wide:
         return Wide(*two_product(self.weights, v), np.zeros(self.size))
 
-    def tangent(self, t: Array, v: Array, precise: bool) -> Ball:
+    def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
         t, terms, error = self._clean(t), np.empty(self.size), 0.0
         for rows in row_chunks(self.size, 1, _CHUNK):
             heights, errors = self.atom.tangent(t[rows], v[rows])
             np.multiply(self.weights[rows], heights, out=terms[rows])
             error += self._weighted_sum(errors, rows)
-        return enclosed_sum(terms, 1, precise).widened(UP * error)
+        return enclosed_sum(terms, 1 + roundings, precise).widened(UP * error)
 
     def leeway(self, v: Array, rho: float) -> Leeway:
         # A row's correction is at most ρ√K, which must stay within its weight times its radius.

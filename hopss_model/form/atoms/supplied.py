@@ -133,12 +133,16 @@ class Supplied(Implicit):
 
     @cached_property
     def attained(self) -> tuple[float, float]:
-        """Where the table's slopes level off, none beyond is likely to be found."""
-        slopes = self._table[1]
+        """Where the table's slopes level off, none beyond is likely to be found. A limit that is
+        only approached is kept clear of, so that `excess` finds slopes beyond."""
+        s, slopes = self._table
         if slopes.size < 2:
             return self.slopes
         level = np.abs(slopes[[1, -2]] - slopes[[0, -1]]) <= 4 * EPS * np.abs(slopes[[0, -1]])
-        return slopes[0] if level[0] else -math.inf, slopes[-1] if level[1] else math.inf
+        ends = slopes[[0, -1]]
+        room = 4 * self.ulps * EPS * np.abs(ends) * (self.probe(s[[0, -1]], 2) != 0)
+        least, most = np.where(level, ends + [1, -1] * room, [-math.inf, math.inf])
+        return least, most
 
     @cached_property
     def peaked(self) -> bool:  # type: ignore[override]
@@ -150,20 +154,34 @@ class Supplied(Implicit):
         return np.maximum(super().stiffened(t, s, curvature), chord)
 
     def excess(self, s: Array, u: Array, slope: Array) -> Array:
-        """By convexity, the miss times the distance to any point whose slope is beyond u."""
-        miss, excess = u - slope, np.zeros(s.size)
-        at = np.flatnonzero(~(np.abs(miss) <= self.ulps * EPS * np.abs(u)))
-        here, miss = s[at], miss[at]
-        width = np.fmin(2 * np.abs(miss / self.probe(here, 2)), self.scale(here))
-        width += 4 * EPS * self.scale(here) + 4 * EPS * np.abs(here)
-        excess[at] = math.inf
-        for _ in range(_MOST_WIDENINGS if at.size else 0):
-            beyond = np.sign(miss) * (self.probe(here + np.copysign(width, miss), 1) - u[at]) >= 0
-            excess[at[beyond]] = 2 * np.abs(miss * width)[beyond]
-            at, here, miss, width = (part[~beyond] for part in (at, here, miss, 4 * width))
-            if not at.size:
-                break
+        """By convexity, the miss times the distance to any point whose slope is beyond u.
+
+        A miss that the slope's own error hides counts too: at the limit of the slopes there is no
+        such point, and the conjugate may be infinite.
+        """
+        excess, doubt, bend = np.zeros(s.size), self.ulps * EPS * np.abs(u), self.probe(s, 2)
+        for side in (-1.0, 1.0):
+            miss = side * (u - slope) + doubt
+            at = np.flatnonzero(~(miss <= 0))
+            scale = self.scale(s[at])
+            width = np.fmin(2 * np.abs((miss + doubt)[at] / bend[at]), scale)
+            width = np.where(bend[at] == 0, 0.0, width) + 4 * EPS * (scale + np.abs(s[at]))
+            for _ in range(_MOST_WIDENINGS):
+                if not at.size:
+                    break
+                beyond = self._is_beyond(s[at] + side * width, u[at], side)
+                excess[at[beyond]] += 2 * (miss[at] * width)[beyond]
+                at, width = at[~beyond], 4 * width[~beyond]
+            excess[at] = math.inf
         return excess
+
+    def _is_beyond(self, s: Array, u: Array, side: float) -> Array:
+        """Whether the slope at s has reached u from this side. On a straight piece it is exact."""
+        ahead = side * (self.probe(s, 1) - u)
+        beyond = ahead >= self.ulps * EPS * np.abs(u)
+        if (at := np.flatnonzero((ahead >= 0) & ~beyond)).size:
+            beyond[at] = self.probe(s[at], 2) == 0
+        return beyond
 
     def dual_room(self, u: Array) -> DualRoom:
         """Convexity gives the radius. The curvature is half the least that is seen within it."""

@@ -66,6 +66,8 @@ def pattern_of(atom: atoms.Atom) -> Pattern | None:
             cones = [_mean(q, t, one, -a) if q > 0 else _mean(1 / (1 - q), a, t, one)]
         case atoms.Huber(M=M):
             cones, linear, squares = [_linear("nonneg", a - t + b, a + t - b)], 2 * M * a, b
+        case atoms.PosHuber(M=M):
+            cones, linear, squares = [_linear("nonneg", a - t + b, a)], 2 * M * a, b
         case atoms.Exp():
             cones = [_exp(t, one, a)]
         case atoms.XExp():

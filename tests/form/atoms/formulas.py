@@ -50,6 +50,15 @@ def _huber(M):
     )
 
 
+def _positive_huber(M):
+    whole = _huber(M)
+    return whole._replace(
+        atom=atoms.PosHuber(M),
+        value=lambda t: whole.value(max(t, 0)),
+        slope=lambda t: whole.slope(max(t, 0)),
+    )
+
+
 def _xexp_at(u):
     """The t at which the slope is u ≥ 1."""
     return mp.lambertw(mp.e * u).real - 1
@@ -163,6 +172,7 @@ FORMULAS = [
         (1 / math.e,),
     ),
     *map(_huber, (1.345, 1e-7)),
+    _positive_huber(1.345),
     Formulas(atoms.Hinge(), lambda t: max(t, 0), lambda t: mp.mpf(t > 0), lambda u: 0, lambda u: 0),
     _power(atoms.Square()),
     *(_power(atoms.AbsPower(q)) for q in (1.01, 4 / 3, 2.0, 2.7, 4.0, 25.0)),
@@ -181,7 +191,7 @@ def arguments(formulas, seed=0):
     centres = np.array([1.0, -1.0, *formulas.delicate])
     t = np.r_[0.0, sizes, -sizes, np.outer(centres, 1 + np.r_[nearby, -nearby]).ravel()]
     t = t[t > atom.edge]
-    flat = (t == 0) | (isinstance(atom, atoms.PosPower | atoms.Hinge) & (t < 0))
+    flat = (t == 0) | (isinstance(atom, atoms.PosPower | atoms.PosHuber | atoms.Hinge) & (t < 0))
     with np.errstate(all="ignore"):
         value, slope = np.abs(atom.value_and_slope(t))
     normal = (np.maximum(value, slope) > 1e-140) & (value < 1e140) & (slope < 1e140)

@@ -23,6 +23,7 @@ ATOMS = [
     (atoms.NegLog1p(), lambda t: -mp.log1p(t), [-0.99, -1e-9, *HALF_LINE]),
     (atoms.Entropy(), lambda t: t * mp.log(t), HALF_LINE),
     (atoms.Huber(1.5), lambda t: t * t if abs(t) < 1.5 else 3 * abs(t) - 2.25, LINE),
+    (atoms.PosHuber(1.5), lambda t: max(t, 0) ** 2 if t < 1.5 else 3 * t - 2.25, LINE),
     (atoms.Probit(), lambda t: -mp.log1p(-mp.ncdf(-t)) if t > 0 else -mp.log(mp.ncdf(t)), LINE),
     (atoms.LogGamma(), mp.loggamma, HALF_LINE),
     (atoms.LogCosh(), lambda t: mp.log(mp.cosh(t)), LINE),
