@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import EPS, Array, Matrix, SubproblemError, largest
+from ...form.builder import Entries
 from ...kernels import exact_product
 from ..penalties import ConicPenalty
 from .program import Program
@@ -73,9 +75,12 @@ def _look(
     reach = np.zeros(plain.b.size)
     reach[mine] = np.sqrt((edges * edges) @ sizes**2)
     reach[mine] += reach[mine] == 0
-    program = plain.with_columns(sp.csr_array((1, 1)), -np.ones(1), reach[:, None])
-    cap = sp.eye_array(program.q.size, format="csr")[[-1]]
-    program = program.with_rows("nonneg", cap, np.ones(1))
+    # The depth is one more variable, whose column is the reach.
+    builder = replace(plain, A=sp.hstack([plain.A, sp.csr_array(reach[:, None])])).builder()
+    column = builder.variables(1)
+    builder.add_cost(-np.ones(1), column)
+    builder.require("nonneg", np.ones(1), Entries.picking(column))
+    program = Program.of(builder.build())
     # Unpolished, the solution lies in the middle of the optimal face, and so do its duals.
     answer = program.solve(sizes, polish=False)
     depth, noise = answer.y[-1], max(_FLAT, _SOLVE_NOISE * answer.error)

@@ -11,8 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from ...base import EPS, Array, Matrix, SubproblemError, largest
-from ...form.builder import ConeProgram
-from ...form.cones import Cone
+from ...form.builder import ConeBuilder, ConeProgram, Entries
 from ...form.description import Description
 from . import hints
 from .calling import Answer, OutOfTime, call_clarabel
@@ -85,16 +84,17 @@ class Program(ConeProgram):
         P = sp.diags_array(mu.copy(), format="csr") if psi.P is None else psi.P.copy()
         return Program(P, psi.linear.copy(), psi.A.copy(), psi.b.copy(), Cones(psi.cones.parts))
 
-    def with_columns(self, P: Matrix, q: Array, A: Matrix = None) -> Program:
-        A = sp.hstack([self.A, sp.csr_array((self.b.size, q.size) if A is None else A)], "csr")
-        return Program(sp.block_diag([self.P, P], "csr"), np.r_[self.q, q], A, self.b, self.cones)
+    def builder(self) -> ConeBuilder:
+        """One that begins with this program."""
+        builder = ConeBuilder(0)
+        builder.include(self)
+        return builder
 
     def with_rows(self, kind: str, A: Matrix, b: Array) -> Program:
         """Append Ay = b ("zero") or Ay ≤ b ("nonneg"). A may lack the last columns."""
-        A = sp.csr_array(A, copy=True)
-        A.resize((b.size, self.q.size))
-        cones = self.cones + Cones((Cone(kind, b.size),))
-        return Program(self.P, self.q, sp.vstack([self.A, A], "csr"), np.r_[self.b, b], cones)
+        builder = self.builder()
+        builder.require(kind, b, Entries.of(A))
+        return Program.of(builder.build())
 
     def solve(self, sizes: Array, guess: Solution | None = None, polish: bool = True) -> Solution:
         """`sizes` are the typical magnitudes of the first columns."""

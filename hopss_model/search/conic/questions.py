@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...base import Array
-from ...form.builder import ConeBuilder, Entries
+from ...form.builder import Entries
 from ...form.cones import Cone
 from ..method.norm import Norm
 from ..penalties import ConicMinorant, ConicPenalty, QuadraticModel
@@ -58,8 +58,7 @@ def least_linear(
     # Clarabel's tolerances are absolute, so the ball is made round and the objective near 1.
     length, n = radius or 1.0, psi.n
     size = norm.dual(slope) * length + abs(psi.value(x0)) or 1.0
-    builder = ConeBuilder(n)
-    builder.include(psi.centred(x0))
+    builder = psi.centred(x0).builder()
     builder.add_cost(slope)
     w = builder.variables(n)
     link = Entries.picking(np.arange(n)), Entries.of(-length * whitener(norm).T, w)

@@ -1,14 +1,16 @@
-"""A ψ with a closed form, as a cone program made without CVXPY, and read back in its terms."""
+"""A ψ with a closed form, as a cone program whose solutions are read back in that form."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import EPS, Array, largest
+from ...form.builder import ConeBuilder, Entries
 from ...form.cones import Cone
 from ..penalties import Structured, StructuredMinorant
-from .cones import Cones
 from .polish import Solution
 from .program import Program
 
@@ -22,49 +24,43 @@ class Spelled:
     """
 
     def __init__(self, psi: Structured, share: float) -> None:
-        self.psi, own, simple, n = psi, psi.description, psi.simple, psi.n
-        identity = sp.eye_array(n, format="csr")
-        upper, lower, l1 = np.isfinite(simple.upper), np.isfinite(simple.lower), simple.l1 > 0
-        count, groups = int(l1.sum()), simple.groups
-        weights = groups.weights if groups else np.zeros(0)
-        self._costs = share * np.r_[simple.l1[l1], weights]
-        above = -sp.eye_array(count, self._costs.size)
-        plain = sp.vstack([own.A, identity[upper], -identity[lower]], "csr")
-        plain.resize((plain.shape[0], n + self._costs.size))
-        parts = [plain, sp.hstack([identity[l1], above]), sp.hstack([-identity[l1], above])]
-        limits = [own.b, simple.upper[upper], -simple.lower[lower], np.zeros(2 * count)]
-        cones = [Cone("zero", own.b.size), Cone("nonneg", sum(map(len, limits[1:])))]
-        self._bounded, self._l1 = np.r_[np.flatnonzero(upper), np.flatnonzero(lower)], l1
-        if groups:
-            heads = np.arange(weights.size)
-            order = np.argsort(np.r_[heads, groups.label], kind="stable")
-            columns = np.r_[n + count + heads, groups.members][order]
-            parts.append(-sp.eye_array(plain.shape[1], format="csr")[columns])
-            limits.append(np.zeros(columns.size))
-            cones += [
-                Cone("soc", 1 + size) for size in np.bincount(groups.label, minlength=heads.size)
-            ]
-        self._A, self._b, self._cones = (
-            sp.vstack(parts, "csr"),
-            np.concatenate(limits),
-            Cones(tuple(cones)),
-        )
+        self.psi, own, simple, builder = psi, psi.description, psi.simple, ConeBuilder(psi.n)
+        self._equal = builder.require("zero", own.b, Entries.of(own.A))
+        self._bounds = []
+        for sign, limit in ((1, simple.upper), (-1, simple.lower)):
+            at = np.flatnonzero(np.isfinite(limit))
+            rows = builder.require("nonneg", sign * limit[at], Entries.picking(at, sign))
+            self._bounds.append((at, rows))
+        self._l1 = at = np.flatnonzero(simple.l1 > 0)
+        tops = builder.variables(at.size)
+        builder.add_cost(share * simple.l1[at], tops)
+        self._sides = [
+            builder.require("nonneg", 0.0 * at, Entries.picking(at, s), Entries.picking(tops, -1))
+            for s in (1, -1)
+        ]
+        if groups := simple.groups:
+            heads = builder.variables(groups.weights.size)
+            builder.add_cost(share * groups.weights, heads)
+            order = np.argsort(np.r_[np.arange(heads.size), groups.label], kind="stable")
+            cones = [Cone("soc", 1 + size) for size in np.bincount(groups.label)]
+            entries = Entries.picking(np.r_[heads, groups.members][order], -1)
+            builder.require(cones, np.zeros(order.size), entries)
+        self._program = Program.of(builder.build())
 
     def centred(self, x: Array) -> Program:
         """In the step from x."""
-        smooth, extra = self.psi.smooth, np.zeros(self._costs.size)
+        own, smooth = self._program, self.psi.smooth
+        extra = (0, own.q.size - x.size)
         mu, slope = (smooth.ridge.mu, smooth.gradient(x)) if smooth else (0 * x, 0 * x)
-        P, b = sp.diags_array(np.r_[mu, extra], format="csr"), self._b - self._A @ np.r_[x, extra]
-        return Program(P, np.r_[slope, self._costs], self._A, b, self._cones)
+        P, q = sp.diags_array(np.pad(mu, extra), format="csr"), own.q + np.pad(slope, extra)
+        return replace(own, P=P, q=q, b=own.b - own.A @ np.pad(x, extra))
 
     def _forces(self, z: Array) -> Array:
         """That hold each coordinate on a bound, or at zero from both sides."""
-        count = int(self._l1.sum())
-        ends = np.cumsum([self.psi.description.b.size, self._bounded.size, count, count])
-        _, of_bounds, above, below, _ = np.split(z, ends)
         forces = np.zeros(self.psi.n)
-        forces[self._l1] = np.minimum(above, below)
-        np.maximum.at(forces, self._bounded, of_bounds)
+        forces[self._l1] = np.minimum(*(z[rows] for rows in self._sides))
+        for at, rows in self._bounds:
+            forces[at] = np.maximum(forces[at], z[rows])
         return forces
 
     def minorant(self, x: Array, solution: Solution, sizes: Array) -> StructuredMinorant:
@@ -83,4 +79,4 @@ class Spelled:
             simple.lower,
             np.where(z >= simple.upper - near, simple.upper, z),
         )
-        return StructuredMinorant(self.psi, z, d, solution.z[: self.psi.description.b.size])
+        return StructuredMinorant(self.psi, z, d, solution.z[self._equal])

@@ -10,20 +10,18 @@ import scipy.sparse as sp
 
 from ...base import Array, Matrix
 from ...form.atoms import QuadraticForm
+from ...form.builder import ConeBuilder, Entries
 from ..oracle import Block, Oracle
 from ..penalties import ConicPenalty
-from .cones import Cones
-from .epigraphs import Epigraph, epigraph_of
+from .epigraphs import epigraph_of
 from .program import Program
 
 
 class _Lifted(NamedTuple):
-    """A block, with t = Ad + t₀, among the program's rows."""
+    """A block among the program's rows. T takes its rows' values there."""
 
     block: Block
-    A: Matrix
-    t: Array
-    epigraph: Epigraph
+    T: Matrix
     rows: slice
 
 
@@ -35,45 +33,34 @@ class Whole:
 
     def __init__(self, oracle: Oracle, psi: ConicPenalty) -> None:
         self.centre = x = np.where(oracle.ridge.mu > 0, oracle.ridge.centre, 0.0)
-        own, n = psi.centred(x), x.size
-        q, P = oracle.linear.copy(), [sp.diags_array(oracle.ridge.mu, format="csr")]
+        builder = psi.centred(x).builder()
+        builder.add_cost(oracle.linear)
+        builder.add_curvature(oracle.ridge.mu)
         self.offset = oracle.constant + psi.height(x) + float(oracle.linear @ x)
         self._lifted: list[_Lifted] = []
-        top = own.b.size
         for block in oracle.rows.items:
-            t = block.row_values(x)
-            if block.tilt is not None:
-                q += block.A.tdot(block.tilt)
-                self.offset += float(block.tilt @ np.where(block.tilt != 0, t, 0.0))
-            if isinstance(block.loss, QuadraticForm):
-                A, (value, slope) = block.A.explicit(), block.loss.evaluate(t)
-                P.append(A.T @ sp.csr_array(block.loss.matrix) @ A)
-                q, self.offset = q + slope @ A, self.offset + value
-            elif not block.loss.idle().all():
-                epigraph = epigraph_of(block.loss)
-                rows = slice(top, top := top + epigraph.h.size)
-                self._lifted.append(_Lifted(block, block.A.explicit(), t, epigraph, rows))
-        curvature = sp.csr_array(sum(P[1:], P[0]))
-        curvature.resize(own.P.shape)
-        own.q[:n] += q
-        self.program = self._with_rows(Program(own.P + curvature, own.q, own.A, own.b, own.cones))
+            self._add(builder, block, block.row_values(x))
+        self.program = Program.of(builder.build())
 
-    def _with_rows(self, own: Program) -> Program:
-        if not self._lifted:
-            return own
-        parts = [one.epigraph for one in self._lifted]
-        left = sp.vstack([one.epigraph.T @ one.A for one in self._lifted], "csr")
-        left.resize((left.shape[0], own.q.size))
-        A = sp.bmat([[own.A, None], [-left, -sp.block_diag([part.G for part in parts])]], "csr")
-        b = [own.b, *(one.epigraph.h + one.epigraph.T @ one.t for one in self._lifted)]
-        squares = sp.diags_array(2 * np.concatenate([part.squares for part in parts]))
-        q = np.concatenate([own.q, *(part.linear for part in parts)])
-        cones = sum((Cones(part.cones) for part in parts), own.cones)
-        return Program(sp.block_diag([own.P, squares], "csr"), q, A, np.concatenate(b), cones)
+    def _add(self, builder: ConeBuilder, block: Block, t: Array) -> None:
+        if block.tilt is not None:
+            builder.add_cost(block.A.tdot(block.tilt))
+            self.offset += float(block.tilt @ np.where(block.tilt != 0, t, 0.0))
+        if isinstance(block.loss, QuadraticForm):
+            A, (value, slope) = block.A.explicit(), block.loss.evaluate(t)
+            builder.add_curvature(A.T @ sp.csr_array(block.loss.matrix) @ A)
+            builder.add_cost(slope @ A)
+            self.offset += value
+        elif not block.loss.idle().all():
+            cones, h, T, G, linear, squares = epigraph_of(block.loss)
+            own = builder.variables(linear.size)
+            builder.add_cost(linear, own)
+            builder.add_curvature(2 * squares, own)
+            parts = Entries.of(-T @ block.A.explicit()), Entries.of(-G, own)
+            self._lifted.append(_Lifted(block, T, builder.require(cones, h + T @ t, *parts)))
 
     def dual_points(self, z: Array) -> dict[Hashable, Array]:
         """By block, for those that are in cones: the force on t is its tangent's slope."""
         return {
-            one.block.name: one.block.loss.dual_at_rest(z[one.rows] @ one.epigraph.T)
-            for one in self._lifted
+            one.block.name: one.block.loss.dual_at_rest(z[one.rows] @ one.T) for one in self._lifted
         }

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 
 from ...base import EPS, Array, Matrix, SubproblemError, largest
 from ...check.implied import with_implied_box
+from ...form.builder import Entries
 from ...form.description import Description, Multipliers
 from ...form.psi import Psi
 from ...form.terms import Restriction
@@ -266,22 +267,19 @@ class ConicPenalty(Penalty):
     def _with_model(self, program: Program, model: QuadraticModel) -> tuple[Program, Array]:
         """The program plus the model, and the sizes to expect of the step."""
         S, A, W = model.Q.lifted()
-        P = sp.csr_array(S + sp.diags_array(model.shift))
-        P.resize(program.P.shape)
-        q = program.q.copy()
-        q[: self.n] += model.gradient
-        program = replace(program, P=program.P + P, q=q)
-        if rows := A.shape[0]:
+        builder = program.builder()
+        builder.add_cost(model.gradient)
+        builder.add_curvature(S)
+        builder.add_curvature(model.shift)
+        if A.shape[0]:
             # Wide data: t = Ad as new variables is smaller than AᵀWA.
-            gap = sp.csr_array((rows, q.size - self.n))
-            link = sp.hstack([A, gap, -sp.eye_array(rows)])
-            program = program.with_columns(W, np.zeros(rows)).with_rows(
-                "zero", link, np.zeros(rows)
-            )
+            t = builder.variables(A.shape[0])
+            builder.add_curvature(W, t)
+            builder.require("zero", np.zeros(t.size), Entries.of(A), Entries.picking(t, -1))
         height = model.Q.diagonal() + model.shift
         sizes = self.sizes(model.centre, model.gradient, model.metric)
         sizes *= np.sqrt(model.metric / np.maximum(model.metric, _STIFF * height))
-        return program, sizes
+        return Program.of(builder.build()), sizes
 
     def recede(
         self, d: Array, still: Matrix, slope: Array, metric: Array

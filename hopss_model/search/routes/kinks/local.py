@@ -17,9 +17,9 @@ import scipy.sparse as sp
 from ....base import Array, Matrix, largest
 from ....compile.reductions.assembly import is_kinked
 from ....form.atoms import PNorm
+from ....form.builder import Entries
 from ....form.cones import Cone
 from ....form.rows import Rows
-from ...conic.cones import Cones
 from ...conic.polish import Solution
 from ...conic.program import Program
 from ...conic.spelled import Spelled
@@ -100,7 +100,6 @@ class Local:
             )
         }
         q = self._tangent(self.oracle, x, working, columns, width, self.share)[0]
-        q[: own.q.size] += own.q
         limits, room = np.zeros((len(self._totals), width)), np.zeros(len(self._totals))
         for k, budget in enumerate(self.budgets):
             share = 1.0 if budget.rowwise else self.share
@@ -111,26 +110,33 @@ class Local:
                 row = self._totals.index(k)
                 limits[row], room[row] = slope, -height
                 limits[row, starts[-1] + row], q[starts[-1] + row] = -1.0, caps[k]
-        identity = sp.eye_array(width, format="csr")
-        parts, b, units = [_widened(own.A, width)], [own.b], np.pad(sizes, (0, width - n))
+        builder, units = own.builder(), np.pad(sizes, (0, width - n))
+        builder.variables(width - builder.width)
+        builder.add_cost(q)
+        builder.add_curvature(self._curvature(x, prices, care))
         for block in norms:
             (R, c), at = compressed(block, x), columns[block.name]
-            parts += [-identity[at], _widened(-R, width)]
-            b.append(np.r_[np.linalg.norm(c), c])
+            head, tail = (
+                Entries.picking(np.r_[at], -1),
+                Entries.of(-R).in_rows(1 + np.arange(c.size)),
+            )
+            builder.require([Cone("soc", 1 + c.size)], np.r_[np.linalg.norm(c), c], head, tail)
             units[at] = largest(R * sizes)
-        curved = tuple(Cone("soc", side.size) for side in b[1:])
         # Each row's variable is the change in its positive part, so that far rows blur nothing.
         for rows in sets:
-            above, matrix = identity[at := columns[rows.block.name]], rows.matrix
-            parts += [_widened(matrix, width) - above, -above]
-            b += [np.maximum(-rows.offsets, 0.0), np.maximum(rows.offsets, 0.0)]
+            above, matrix = (
+                Entries.picking(np.r_[(at := columns[rows.block.name])], -1),
+                rows.matrix,
+            )
+            builder.require("nonneg", np.maximum(-rows.offsets, 0.0), Entries.of(matrix), above)
+            builder.require("nonneg", np.maximum(rows.offsets, 0.0), above)
             units[at] = np.sqrt((matrix * matrix) @ sizes**2)
         units[starts[-1] :] = np.maximum(np.abs(limits * units).max(axis=1), -room)
-        parts += [sp.csr_array(limits), -identity[starts[-1] :], identity[:n], -identity[:n]]
-        b += [room, 0 * room, _TRUST * sizes, _TRUST * sizes]
-        P = _widened(own.P, width, width) + _widened(self._curvature(x, prices, care), width, width)
-        cones = own.cones + Cones((*curved, Cone("nonneg", sum(map(len, b[1 + len(norms) :])))))
-        program = Program(P, q, sp.vstack(parts, "csr"), np.concatenate(b), cones)
+        builder.require("nonneg", room, Entries.of(limits))
+        builder.require("nonneg", 0 * room, Entries.picking(np.arange(starts[-1], width), -1))
+        for sign in (1, -1):
+            builder.require("nonneg", _TRUST * sizes, Entries.picking(np.arange(n), sign))
+        program = Program.of(builder.build())
         solution = program.solve(units, guess, polish=not sets)
         held = (x, prices.copy(), caps, sizes, units, self._is_exact and not any(care), program)
         return Step(*held, solution, *self._read(x, working, caps, sizes, program, solution))
@@ -232,9 +238,3 @@ class Local:
         Q = smooth.curvature(x, sample=sample, route=Dense).matrix()
         Q = Q + np.diag(_SAMPLE_DAMPING * bool(sample) * Q.diagonal())
         return sp.csr_array((Q + Q.T) / 2)
-
-
-def _widened(M: Matrix, width: int, height: int | None = None) -> Matrix:
-    M = sp.csr_array(M, copy=True)
-    M.resize((height or M.shape[0], width))
-    return M
