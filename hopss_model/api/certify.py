@@ -62,7 +62,9 @@ class Certificate(Record):
         if answer := self.reference:
             rows += [("reference", f"{number(answer.value)} (Clarabel: {answer.status})")]
         rows += [("gap", f"{self.gap:.2e}"), ("violation", f"{self.violation:.2e}")]
-        return (), [*rows, *rigour_rows(self.assumptions), ("message", self.message)]
+        decided = self.verdict in (Verdict.INFEASIBLE, Verdict.NO_MINIMIZER)
+        rows += rigour_rows(self.assumptions, self.bound, "the verdict" if decided else "")
+        return (), [*rows, ("message", self.message)]
 
     def _fields(self) -> dict[str, Any]:
         fields = self._attributes("verdict", "message", "value", "bound", "gap", "violation", "tol")

@@ -15,6 +15,7 @@ from ..check import Status
 from ..search.method.problem import Step
 
 _VARIABLES_SHOWN = 6
+_PROVED = {Status.UNBOUNDED: "the ray", Status.INFEASIBLE: "the infeasibility"}
 # Spelled out, so that a new attribute of a step never changes the JSON format by accident.
 _STEP_KEYS = ("value", "bound", "A", "H", "case", "bisections", "inner", "g", "seconds")
 
@@ -76,7 +77,7 @@ class Result(Record):
             ("value", number(self.value)),
             ("bound", number(self.bound)),
             ("gap", f"{self.gap:.2e}"),
-            *rigour_rows(self.assumptions),
+            *rigour_rows(self.assumptions, self.bound, _PROVED.get(self.status, "")),
             ("steps", f"{len(self.history)} in {self.seconds:.3g} s"),
             ("variables", ", ".join(names)),
             ("message", self.message),

@@ -59,10 +59,15 @@ def number(value: float | None) -> str:
     return "none" if value is None else f"{value + 0.0:.12g}"
 
 
-def rigour_rows(assumptions: Sequence[str]) -> list[tuple[str, str]]:
-    """The rows of a table that say what a claim rests on."""
-    rows = [("rigorous", "no" if assumptions else "yes")]
-    return rows + [("assumes", sentence) for sentence in assumptions]
+def rigour_rows(assumptions: Sequence[str], bound: float, other: str = "") -> list[tuple[str, str]]:
+    """The rows of a table that say what a claim rests on.
+
+    Beside an infinite bound, `other` is what is proved in its place, if anything is.
+    """
+    answer = "no" if assumptions else "yes"
+    if not math.isfinite(bound):
+        answer = f"{answer}, as to {other}" if other else "no bound is proved"
+    return [("rigorous", answer)] + [("assumes", sentence) for sentence in assumptions]
 
 
 def _printable(text: str) -> str:

@@ -1,4 +1,4 @@
-"""Least changes: of a point, until linear rows hold to rounding."""
+"""Least changes that make linear rows hold to rounding: of points, multipliers and rays."""
 
 from __future__ import annotations
 
@@ -37,6 +37,22 @@ def damped_solver(gram: Matrix, sizes: Array) -> Solver:
     return lambda rhs: sizes * solve(sizes * rhs)
 
 
+def least_change(M: Matrix, terms: Array) -> Solver:
+    """Gives the shortest d with Md = wanted, for rows whose terms have these sizes."""
+    scale = 1 / np.where(terms > 0, terms, np.inf)
+    if terms.size <= _DENSE:
+        solve = damped_solver(M @ M.T, scale)
+        return lambda wanted: M.T @ solve(wanted)
+    # One column in many rows would fill MMᵀ.
+    M, n = sp.diags_array(scale) @ M, M.shape[1]
+    K = sp.bmat([[sp.eye_array(n), M.T], [M, -_DAMPING * sp.eye_array(terms.size)]])
+    try:
+        solve = saddle_solver(K, n)
+    except SubproblemError:
+        return lambda _: np.zeros(n)
+    return lambda wanted: solve(np.r_[np.zeros(n), scale * wanted])[:n]
+
+
 def clipped(psi: Description, x: Array) -> Array:
     return np.clip(x, psi.simple.lower[: x.size], psi.simple.upper[: x.size])
 
@@ -72,19 +88,6 @@ def restored(psi: Description, x: Array) -> Array:
         free = (x > psi.simple.lower[:n]) & (x < psi.simple.upper[:n])
         M = A[held] @ sp.diags_array(np.abs(x) * free)
         wanted = np.where(equal, slack, np.minimum(slack, 0.0))[held]
-        moved = x + np.abs(x) * _least_change(M, terms[held], wanted)
+        moved = x + np.abs(x) * least_change(M, terms[held])(wanted)
         x = clipped(psi, np.where(np.abs(moved) < _VANISHED * np.abs(x), 0.0, moved))
     return x
-
-
-def _least_change(M: Matrix, terms: Array, wanted: Array) -> Array:
-    """The shortest d with Md = wanted, for rows of these sizes."""
-    if terms.size <= _DENSE:
-        return M.T @ damped_solver(M @ M.T, 1 / terms)(wanted)
-    # One column in many rows would fill MMᵀ.
-    M, n = sp.diags_array(1 / terms) @ M, M.shape[1]
-    K = sp.bmat([[sp.eye_array(n), M.T], [M, -_DAMPING * sp.eye_array(terms.size)]])
-    try:
-        return saddle_solver(K, n)(np.r_[np.zeros(n), wanted / terms])[:n]
-    except SubproblemError:
-        return np.zeros(n)

@@ -16,7 +16,7 @@ from ...form.witness import Farkas
 from ...kernels import exact_product
 from ..conic.cones import Cones
 from ..oracle.domain import EdgeRows
-from ..projecting import damped_solver
+from ..projecting import damped_solver, least_change
 from ..workspace import Offers, Workspace
 from .basis import in_whole_numbers
 from .correcting import corrected
@@ -91,22 +91,20 @@ def _sharpened(A: Matrix, cones: ConeLayout, z: Array) -> Iterator[Array]:
     transposed = sp.csr_array(A.T)
     z = into_dual(cones, z)
     sizes = sizes_in_cones(cones, z) * (z != 0)
-    M = transposed @ sp.diags_array(sizes)
-    terms = abs(M) @ np.ones(z.size)
-    solve = damped_solver(M @ M.T, 1 / np.where(terms > 0, terms, np.inf))
-    for _ in range(_CORRECTIONS):
-        z = z - sizes * (M.T @ solve(exact_product(transposed, z).rounded().mid))
-    yield z
+    terms = abs(transposed) @ sizes
+
+    def cancelling(z: Array, sizes: Array) -> Array:
+        change = least_change(transposed @ sp.diags_array(sizes), terms)
+        for _ in range(_CORRECTIONS):
+            z = z - sizes * change(exact_product(transposed, z).rounded().mid)
+        return z
+
+    yield (z := cancelling(z, sizes))
     if (whole := in_whole_numbers(z)) is not None:
         yield whole
     # Multipliers that equal some of the data, as (1, 0.3, 1), show once the right one is 1.
     for unit in np.unique(np.abs(z[z != 0]))[[0, -1]] if z.any() else ():
-        scaled = z / unit
-        fixed = M @ sp.diags_array(1.0 * (np.abs(scaled) != 1))
-        solve = damped_solver(fixed @ fixed.T, 1 / np.where(terms > 0, terms, np.inf))
-        for _ in range(_CORRECTIONS):
-            scaled -= sizes * (fixed.T @ solve(exact_product(transposed, scaled).rounded().mid))
-        yield scaled
+        yield cancelling(z / unit, sizes * (np.abs(z / unit) != 1))
 
 
 def _involved(work: Workspace, z: Array) -> str:
