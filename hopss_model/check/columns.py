@@ -15,12 +15,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix, dense
+from ..base.sealing import fact, read_only
 from ..form.atoms import Leeway
 from ..form.blocks import Blocks, total
 from ..form.maps import LinearMap
 from ..form.maps.band import GRAM_CHUNK
 from ..form.maps.enclosed import column_norms, exact_rows, length
-from ..form.sealing import fact, read_only
 from ..form.witness import Correction
 from ..kernels import UP, Wide, exact_dot, exact_product, row_chunks
 from .lagrangian import DualRows

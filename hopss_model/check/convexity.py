@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from ..base.sealing import once
 from ..form.atoms import QuadraticForm
 from ..form.description import Description
 from ..form.form import Form
 from ..form.rows import Rows, Smooth
-from ..form.sealing import once
 from ..kernels.definite import is_semidefinite
 from .assumptions import Assumption, semidefinite
 

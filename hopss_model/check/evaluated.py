@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from ..base import Array, frozen
+from ..base.sealing import fact, read_only
 from ..form.blocks import Blocks
 from ..form.form import Form
 from ..form.rows import Rows, Smooth
-from ..form.sealing import fact, read_only
 from ..kernels import Ball
 from .rows import RowsValue, RowValues, row_values, value_of_rows
 from .value import Value, beside_rows, described

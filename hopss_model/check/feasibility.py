@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..base import EPS, Array, largest
+from ..base.sealing import once
 from ..form.description import Description
 from ..form.measured import Violation
-from ..form.sealing import once
 from ..form.simple import Simple
 from ..kernels import exact_product
 from .budgets import excesses, missed_budgets

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix
+from ..base.sealing import once
 from ..form.cones import Cone
 from ..form.description import Description
-from ..form.sealing import once
 from ..form.simple import Simple
 from ..kernels import exact_product, exact_sums, summing_error
 

@@ -15,13 +15,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix
+from ..base.sealing import read_only
 from ..form.blocks import Blocks
 from ..form.cones import Cone, ConeLayout
 from ..form.description import Description, Multipliers
 from ..form.form import Form
 from ..form.quadratic import Folding
 from ..form.rows import Rows, Smooth
-from ..form.sealing import read_only
 from ..form.simple import Simple
 from ..form.witness import Dual, Farkas
 from ..kernels import exact_product

@@ -17,13 +17,13 @@ from operator import add
 import numpy as np
 
 from ..base import Array, filled, frozen, is_zero
+from ..base.sealing import fact, read_only
 from ..form.atoms import QuadraticForm
 from ..form.blocks import Blocks
 from ..form.description import Description
 from ..form.maps import LinearMap
 from ..form.quadratic import Ridge
 from ..form.rows import Rows, Smooth
-from ..form.sealing import fact, read_only
 from ..form.witness import Dual, Radius
 from ..kernels import UP, Ball, Wide, enclosed_sum, exact_product
 from .budgets import priced

@@ -20,13 +20,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, FAINT, Array, Matrix, dense
+from ..base.sealing import read_only
 from ..form.atoms import QuadraticForm, Separable
 from ..form.description import Description
 from ..form.form import Form
 from ..form.maps import LinearMap
 from ..form.maps.enclosed import exact_rows
 from ..form.rows import Rows
-from ..form.sealing import read_only
 from ..form.witness import Ray
 from ..kernels import UP, Ball, enclosed_sum, exact_product, summing_error
 from ..kernels.definite import inverse_norm

@@ -6,8 +6,8 @@ import math
 from dataclasses import dataclass
 
 from ..base import Array
+from ..base.sealing import read_only
 from ..form.form import Form
-from ..form.sealing import read_only
 from ..form.witness import Correction, Dual, Farkas, Ray, Witness
 from .assumptions import Assumption
 from .bound import lower_bound

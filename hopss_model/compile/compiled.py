@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..base import Array, key_of
+from ..base.sealing import read_only
 from ..check import Bound, Claim, Closure, Ending, Evaluated, Proofs, conclude
 from ..check.assumptions import supplied
 from ..check.closure import STALLED, moves_within
@@ -19,7 +20,6 @@ from ..form.atoms import Supplied
 from ..form.form import Form
 from ..form.measured import Violation
 from ..form.rows import Smooth
-from ..form.sealing import read_only
 from .amendments import amendments
 from .as_written import along_ray, as_written
 from .read.applied import coneless

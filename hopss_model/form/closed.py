@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import EPS, Array, filled, is_zero
+from ..base.sealing import Sealed
 from ..kernels import two_product
-from .sealing import Sealed
 from .simple import Box, Groups
 from .terms import GroupNorms, Kinks, LinearRows, SimpleFunction
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ..base import Array
-from .sealing import Sealed, read_only
+from ..base.sealing import Sealed, fact, read_only
 
 LINEAR = ("zero", "nonneg")
 
@@ -30,30 +29,30 @@ class ConeLayout(Sealed):
     def __add__(self, other: ConeLayout) -> Self:
         return type(self)(self.parts + other.parts)
 
-    @cached_property
+    @fact
     def _sizes(self) -> Array:
         return np.array([cone.size for cone in self.parts], int)
 
-    @cached_property
+    @fact
     def _starts(self) -> Array:
         return np.cumsum(self._sizes) - self._sizes
 
     def rows_of(self, *kinds: str) -> Array:
         return np.repeat(np.array([cone.kind in kinds for cone in self.parts], bool), self._sizes)
 
-    @cached_property
+    @fact
     def equal(self) -> Array:
         return read_only(self.rows_of("zero"))
 
-    @cached_property
+    @fact
     def nonneg(self) -> Array:
         return read_only(self.rows_of("nonneg"))
 
-    @cached_property
+    @fact
     def linear(self) -> Array:
         return read_only(self.equal | self.nonneg)
 
-    @cached_property
+    @fact
     def label(self) -> Array:
         """The first row of each row's cone. Every linear row is a cone of its own."""
         own = np.arange(self.linear.size)
@@ -63,7 +62,7 @@ class ConeLayout(Sealed):
     def polyhedral(self) -> bool:
         return not self.curved
 
-    @cached_property
+    @fact
     def curved(self) -> list[tuple[Cone, Array]]:
         """Equal curved cones together, with their rows as a matrix."""
         starts: dict[Cone, list[int]] = {}

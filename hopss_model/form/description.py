@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix
+from ..base.sealing import Sealed, read_only
 from .cones import ConeLayout
 from .quadratic import Folding, Ridge
-from .sealing import Sealed, read_only
 from .simple import Simple
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import Array
+from ..base.sealing import Sealed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Unknown(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Unknowns:
+class Unknowns(Sealed):
     variables: tuple[Unknown, ...]
 
     def marked(self, mask: Array, most: int = 6) -> str:

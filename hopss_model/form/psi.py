@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix, filled, is_zero
+from ..base.sealing import Sealed, read_only
 from ..kernels import UP, Ball, enclosed_sum, two_product
 from ..kernels.exact import two_sum
 from .builder import ConeBuilder, Entries
@@ -19,7 +20,6 @@ from .description import Description
 from .quadratic import EXACT, Folding, Ridge
 from .rebalancing import balanced
 from .remainder import Remainder
-from .sealing import Sealed, read_only
 from .simple import Simple
 from .terms import Argument, LinearRows, SimpleFunction, SimpleTerm
 from .terms.term import WEIGHT_ROUNDINGS

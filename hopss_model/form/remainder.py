@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..base import Array
+from ..base.sealing import Sealed
 from .builder import ConeProgram
 from .cones import LINEAR, Cone, ConeLayout
-from .sealing import Sealed
 
 
 @dataclass(frozen=True, eq=False)

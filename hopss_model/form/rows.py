@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import Array, is_zero
+from ..base.sealing import Sealed, seal_attributes
 from .atoms import Loss, Separable, Square
 from .blocks import Blocks
 from .maps import LinearMap
@@ -34,7 +35,7 @@ class Rounding(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Rows(Sealed):
     """loss(t) + ⟨tilt, t⟩ at t = Ax + b. The tilt holds linear terms such as −y'Xw."""
 
     loss: Loss
@@ -43,6 +44,10 @@ class Rows:
     name: Hashable  # prints as the user's term
     tilt: Array | None = None
     rounding: Rounding = field(default_factory=Rounding)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        seal_attributes(self.loss)
 
     @staticmethod
     def empty(n: int) -> Rows:
@@ -68,7 +73,7 @@ class Rows:
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
+class Smooth(Sealed):
     """Σ rows + ridge + ⟨linear, x⟩ + constant."""
 
     rows: Blocks[Rows]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..base import EPS, Array, picked, stored
+from ..base.sealing import fact
 
 _MOST_NEWTON_STEPS = 50  # for the length of a group
 _SETTLED = 4 * EPS  # of that length; a smaller step is rounding
@@ -22,7 +22,7 @@ class Groups:
     label: Array
     weights: Array
 
-    @cached_property
+    @fact
     def longest(self) -> int:
         return int(np.bincount(self.label).max(initial=0))
 
@@ -81,19 +81,19 @@ class Simple:
     def nothing(n: int) -> Simple:
         return Simple(np.zeros(n), np.full(n, -np.inf), np.full(n, np.inf))
 
-    @cached_property
+    @fact
     def boxed(self) -> bool:
         return any(np.isfinite(stored(side)).any() for side in (self.lower, self.upper))
 
-    @cached_property
+    @fact
     def _minus_l1(self) -> Array:
         return -self.l1
 
-    @cached_property
+    @fact
     def _penalised(self) -> Array:
         return self.l1 > 0
 
-    @cached_property
+    @fact
     def vanishes(self) -> bool:
         return not (self.boxed or self.l1.any() or self.groups)
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix, ModelError
+from ..base.sealing import fact
 from .ball import UP
 from .choice import Entries, Formula, native, readable
 from .exact import Wide
@@ -100,7 +100,7 @@ class Products:
             return self.matrix[:, used] @ v[used]
         return self.matrix[:, 0] * v[0] if v.size == 1 and not self.sparse else self.matrix @ v
 
-    @cached_property
+    @fact
     def _transposed(self) -> Matrix:
         return self.matrix.T
 
@@ -126,7 +126,7 @@ class Products:
         """Av or Aᵀv in twice the digits, if that is quicker than `exact_product`."""
         return None
 
-    @cached_property
+    @fact
     def _runs(self) -> tuple[Matrix, Array]:
         """Aᵀ with its long rows cut into runs, sharing A's entries, and each row's first run."""
         M = self.matrix
@@ -141,7 +141,7 @@ class Products:
         M = self.matrix
         return type(M)((entries, M.indices, M.indptr), shape=M.shape)
 
-    @cached_property
+    @fact
     def _squared(self) -> Matrix:
         return self._with_entries(self.matrix.data**2)
 

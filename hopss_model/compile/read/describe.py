@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array
+from ...form.names import Name
 from .names import NORMS, POWERS, name_of
 
 _LENGTH = 100  # of a name
@@ -33,13 +35,17 @@ def describe(node: Any) -> str:
 
 
 class Label:
-    """The name of a term, or of `count` like terms; it is worked out only if it is shown."""
+    """The name of a term, or of `count` like terms."""
 
     def __init__(self, node: Any, weights: Array, count: int = 1, rows: int = 0) -> None:
         self.node, self.weights, self.count, self.rows = node, weights, count, rows
 
     def __str__(self) -> str:
         return describe(self.node) + self._others()
+
+    @cached_property
+    def name(self) -> Name:
+        return Name(str(self))
 
     def _others(self) -> str:
         return f" and {self.count - 1} more like it" if self.count > 1 else ""

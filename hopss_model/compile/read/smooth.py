@@ -145,7 +145,7 @@ class SmoothPart:
         offset = 0.0 if is_zero(argument.offset) else argument.offset
         A, rounding = argument.rounded_map(n)
         rounding = rounding._replace(weights=found.roundings, added=found.added)
-        self.blocks.append(Rows(loss, A, offset, label, tilt, rounding))
+        self.blocks.append(Rows(loss, A, offset, label.name, tilt, rounding))
 
     def _add_domains(self, label: Label, found: Match) -> None:
         argument, edge = found.argument, getattr(found.kind, "edge", -math.inf)

@@ -213,7 +213,7 @@ def _smooth(total: Sum, columns: Array, places: Places) -> Gathered:
             found = stacked(tuple(rows.match for rows in group))
             label = Label(label.node, label.weights, len(group), found.argument.size)
         for rows in group:
-            places[rows] = label, slice(start, start := start + rows.match.argument.size)
+            places[rows] = label.name, slice(start, start := start + rows.match.argument.size)
         if any(np.any(position[term.used] < 0) for term in found.argument.terms):
             raise NotAffine  # it still holds a variable that is gone
         terms.append((label, replace(found, argument=found.argument.renumbered(position))))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix
+from ...base.sealing import fact
 from ...kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error, two_product
 from .loss import Leeway, Loss, RowForm, Spread, Tail
 
@@ -31,7 +31,7 @@ class QuadraticForm(Loss):
     def times(self, factor: float) -> QuadraticForm:
         return QuadraticForm(self.P, factor * self.weight, self.low)
 
-    @cached_property
+    @fact
     def _magnitudes(self) -> Matrix:
         return abs(self.matrix)
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix, largest
+from ...base.sealing import Sealed, fact, read_only
 from ...kernels import COMPILED, Descent, Fused, fused, pointwise, row_chunks
 from .data import Data
 
@@ -25,18 +25,18 @@ _SPARSE_PASS_COST, _DENSE_PASS_COST = (50, 15) if COMPILED else (120, 30)
 
 
 @dataclass(frozen=True)
-class Panel:
+class Panel(Sealed):
     """scale ∘ (data @ x[columns]), with no column repeated."""
 
     data: Data
     columns: Array
     scale: Array | float = 1.0
 
-    @cached_property
+    @fact
     def span(self) -> slice | Array:
         return as_slice(self.columns)
 
-    @cached_property
+    @fact
     def largest_scale(self) -> float:
         return largest(self.scale)
 
@@ -63,19 +63,19 @@ class Band:
     """Some rows of A: a sum of panels."""
 
     def __init__(self, rows: slice | Array, panels: list[Panel]) -> None:
-        self.rows, self.panels = rows, panels
+        self.rows, self.panels = read_only(rows), panels
         self.height = panels[0].data.shape[0]
         columns = [panel.columns for panel in panels]
-        self.columns = np.concatenate(columns) if panels[1:] else columns[0]
+        self.columns = read_only(np.concatenate(columns)) if panels[1:] else columns[0]
         self.span = as_slice(self.columns)
         self.is_sparse = any(panel.data.sparse for panel in panels)
 
-    @cached_property
+    @fact
     def by_rows(self) -> Fused | None:
         """It may take a copy of sparse data."""
         return fused([(p.data.by_row, p.scale) for p in self.panels]) if COMPILED else None
 
-    @cached_property
+    @fact
     def streamed(self) -> Fused | None:
         """The same, unless data that are held by columns are read as fast that way: they are wide,
         or a vector of their rows stays in cache."""
@@ -96,7 +96,7 @@ class Band:
             first += other
         return first
 
-    @cached_property
+    @fact
     def pairs(self) -> float:
         """The multiplications in a sparse AᵀA."""
         return float(round(sum(panel.data.pairs**0.5 for panel in self.panels) ** 2))
@@ -161,7 +161,7 @@ class Band:
         index = pointwise.drawn(importance, factor)
         return index, weights[index] / np.minimum(factor * importance[index], 1.0)
 
-    @cached_property
+    @fact
     def _prominence(self) -> Array | None:
         panel = max(self.panels, key=lambda panel: panel.data.entries)
         leverage = panel.data.leverage

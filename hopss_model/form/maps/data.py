@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import FAINT, Array, Matrix
+from ...base.sealing import fact, read_only
 from ...kernels import Products, products_of
 
 _NARROW, _SMALL = 16, 2**18
@@ -34,13 +35,14 @@ class Data:
             and matrix.size <= _SMALL
         ):
             matrix = np.asfortranarray(matrix)  # very short rows do not fill vector instructions
-        self.matrix, self.keep, self.products = matrix, keep, products_of(matrix, keep)
+        self.products = _products(matrix, read_only(keep))
+        self.matrix, self.keep = self.products.matrix, self.products.keep
         self.shape = self.products.shape
         self.entries = matrix.nnz if self.sparse else self.shape[0] * self.shape[1]
 
-    @cached_property
+    @fact
     def _reoriented(self) -> Products:
-        return products_of(self.products.reoriented())
+        return products_of(_canonical(self.products.reoriented()))
 
     @property
     def by_row(self) -> Products:
@@ -57,7 +59,7 @@ class Data:
     def dot(self, v: Array) -> Array:
         return self.products.dot(v) if v.any() else np.zeros(self.shape[0])
 
-    @cached_property
+    @fact
     def column_norms(self) -> Array:
         """Where the squares underflow, the sum of the magnitudes stands in: it is no less."""
         norms = np.sqrt(self.products.column_squares(1.0))
@@ -79,7 +81,7 @@ class Data:
     def columns(self, keep: Array) -> Data:
         chosen = keep if self.keep is None else self.keep[keep]
         if self.sparse:
-            return Data(self.by_column[:, chosen])
+            return Data(_canonical(self.by_column[:, chosen]))
         if self.shape[0] * keep.size > _COPY_LIMIT:
             return Data(self.matrix, chosen)
         M = self.matrix
@@ -97,7 +99,7 @@ class Data:
             sums[missed] = self.columns(missed).column_squares(weights)
         return sums
 
-    @cached_property
+    @fact
     def leverage(self) -> Array | None:
         """For sparse data, each row's share of the columns' squared norms: high in rare rows."""
         if not self.sparse:
@@ -106,7 +108,7 @@ class Data:
         shares = self.products.row_squares(1 / np.where(norms > 0, norms, 1.0))
         return shares if np.isfinite(shares.sum()) else np.nan_to_num(shares, posinf=0.0)
 
-    @cached_property
+    @fact
     def pairs(self) -> float:
         """The multiplications in AᵀA."""
         if not self.sparse:
@@ -117,3 +119,20 @@ class Data:
             return _UNEVEN_ROWS * least  # AᵀA is dense anyway, so a guess will do
         counts = np.diff(self.by_row.matrix.indptr).astype(float)
         return float(counts @ counts)
+
+
+def _products(matrix: Matrix, keep: Array | None) -> Products:
+    """Through views that cannot be written to. The matrix itself may be the user's."""
+    if not sp.issparse(matrix):
+        return products_of(read_only(matrix), keep)
+    own = copy(matrix)
+    own.data, own.indices, own.indptr = map(read_only, (own.data, own.indices, own.indptr))
+    products = products_of(own)  # which checks the indices, before SciPy follows them
+    # SciPy would sort any other in place, and an entry in two parts would have the wrong square.
+    return products if own.has_canonical_format else products_of(read_only(matrix.copy()))
+
+
+def _canonical(M: Matrix) -> Matrix:
+    """For one that is known to be so, which spares SciPy's pass over it."""
+    M.has_canonical_format = True
+    return read_only(M)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix, dense
+from ...base.sealing import fact
 from ...kernels import COMPILED, RowLoss, row_chunks
 from .band import GRAM_CHUNK, Band, Panel
 from .data import Data
@@ -39,7 +39,7 @@ class LinearMap:
         """With columns of zeros appended."""
         return self if width == self.shape[1] else LinearMap((self.shape[0], width), self.bands)
 
-    @cached_property
+    @fact
     def overlap(self) -> int:
         """The most panels that add up to one entry."""
         shared = (np.bincount(band.columns).max() for band in self.bands if band.panels[1:])
@@ -57,7 +57,7 @@ class LinearMap:
     def panels(self) -> Iterator[tuple[Band, Panel]]:
         return ((band, panel) for band in self.bands for panel in band.panels)
 
-    @cached_property
+    @fact
     def _only_band(self) -> Band | None:
         """If it has all the rows, in their order."""
         whole = len(self.bands) == 1 and self.bands[0].height == self.shape[0]
@@ -189,7 +189,7 @@ class LinearMap:
             A = A + sp.csr_array((M.data, (at[M.row], band.columns[M.col])), shape=A.shape)
         return A
 
-    @cached_property
+    @fact
     def sparse(self) -> Matrix:
         """A copy of A that is kept; for maps whose Hessian is sparse."""
         return self.explicit()

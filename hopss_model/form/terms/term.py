@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 
 from ...base import Array, Matrix, is_zero
+from ...base.sealing import Sealed
 from ...kernels import UP, Ball, enclosed_sum, exact_product, two_product
 from ..builder import ConeBuilder, Entries
-from ..sealing import Sealed
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...base import Array, largest
 from ...check import Ending
-from ...compile.nudge import nudge_inside
 from ...form.description import Description
 from ..method.problem import Memory
+from ..nudge import nudge_inside
 from ..projecting import clipped, restored
 from ..witnesses.duals import DualSearch
 from ..workspace import Attempt, Offers, Route, Workspace

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
 
-from ..base import EPS, Array, largest
-from .read.written_psi import WrittenPsi
-from .reading import Reading
+from ..base import EPS, Array
+from ..compile.read.written_psi import WrittenPsi
+from ..compile.reading import Reading
+from .projecting import least_change
 
 _LEAST_ROOM = 1e-100  # for a row whose terms are all zero
 _NEAR = 1e6  # roundings from the edge
 _MARGINS = 4.0 ** np.arange(8)  # in roundings
-_SOLVE = {"atol": 1e-12, "btol": 1e-12}
 
 
 def nudge_inside(reading: Reading, psi: WrittenPsi, x: Array) -> Array:
@@ -27,10 +26,9 @@ def nudge_inside(reading: Reading, psi: WrittenPsi, x: Array) -> Array:
     b = np.concatenate([domain.rows.offset for domain in psi.domains])
     room, noise = A @ x + b, EPS * (abs(A) @ np.abs(x) + np.abs(b)) + _LEAST_ROOM
     near = room <= _NEAR * noise
+    change = least_change(A[near], abs(A[near]).sum(axis=1))
     for margin in _MARGINS:
-        wanted = np.maximum(margin * noise[near] - room[near], 0.0)
-        size = largest(wanted) or 1.0
-        moved = x + size * lsqr(A[near], wanted / size, **_SOLVE)[0]
+        moved = x + change(np.maximum(margin * noise[near] - room[near], 0.0))
         if np.isfinite(_own_value(reading, psi, moved)):
             return moved
     return x

@@ -15,13 +15,13 @@ _SCALARS = (float, int, str, type(None))
 
 
 def read_only(value: T) -> T:
-    """A view of an array. A CSR matrix, or a record of arrays, is changed in place."""
+    """A view of an array. A sparse matrix, or a record of arrays, is changed in place."""
     own: Any = value
     if isinstance(own, np.ndarray):
         if own.flags.writeable:
             own = own.view()
             own.flags.writeable = False
-    elif isinstance(own, sp.csr_array):
+    elif isinstance(own, sp.csr_array | sp.csc_array):
         own.sum_duplicates()  # which SciPy would otherwise do later, in place
         own.data, own.indices, own.indptr = map(read_only, (own.data, own.indices, own.indptr))
     elif isinstance(own, tuple) and hasattr(own, "_make"):
@@ -37,6 +37,11 @@ def _seal(record: Any) -> None:
     for name in record.__dataclass_fields__:
         if not isinstance(value := getattr(record, name), _SCALARS):
             object.__setattr__(record, name, read_only(value))
+
+
+def seal_attributes(owner: object) -> None:
+    own = vars(owner)
+    own.update({name: read_only(one) for name, one in own.items() if not isinstance(one, _SCALARS)})
 
 
 class Sealed:
