@@ -25,7 +25,7 @@ from ..compile.read.smooth import Domain
 from ..compile.read.written_psi import WrittenPsi
 from ..compile.violations import violations
 from ..kernels import using_threads
-from ..search.conic.reference import Reference
+from ..search.conic.tight import Reference
 from ..search.method.options import Options
 from ..search.run import Run, run, solved
 from ..search.workspace import Workspace

@@ -9,7 +9,7 @@ import cvxpy as cp
 
 from ..base import ModelError
 from ..compile import Reading
-from ..search.conic.reference import Reference, solve_tightly
+from ..search.conic.tight import Reference, solve_tightly
 from .model import Model, source_of
 
 

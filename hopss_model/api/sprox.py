@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..base import ModelError, SubproblemError
 from ..check import Ending, Status
 from ..compile.compiled import Compiled
-from ..search.conic.sprox import Sprox, exact_sprox
+from ..search.conic.exact_operator import Sprox, exact_sprox
 from ..search.driver import follow
 from ..search.method.lower.exact import EXACT
 from ..search.method.lower.smooth import Pull

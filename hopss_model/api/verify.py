@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ..base import ModelError
 from ..kernels import using_threads
-from ..search.conic.reference import solve_tightly
+from ..search.conic.tight import solve_tightly
 from ..search.method.choosing import Watched
 from ..search.method.options import Options
 from ..search.method.problem import Composite, Pair

@@ -27,7 +27,7 @@ _LARGE_TREE = MAX_NODES // 2  # CVXPY warns at MAX_NODES, and its rewriting can 
 _PIECE = MAX_NODES // 5  # the nodes in each piece of a large tree
 
 
-class Compiled(NamedTuple):
+class ProblemData(NamedTuple):
     """What `Problem.get_problem_data` returns, and what it assumes."""
 
     data: dict[str, Any]
@@ -36,7 +36,7 @@ class Compiled(NamedTuple):
     singular: list[int]  # the sides of the quadratic forms that are taken as semidefinite
 
 
-def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> Compiled:
+def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> ProblemData:
     """The cone program that minimises the objective. x has columns even if nothing mentions it."""
     x.save_value(None)  # given a value, CVXPY fails on a sum_largest whose k is a fraction
     cutter, constraints = _Cutter(), [_seen(constraint, x) for constraint in constraints]
@@ -60,7 +60,7 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
             inverse.append(way_back)
     if wrapper := getattr(inverse_data, "SolverInverseData", None):  # not in old versions
         inverse[-1] = wrapper(inverse[-1], chain.solver, {})
-    return Compiled(problem, chain, inverse, forms.singular)
+    return ProblemData(problem, chain, inverse, forms.singular)
 
 
 def _has_long_power_cone(problem: cp.Problem) -> bool:

@@ -15,14 +15,14 @@ from ..base import EPS, Array, ModelError, dense
 from ..form.builder import ConeProgram
 from ..form.cones import Cone, ConeLayout
 from ..form.remainder import Remainder
-from .compiling import Compiled, compiled
+from .compiling import ProblemData, compiled
 from .read.names import name_of
 from .read.tree import domain_of
 
 _SIDE_ROUNDING = 16 * EPS  # of a constraint's sides
 
 
-def remainder_of(x: cp.Variable, found: Compiled, has_terms: bool) -> Remainder:
+def remainder_of(x: cp.Variable, found: ProblemData, has_terms: bool) -> Remainder:
     """CVXPY's program with x first, and without the rows whose limit is infinite."""
     data = found.data
     finite = np.isfinite(data["c"]).all() and np.isfinite(data["A"].data).all()
@@ -57,7 +57,7 @@ class Leftover:
         self.objective = cp.sum(parts) if parts else cp.Constant(0.0)
 
     @cached_property
-    def _compiled(self) -> Compiled:
+    def _compiled(self) -> ProblemData:
         try:
             return compiled(self.x, self.objective, self.constraints)
         except (ValueError, NotImplementedError, cp.DCPError, cp.SolverError) as error:

@@ -26,7 +26,7 @@ class ConeProgram:
     b_error: Array | float = 0.0
 
 
-class Entries(NamedTuple):
+class Triplets(NamedTuple):
     """Some entries of a sparse matrix."""
 
     rows: Array
@@ -34,25 +34,25 @@ class Entries(NamedTuple):
     values: Array
 
     @staticmethod
-    def of(M: Matrix, columns: Array | None = None) -> Entries:
+    def of(M: Matrix, columns: Array | None = None) -> Triplets:
         """M applied to these variables, or to the first ones."""
         i, j, values = triplets(M)
-        return Entries(i, j if columns is None else columns[j], values)
+        return Triplets(i, j if columns is None else columns[j], values)
 
     @staticmethod
-    def picking(columns: Array, value: float = 1.0) -> Entries:
+    def picking(columns: Array, value: float = 1.0) -> Triplets:
         """Row i is `value` times the variable columns[i]."""
-        return Entries(np.arange(columns.size), columns, np.full(columns.size, value))
+        return Triplets(np.arange(columns.size), columns, np.full(columns.size, value))
 
     @staticmethod
-    def joined(parts: Sequence[Entries]) -> Entries:
+    def joined(parts: Sequence[Triplets]) -> Triplets:
         nothing = (np.zeros(0, int), np.zeros(0, int), np.zeros(0))
-        return Entries(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+        return Triplets(*map(np.concatenate, zip(nothing, *parts, strict=True)))
 
-    def times(self, factor: float) -> Entries:
+    def times(self, factor: float) -> Triplets:
         return self if factor == 1 else self._replace(values=factor * self.values)
 
-    def in_rows(self, rows: Array) -> Entries:
+    def in_rows(self, rows: Array) -> Triplets:
         """With row i moved to rows[i]."""
         return self._replace(rows=rows[self.rows])
 
@@ -67,7 +67,7 @@ class ConeBuilder:
 
     def __init__(self, width: int) -> None:
         self.width, self.height = width, 0
-        self._P, self._q, self._A = list[Entries](), list[Entries](), list[Entries]()
+        self._P, self._q, self._A = list[Triplets](), list[Triplets](), list[Triplets]()
         self._b = [np.zeros(0)]
         self._errors: list[tuple[slice, Array | float]] = []
         self._cones: list[Cone] = []
@@ -78,17 +78,17 @@ class ConeBuilder:
 
     def add_cost(self, costs: Array, columns: Array | None = None) -> None:
         columns = np.arange(costs.size) if columns is None else columns
-        self._q.append(Entries(columns, columns, costs))
+        self._q.append(Triplets(columns, columns, costs))
 
     def add_curvature(self, P: Matrix, columns: Array | None = None) -> None:
         """P is a symmetric matrix, or a vector for a diagonal one."""
-        part = Entries(np.arange(P.size), np.arange(P.size), P) if P.ndim == 1 else Entries.of(P)
+        part = Triplets(np.arange(P.size), np.arange(P.size), P) if P.ndim == 1 else Triplets.of(P)
         if columns is not None:
-            part = Entries(columns[part.rows], columns[part.columns], part.values)
+            part = Triplets(columns[part.rows], columns[part.columns], part.values)
         self._P.append(part)
 
     def require(
-        self, cones: str | Iterable[Cone], b: Array, *parts: Entries, error: Array | float = 0.0
+        self, cones: str | Iterable[Cone], b: Array, *parts: Triplets, error: Array | float = 0.0
     ) -> slice:
         """b − Σ parts·y lies in the cones: "zero", "nonneg", or a list. Gives the rows' place."""
         rows = slice(self.height, self.height + b.size)
@@ -97,7 +97,7 @@ class ConeBuilder:
                 self._cones[-1] = Cone(cone.kind, self._cones[-1].size + cone.size)
             elif cone.size:
                 self._cones.append(cone)
-        self._A += [Entries(i + self.height, j, values) for i, j, values in parts]
+        self._A += [Triplets(i + self.height, j, values) for i, j, values in parts]
         self._b.append(b)
         if not is_zero(error):
             self._errors.append((rows, error))
@@ -109,17 +109,17 @@ class ConeBuilder:
         self.variables(program.q.size - self.width)
         self.add_cost(program.q)
         self.add_curvature(program.P)
-        A = Entries.of(program.A)
+        A = Triplets.of(program.A)
         return self.require(program.cones.parts, program.b, A, error=program.b_error)
 
     def build(self) -> ConeProgram:
-        costs, error = Entries.joined(self._q), np.zeros(self.height)
+        costs, error = Triplets.joined(self._q), np.zeros(self.height)
         for rows, own in self._errors:
             error[rows] = own
         return ConeProgram(
-            Entries.joined(self._P).matrix(self.width, self.width),
+            Triplets.joined(self._P).matrix(self.width, self.width),
             np.bincount(costs.columns, costs.values, self.width).astype(float, copy=False),
-            Entries.joined(self._A).matrix(self.height, self.width),
+            Triplets.joined(self._A).matrix(self.height, self.width),
             np.concatenate(self._b),
             ConeLayout(tuple(self._cones)),
             error if self._errors else 0.0,

@@ -13,7 +13,7 @@ from ..base import Array, Matrix, filled, is_zero
 from ..base.sealing import Sealed, read_only
 from ..kernels import UP, Ball, enclosed_sum, two_product
 from ..kernels.exact import two_sum
-from .builder import ConeBuilder, Entries
+from .builder import ConeBuilder, Triplets
 from .closed import Bounds, Limits, bounds_of, norms_of
 from .cones import Cone, ConeLayout
 from .description import Description
@@ -195,7 +195,7 @@ def _add_ridge(builder: ConeBuilder, ridge: Ridge) -> None:
     columns = np.arange(ridge.mu.size)
     columns[moved] = builder.variables(moved.size)
     builder.add_curvature(ridge.mu, columns)
-    parts = Entries.picking(moved), Entries.picking(columns[moved], -1)
+    parts = Triplets.picking(moved), Triplets.picking(columns[moved], -1)
     builder.require("zero", ridge.centre[moved], *parts, error=UP * np.abs(low[moved]))
 
 

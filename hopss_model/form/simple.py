@@ -11,7 +11,7 @@ from ..base import EPS, Array, picked, stored
 from ..base.sealing import fact
 
 _MOST_NEWTON_STEPS = 50  # for the length of a group
-_SETTLED = 4 * EPS  # of that length; a smaller step is rounding
+_LENGTH_ROUNDING = 4 * EPS  # of that length; a smaller step is rounding
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Groups:
             rate = np.where(outside, self.sums(terms * h / denominator), 1.0)
             step = total * (np.sqrt(total) - 1) / rate
             rho += step
-            if np.all(step <= _SETTLED * rho):
+            if np.all(step <= _LENGTH_ROUNDING * rho):
                 break
         return s * rho[self.label] / (h * rho[self.label] + omega)
 

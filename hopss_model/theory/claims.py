@@ -15,7 +15,7 @@ import numpy as np
 
 from ..base import Array, largest
 from ..check import Status
-from ..search.conic.reference import Reference, solve_tightly
+from ..search.conic.tight import Reference, solve_tightly
 from .check import Instance, NotApplicable, Undecidable, statement
 from .replay import SETTLED, Replay, Seen
 from .sequence import covering_radius

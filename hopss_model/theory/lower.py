@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import EPS, Array, SubproblemError
-from ..search.conic.sprox import whitener
+from ..search.conic.exact_operator import whitener
 from ..search.method.lower import bregman, tensor
 from ..search.method.lower.bregman import MU, L
 from ..search.method.lower.exact import polish

@@ -11,8 +11,8 @@ import numpy as np
 
 from ..base import EPS, Array, ModelError
 from ..check import Status
-from ..search.conic.reference import Reference
-from ..search.conic.sprox import Conic
+from ..search.conic.exact_operator import Conic
+from ..search.conic.tight import Reference
 from ..search.method.lower.exact import EXACT
 from ..search.method.options import Options
 from ..search.method.problem import Composite, Pair, Step

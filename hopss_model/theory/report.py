@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..base.record import Record
-from ..search.conic.reference import Reference
+from ..search.conic.tight import Reference
 from . import claims, lower, pairs, rates, sequence, steps
 from .check import Check, NotApplicable, Undecidable
 from .plots import draw

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..base import EPS
-from ..search.conic.sprox import exact_sprox
+from ..search.conic.exact_operator import exact_sprox
 from ..search.method.lower.exact import EXACT
 from ..search.method.lower.smooth import Pull
 from .check import Instance, NotApplicable, statement

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import hopss_model as hm
-from hopss_model.search.conic import reference as conic
+from hopss_model.search.conic import tight as conic
 
 
 def test_accuracy_covers_the_error_of_a_ridge_logistic_fit():

@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import hopss_model as hm
-from hopss_model.search.conic import sprox as conic
+from hopss_model.search.conic import exact_operator as conic
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from catalogue.paper import chain, logarithms, logistic
 
 import hopss_model as hm
 from hopss_model.api.verify import record
-from hopss_model.search.conic.reference import Reference
+from hopss_model.search.conic.tight import Reference
 from hopss_model.theory.check import Instance
 from hopss_model.theory.report import report_on
 

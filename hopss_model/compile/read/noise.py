@@ -16,7 +16,7 @@ from ..compiling import compiled
 from .copies import rebuilt
 from .layout import Layout
 
-_ROUNDING = 8 * EPS  # for each entry of a row: the error of sin(πj) grows in step with j
+_ENTRY_ROUNDING = 8 * EPS  # for each entry of a row: the error of sin(πj) grows in step with j
 _NEGLIGIBLE = 1e-9  # the tolerance on constraints: answers would not meet a larger row by chance
 
 
@@ -60,7 +60,7 @@ def noise_in(A: Matrix, b: Array) -> Array:
     """
     A, b = sp.csr_array(abs(A)), np.abs(b)
     counts = np.diff(A.indptr)
-    level = _ROUNDING * max(counts.max(), 1)
+    level = _ENTRY_ROUNDING * max(counts.max(), 1)
     sizes = np.maximum(dense(A.max(axis=1)).ravel(), b)
     tiny = (sizes > 0) & (sizes <= min(level * largest(sizes), _NEGLIGIBLE))
     if not tiny.any():

@@ -63,7 +63,9 @@ class Reader:
         return Reader(layout, self._data, self.real, self._choosy)
 
     def choosy(self, kind: type[R]) -> R:
-        """A fresh reader of the same data."""
+        """A choosy reader of the same data: this one, if it is such."""
+        if self._choosy and isinstance(self, kind):
+            return self
         return kind(self.layout, self._data, self.real, choosy=True)
 
     def kind(self, node: cp.Expression) -> str:

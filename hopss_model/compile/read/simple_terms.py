@@ -40,7 +40,7 @@ class Multiple(NamedTuple):
     function: SimpleFunction
 
 
-class Condition(NamedTuple):
+class ConstraintPart(NamedTuple):
     """A part of a constraint, and for each of its multipliers, the entry of the dual value."""
 
     term: Restriction
@@ -49,8 +49,7 @@ class Condition(NamedTuple):
 
 class TermReader:
     def __init__(self, reader: Reader) -> None:
-        self.n = reader.layout.n
-        self.plain = reader.choosy(Reader)
+        self.plain, self.n = reader, reader.layout.n
 
     @cached_property
     def _lifting(self) -> _Lifting:
@@ -210,7 +209,7 @@ class TermReader:
 
     # Constraints
 
-    def conditions(self, constraint: Any, aside: Array | None = None) -> list[Condition]:
+    def conditions(self, constraint: Any, aside: Array | None = None) -> list[ConstraintPart]:
         """`aside` are rows of an equality that do not count."""
         name = name_of(constraint)
         if name == "SOC":
@@ -231,16 +230,16 @@ class TermReader:
         at = np.flatnonzero(rows.offset != -np.inf)
         if at.size < rows.size:
             rows, parts = rows.gathered(at), _used([(W[at], g) for W, g in parts])
-        return [Condition(LevelSet(self.argument(rows, expression), tuple(parts)), at)]
+        return [ConstraintPart(LevelSet(self.argument(rows, expression), tuple(parts)), at)]
 
-    def linear(self, rows: Affine, at: Array, equal: bool, *trees: Any) -> Condition:
+    def linear(self, rows: Affine, at: Array, equal: bool, *trees: Any) -> ConstraintPart:
         """rows[at] ≤ 0, or = 0. An infinite limit is none."""
         if not (equal or is_finite(stored(rows.offset))):
             at = at[rows.offset[at] != -np.inf]
         rows = rows.gathered(at) if at.size < rows.size else rows
-        return Condition(LinearRows(self.argument(rows, *trees), equal), at)
+        return ConstraintPart(LinearRows(self.argument(rows, *trees), equal), at)
 
-    def _box(self, constraint: Any) -> list[Condition] | None:
+    def _box(self, constraint: Any) -> list[ConstraintPart] | None:
         """A constant limit on the magnitudes of single coordinates is two bounds."""
         (left, right), shape = constraint.args, constraint.shape
         if name_of(left) not in ("abs", "norm_inf") or not right.is_constant():
@@ -254,9 +253,9 @@ class TermReader:
         entries = each if left.size == inner.size else self.plain.destinations(left)
         radius = flat(right, shape)[entries]
         sides = (self.linear(inner.times(s).shifted(-radius), each, False) for s in (1.0, -1.0))
-        return [Condition(term, entries[at]) for term, at in sides]
+        return [ConstraintPart(term, entries[at]) for term, at in sides]
 
-    def _cones(self, constraint: Any) -> Condition:
+    def _cones(self, constraint: Any) -> ConstraintPart:
         heads, tails = constraint.args
         if not (heads.size and tails.size):
             raise NotAffine
@@ -266,7 +265,7 @@ class TermReader:
         order = np.column_stack([np.arange(heads.size), heads.size + runs]).ravel()
         rows = Affine.stack([self.plain.affine(heads), self.plain.affine(tails)]).gathered(order)
         term = SecondOrderCones(self.argument(rows, heads, tails), heads.size)
-        return Condition(term, np.arange(order.size))
+        return ConstraintPart(term, np.arange(order.size))
 
 
 Parts = list[tuple[Matrix, SimpleFunction]]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from ...base import Array, ModelError, is_zero, largest
 from ...check.cones import into_dual
 from ...form.description import Multipliers
 from ...form.psi import Psi
-from ...form.quadratic import EXACT, Ridge
+from ...form.quadratic import Ridge
 from ...form.terms import SimpleTerm
 from ...kernels import Ball
 from ..capacity import refuse_large_cones
@@ -63,7 +63,6 @@ class WrittenPsi:
     terms: Summands
     constraints: list[Any]
     domains: list[Domain]
-    kept: dict[str, Any] = field(default_factory=dict, init=False)  # what was worked out from it
 
     def __post_init__(self) -> None:
         for constraint in self.constraints:
@@ -78,13 +77,6 @@ class WrittenPsi:
 
     def with_domains(self, domains: list[Domain]) -> WrittenPsi:
         return replace(self, domains=self.domains + domains)
-
-    @cached_property
-    def without_terms(self) -> WrittenPsi:
-        """Its `form` is derived from this one's."""
-        other = replace(self, terms=Summands(0 * self.terms.linear, 0.0, [], EXACT))
-        vars(other).update(form=self.form.without_terms, _read=self._read)
-        return other
 
     @cached_property
     def linear_rows(self) -> list[Domain]:
@@ -137,7 +129,7 @@ class WrittenPsi:
             if constraint.size < 2 and not constraint.expr.is_complex():
                 continue
             try:
-                rows = self._term_reader.plain.affine(constraint.expr)
+                rows = self._plain.affine(constraint.expr)
                 selection = rows.selection(self.reader.layout.n)
                 if selection and np.all(np.abs(selection[1]) == 1):
                     continue
@@ -176,14 +168,15 @@ class WrittenPsi:
         return self._read.leftover is None or self._read.leftover.contains(x)
 
     @cached_property
-    def _term_reader(self) -> TermReader:
-        return TermReader(self.reader)
+    def _plain(self) -> Reader:
+        """One that writes out no long cumsum."""
+        return self.reader.choosy(Reader)
 
     @cached_property
     @within_recursion_limit()
     @np.errstate(all="ignore")
     def _read(self) -> _Read:
-        reader, sums, n = self._term_reader, self.terms, self.reader.layout.n
+        reader, sums, n = TermReader(self._plain), self.terms, self.reader.layout.n
         terms, origins = list[SimpleTerm](), list[Origin]()
         left_terms, left = list[Weighted](), list[Any]()
 
@@ -222,9 +215,8 @@ class WrittenPsi:
             constant=float(constant.mid),
             folding=sums.folding._replace(constant=float(constant.radius)),
         )
-        read = _Read(form, origins, *self._leftover(left_terms, left))
-        vars(self).pop("_term_reader")  # its maps may hold vectors as long as the data
-        return read
+        reader.plain.forget()
+        return _Read(form, origins, *self._leftover(left_terms, left))
 
     def _leftover(
         self, terms: list[Weighted], constraints: list[Any]

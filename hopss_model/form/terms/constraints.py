@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...base import Array, Matrix
-from ..builder import ConeBuilder, Entries
+from ..builder import ConeBuilder, Triplets
 from ..cones import Cone
 from .euclidean import lengths
 from .term import Restriction, SimpleFunction
@@ -47,7 +47,7 @@ class LevelSet(Restriction):
         sums = []
         for W, function in self.parts:
             outputs = function.epigraph(builder).matrix(W.shape[1], builder.width)
-            sums.append(Entries.of(W @ outputs))
+            sums.append(Triplets.of(W @ outputs))
         return self.argument.require(builder, "nonneg", 1, *sums)
 
 
@@ -64,4 +64,4 @@ class SecondOrderCones(Restriction):
     def add_to(self, builder: ConeBuilder) -> slice:
         own = self.argument
         cones = [Cone("soc", own.size // self.count)] * self.count
-        return builder.require(cones, own.d, Entries.of(own.M).times(-1), error=own.error)
+        return builder.require(cones, own.d, Triplets.of(own.M).times(-1), error=own.error)

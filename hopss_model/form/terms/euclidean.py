@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base import Array
 from ...kernels import UP, Ball, summing_error
-from ..builder import ConeBuilder, Entries
+from ..builder import ConeBuilder, Triplets
 from ..cones import Cone
 from .term import SimpleFunction
 
@@ -34,14 +34,14 @@ class GroupNorms(SimpleFunction):
         mid, roundings = self.outputs(t.mid), self.argument.size / self.weights.size + 4
         return Ball(mid, UP * self.outputs(t.radius) + summing_error(roundings) * mid)
 
-    def epigraph(self, builder: ConeBuilder) -> Entries:
+    def epigraph(self, builder: ConeBuilder) -> Triplets:
         own, count = self.argument, self.weights.size
-        tops = Entries.picking(builder.variables(count))
+        tops = Triplets.picking(builder.variables(count))
         places = np.arange(count + own.size).reshape(count, -1)
         heads, tails = places[:, 0], places[:, 1:].ravel()
         b, error = np.zeros(places.size), np.zeros(places.size)
         b[tails], error[tails] = own.d, own.error
-        parts = tops.in_rows(heads).times(-1), Entries.of(own.M).in_rows(tails).times(-1)
+        parts = tops.in_rows(heads).times(-1), Triplets.of(own.M).in_rows(tails).times(-1)
         builder.require([Cone("soc", places.shape[1])] * count, b, *parts, error=error)
         return tops
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base import Array
 from ...kernels import UP, Ball, summing_error
-from ..builder import ConeBuilder, Entries
+from ..builder import ConeBuilder, Triplets
 from .term import SimpleFunction
 
 
@@ -31,11 +31,19 @@ class Kinks(SimpleFunction):
         )
         return Ball(mid, UP * slope * t.radius + summing_error(1) * np.abs(mid))
 
-    def epigraph(self, builder: ConeBuilder) -> Entries:
-        tops = Entries.picking(builder.variables(self.argument.size))
-        for slope in (self.right, self.left):
-            self.argument.require(builder, "nonneg", slope, tops.times(-1))
-        return tops
+    def epigraph(self, builder: ConeBuilder) -> Triplets:
+        size, slopes = self.argument.size, (self.right, self.left)
+        tops = Triplets.picking(builder.variables(size))
+        if set(slopes) <= {-1, 0, 1}:
+            for slope in slopes:
+                self.argument.require(builder, "nonneg", int(slope), tops.times(-1))
+            return tops
+        # Any other slope would round the data. So t = tops − bottoms, and neither is negative.
+        bottoms = Triplets.picking(builder.variables(size))
+        self.argument.require(builder, "zero", 1, tops.times(-1), bottoms)
+        for part in (tops, bottoms):
+            builder.require("nonneg", np.zeros(size), part.times(-1))
+        return Triplets.joined([tops.times(self.right), bottoms.times(-self.left)])
 
     def some(self, outputs: Array) -> Self:
         return replace(self, argument=self.argument.some(outputs), weights=self.weights[outputs])

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...base import Array
 from ...kernels import UP, Ball, summing_error
-from ..builder import ConeBuilder, Entries
+from ..builder import ConeBuilder, Triplets
 from .term import SimpleFunction
 
 
@@ -44,14 +44,14 @@ class SortedSums(SimpleFunction):
         radius = UP * radius + summing_error(np.count_nonzero(c)) * np.abs(mid)
         return Ball(mid @ c, radius @ np.abs(c))
 
-    def epigraph(self, builder: ConeBuilder) -> Entries:
+    def epigraph(self, builder: ConeBuilder) -> Triplets:
         c, count = self.coefficients, self.weights.size
         run = np.arange(self.argument.size) // c.size
         if c[0] == 1 and not c[1:].any():  # the largest entry
             tops = builder.variables(count)
             for sign in (1, -1) if self.absolute else (1,):
-                self.argument.require(builder, "nonneg", sign, Entries.picking(tops[run], -1))
-            return Entries.picking(tops)
+                self.argument.require(builder, "nonneg", sign, Triplets.picking(tops[run], -1))
+            return Triplets.picking(tops)
         fractions = c[c < 1]
         if fractions.size and c[0] <= 1 and fractions[0] >= 0 and not fractions[1:].any():
             return self._sum_of_largest(builder, run)
@@ -61,33 +61,33 @@ class SortedSums(SimpleFunction):
         """New variables that are t, or that are at least |t|."""
         entries = builder.variables(self.argument.size)
         for kind, sign in [("nonneg", 1), ("nonneg", -1)] if self.absolute else [("zero", 1)]:
-            self.argument.require(builder, kind, sign, Entries.picking(entries, -1))
+            self.argument.require(builder, kind, sign, Triplets.picking(entries, -1))
         return entries
 
-    def _sum_of_largest(self, builder: ConeBuilder, run: Array) -> Entries:
+    def _sum_of_largest(self, builder: ConeBuilder, run: Array) -> Triplets:
         """The least k·level + Σ (tᵢ − level)₊, where k = Σc is below the number of entries."""
         levels, above = builder.variables(self.weights.size), builder.variables(run.size)
-        cover = Entries.picking(above, -1), Entries.picking(levels[run], -1)
+        cover = Triplets.picking(above, -1), Triplets.picking(levels[run], -1)
         for sign in (1, -1) if self.absolute else (1,):
             self.argument.require(builder, "nonneg", sign, *cover)
         builder.require("nonneg", np.zeros(run.size), cover[0])
         k = float(self.coefficients.sum())
-        return Entries.joined([Entries.picking(above).in_rows(run), Entries.picking(levels, k)])
+        return Triplets.joined([Triplets.picking(above).in_rows(run), Triplets.picking(levels, k)])
 
-    def _assignment(self, builder: ConeBuilder, run: Array) -> Entries:
+    def _assignment(self, builder: ConeBuilder, run: Array) -> Triplets:
         """The dual of the best assignment of coefficients to entries: the least Σ aᵢ + Σ nⱼ·lⱼ with
         aᵢ + lⱼ ≥ vⱼ·tᵢ, where the value vⱼ occurs nⱼ times. The level l of one value may be 0."""
         values, counts = np.unique(self.coefficients, return_counts=True)
         entries, shares = self._entries(builder), builder.variables(run.size)
-        outputs, anchor = [Entries.picking(shares).in_rows(run)], np.abs(values).argmin()
+        outputs, anchor = [Triplets.picking(shares).in_rows(run)], np.abs(values).argmin()
         for j, value in enumerate(values):
-            parts = [Entries.picking(entries, value), Entries.picking(shares, -1)]
+            parts = [Triplets.picking(entries, value), Triplets.picking(shares, -1)]
             if j != anchor:
                 levels = builder.variables(self.weights.size)
-                parts.append(Entries.picking(levels[run], -1))
-                outputs.append(Entries.picking(levels, float(counts[j])))
+                parts.append(Triplets.picking(levels[run], -1))
+                outputs.append(Triplets.picking(levels, float(counts[j])))
             builder.require("nonneg", np.zeros(run.size), *parts)
-        return Entries.joined(outputs)
+        return Triplets.joined(outputs)
 
     def some(self, outputs: Array) -> Self:
         rows = self._runs(np.arange(self.argument.size))[outputs].ravel()

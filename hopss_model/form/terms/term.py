@@ -10,8 +10,8 @@ import numpy as np
 
 from ...base import Array, Matrix, is_zero
 from ...base.sealing import Sealed
-from ...kernels import UP, Ball, enclosed_sum, exact_product, two_product
-from ..builder import ConeBuilder, Entries
+from ...kernels import UP, Ball, enclosed_sum, exact_product
+from ..builder import ConeBuilder, Triplets
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +54,12 @@ class Argument(Sealed):
         columns[used], scale[used] = M.indices, M.data
         return columns, scale
 
-    def require(self, builder: ConeBuilder, kind: str, slope: float, *others: Entries) -> slice:
-        """slope·t + Σ others·y is zero ("zero"), or at most zero ("nonneg")."""
-        d, error = slope * self.d, self.error
-        if abs(slope) != 1:
-            error = UP * (abs(slope) * error + np.abs(two_product(slope, self.d)[1]))
-        own = [Entries.of(self.M).times(slope)] if slope else []
-        return builder.require(kind, 0.0 - d, *own, *others, error=error)
+    def require(self, builder: ConeBuilder, kind: str, sign: int, *others: Triplets) -> slice:
+        """sign·t + Σ others·y is zero ("zero"), or at most zero ("nonneg"). The sign may be 0."""
+        if not sign:
+            return builder.require(kind, np.zeros(self.size), *others)
+        own = Triplets.of(self.M).times(sign)
+        return builder.require(kind, 0.0 - sign * self.d, own, *others, error=self.error)
 
     @property
     def is_linear(self) -> bool:
@@ -92,7 +91,7 @@ class SimpleFunction(SimpleTerm):
     def enclosed_outputs(self, t: Ball) -> Ball: ...
 
     @abstractmethod
-    def epigraph(self, builder: ConeBuilder) -> Entries:
+    def epigraph(self, builder: ConeBuilder) -> Triplets:
         """Add variables and cones, under which the least of each given row is an output."""
 
     @abstractmethod

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix, SubproblemError
-from .cones import Cones
+from .cone_product import Cones
 from .memory import refuse_beyond_memory
 
 ITERATIONS = 15  # of a typical solve
@@ -35,7 +35,7 @@ class OutOfTime(SubproblemError):
         super().__init__("time_limit was reached")
 
 
-class Answer(NamedTuple):
+class ClarabelAnswer(NamedTuple):
     status: str  # Clarabel's own word
     y: Array
     s: Array
@@ -112,7 +112,7 @@ def call_clarabel(
     cones: Cones,
     settings: Mapping[str, Any],
     enough: Callable[[Any], bool] | None = None,
-) -> Answer:
+) -> ClarabelAnswer:
     """`enough` may end the solve, given Clarabel's figures for an iteration."""
     spend()
     P, A = sp.triu(P, format="csc"), sp.csc_array(A)
@@ -137,4 +137,6 @@ def call_clarabel(
         raise SubproblemError(f"Clarabel failed: {error}") from None
     _limits().iterations -= found.iterations
     y, s, z = (np.array(part, dtype=float) for part in (found.x, found.s, found.z))
-    return Answer(str(found.status), y, s, z, found.iterations, watch.late, watch.interruption)
+    return ClarabelAnswer(
+        str(found.status), y, s, z, found.iterations, watch.late, watch.interruption
+    )

@@ -14,17 +14,24 @@ from ...form.atoms import LogSumExp, QuadraticForm, Separable
 from ...form.cones import ConeLayout
 from ..oracle import Block, Oracle
 from ..penalties import Penalty, Structured
+from ..penalties.structured import FEW_EQUALITIES
 from .calling import ITERATIONS
-from .cones import Cones
-from .epigraphs import pattern_of
+from .cone_product import Cones
+from .loss_cones import pattern_of
 
 # One of Clarabel's iterations costs this much for each
-_ENTRY, _LINE, _PRODUCT = 6e-8, 2.5e-7, 3e-10  # entry; row or column; product in its factorisation
+_ENTRY, _LINE, _ELIMINATION = (
+    6e-8,
+    2.5e-7,
+    3e-10,
+)  # entry; row or column; product in its factorisation
 _CURVED, _SEMIDEFINITE = 1e-6, 5e-11  # cone that is not linear; cube of a semidefinite one's rows
-_OVERHEAD = 4e-3  # of any conic solve, in Python
-_STEP, _BLAS = 3e-4, 1e-10  # without Clarabel: of a subproblem in Python, and of a multiplication
+_SETUP = 4e-3  # of any conic solve, in Python
+_STEP, _MULTIPLICATION = (
+    3e-4,
+    1e-10,
+)  # without Clarabel: of a subproblem in Python, and of a multiplication
 _SUBPROBLEMS, _IF_QUADRATIC = 10, 5  # in a run of the method
-_FEW_EQUALITIES = 30  # with more, pivoting meets many degenerate faces
 
 
 class RouteName(StrEnum):
@@ -68,7 +75,7 @@ def first_route(oracle: Oracle, psi: Penalty) -> RouteName:
     """Under the default options."""
     closed = isinstance(psi, Structured)
     if _has_curvature(oracle):
-        if closed and psi.description.b.size <= _FEW_EQUALITIES:
+        if closed and psi.description.b.size <= FEW_EQUALITIES:
             return RouteName.METHOD
     elif closed and not (psi.description.b.size or psi.description.simple.groups):
         return RouteName.METHOD if psi.description.ridge else RouteName.CORNER
@@ -81,15 +88,15 @@ def estimate(oracle: Oracle, penalty: Penalty) -> Estimate:
     # The rows are eliminated first, or the columns, or what results is sparse.
     hessian = min(costs.pairs, float(n) ** 2, costs.entries + float(costs.rows) ** 2)
     factor = min(float(n) ** 3, hessian**1.5) / 3
-    shared = _ENTRY * psi.A.nnz + _of_cones(psi.cones) + _LINE * psi.size + _PRODUCT * factor
+    shared = _ENTRY * psi.A.nnz + _of_cones(psi.cones) + _LINE * psi.size + _ELIMINATION * factor
     in_cones = oracle.rows.sum(_in_cones) if oracle.rows.in_memory else math.inf
     gram = min(costs.pairs, costs.entries * costs.rows) / 2
-    whole = _OVERHEAD + ITERATIONS * (shared + in_cones + _ENTRY * costs.entries + _PRODUCT * gram)
+    whole = _SETUP + ITERATIONS * (shared + in_cones + _ENTRY * costs.entries + _ELIMINATION * gram)
     # A quadratic with equalities alone is a single linear system, which Clarabel solves as such.
-    crowded = psi.b.size > _FEW_EQUALITIES and (penalty.pivots or not costs.curved)
-    subproblem = _BLAS * (costs.gradient + min(costs.dense, ITERATIONS * costs.gradient))
+    crowded = psi.b.size > FEW_EQUALITIES and (penalty.pivots or not costs.curved)
+    subproblem = _MULTIPLICATION * (costs.gradient + min(costs.dense, ITERATIONS * costs.gradient))
     if psi.conic or crowded:
-        subproblem += _OVERHEAD + ITERATIONS * (shared + _ENTRY * hessian / 2)
+        subproblem += _SETUP + ITERATIONS * (shared + _ENTRY * hessian / 2)
     else:
         subproblem += _STEP + shared
     if not _has_curvature(oracle):

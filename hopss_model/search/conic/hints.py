@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...base import Array, Matrix, largest
-from .cones import Cones
+from .cone_product import Cones
 
 _PLAUSIBLE = 1e-6  # of the margin, that the residual may be
 _NOISES = (1e-11, 1e-9, 1e-7, 1e-5)

@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import EPS, Array, Matrix, SubproblemError, largest
-from ...form.builder import Entries
+from ...base import Array, Matrix, SubproblemError, largest
+from ...form.builder import Triplets
 from ...kernels import exact_product
 from ..penalties import ConicPenalty
+from ..penalties.penalty import TERM_ROUNDING
 from .program import Program
 
-_FLAT = 1e-9  # an interior point cannot tell a smaller depth from none
+_LEAST_DEPTH = 1e-9  # an interior point cannot tell a smaller depth from none
 _SOLVE_NOISE = 100  # times the solve's own error
-_ROUNDING = 16 * EPS  # of the terms of the rows that limit the depth
 _MOST_LOOKS = 6
 _CLOSEST_ZOOM = 1e-10
 
@@ -56,7 +56,7 @@ def deepest_point(
         terms = weights @ (abs(plain.A[:, : psi.n]) @ np.abs(near) + np.abs(plain.b))
         if depth.sign > 0:
             return
-        if look and abs(level) <= _ROUNDING * terms:
+        if look and abs(level) <= TERM_ROUNDING * terms:
             yield depth._replace(sign=0)
             return
         near = depth.x
@@ -79,11 +79,11 @@ def _look(
     builder = replace(plain, A=sp.hstack([plain.A, sp.csr_array(reach[:, None])])).builder()
     column = builder.variables(1)
     builder.add_cost(-np.ones(1), column)
-    builder.require("nonneg", np.ones(1), Entries.picking(column))
+    builder.require("nonneg", np.ones(1), Triplets.picking(column))
     program = Program.of(builder.build())
     # Unpolished, the solution lies in the middle of the optimal face, and so do its duals.
     answer = program.solve(sizes, polish=False)
-    depth, noise = answer.y[-1], max(_FLAT, _SOLVE_NOISE * answer.error)
+    depth, noise = answer.y[-1], max(_LEAST_DEPTH, _SOLVE_NOISE * answer.error)
     step = answer.y[:n] if T is None else T @ answer.y[:n]
     if depth > noise:
         return Depth(near + step, 1, np.zeros(count, bool), [answer.z[:-1]]), 1.0

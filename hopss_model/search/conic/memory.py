@@ -18,7 +18,7 @@ from ...base import Array, Matrix
 from ...compile import capacity
 from ...compile.capacity import BYTES_PER_PAIR, SURELY_THERE, refuse_bytes, refuse_large_cones
 from ...kernels.factor import envelope, ldl
-from .cones import Cones
+from .cone_product import Cones
 
 _BYTES_PER_ENTRY, _BYTES_PER_FACTOR = 100, 12  # of the program, and of its factor
 _FITTING: deque[tuple[Any, ...]] = deque(maxlen=8)  # a run solves one shape many times

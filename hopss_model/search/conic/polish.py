@@ -16,14 +16,14 @@ import scipy.sparse as sp
 from ...base import Array, Matrix, SubproblemError, dense, largest
 from ...kernels.factor import lu_solver, saddle_solver
 from .calling import spend
-from .cones import Cones
+from .cone_product import Cones
 
 POLISHED = 1e-13  # a relative residual at the level of rounding
 _PERFECT = 1e-15  # one that no further step can improve
 _CONVERGING = 4  # a step that divides the residual by less has met rounding
 _PROXIMAL = 1e-12  # for degenerate solutions
 _STEP_COST = 5  # in Clarabel's iterations
-_DENSE = 250
+_DENSE_POLISH = 250
 _FULL = 0.03  # of a system's entries, in P and the Jacobian alone: then it is solved as dense
 
 
@@ -49,7 +49,7 @@ class Conditions:
     @cached_property
     def _matrices(self) -> tuple[Matrix, Matrix]:
         """Dense for a small program, whose time would go to the overhead of sparse matrices."""
-        small = self.q.size < _DENSE and self.b.size < 2 * _DENSE
+        small = self.q.size < _DENSE_POLISH and self.b.size < 2 * _DENSE_POLISH
         return (self.P.toarray(), self.A.toarray()) if small else (self.P, self.A)
 
     def _residuals(self, y: Array, s: Array, z: Array) -> tuple[Array, Array]:
@@ -91,7 +91,7 @@ class Conditions:
         binding = np.flatnonzero(np.bincount(label, J.diagonal() < 1)[label])
         B, size = A[binding], n + binding.size
         J = J[binding][:, binding] if sp.issparse(A) else J.toarray()[np.ix_(binding, binding)]
-        if size < _DENSE or J.size + P.size > _FULL * size**2:
+        if size < _DENSE_POLISH or J.size + P.size > _FULL * size**2:
             J = dense(J)
             K = np.block([[dense(P), B.T @ J - dense(B).T], [dense(B), J]])
             move = lu_solver(K + _PROXIMAL * np.eye(size))(-np.r_[dual, primal[binding]])

@@ -11,19 +11,19 @@ import scipy.sparse as sp
 from scipy.linalg import solve_triangular
 
 from ...base import EPS, Array, Matrix, SubproblemError, largest
-from ...form.builder import ConeBuilder, ConeProgram, Entries
+from ...form.builder import ConeBuilder, ConeProgram, Triplets
 from ...form.description import Description
 from . import hints
-from .calling import Answer, OutOfTime, call_clarabel
-from .cones import Cones
+from .calling import ClarabelAnswer, OutOfTime, call_clarabel
+from .cone_product import Cones
 from .polish import POLISHED, Conditions, Solution
 from .restoring import restored_duals
 
 _GOOD = 1e-10  # no retry below this
 _GOOD_IF_SOLVED = 10 * _GOOD  # nor below this, after a polish of what Clarabel calls solved
-_USABLE = 1e-6
+_WORST_ERROR = 1e-6
 _WARM_POLISH_STEPS = 4  # from the last solution; if they fail, Clarabel starts afresh
-_POLISH_STEPS = 8  # from Clarabel's answer
+POLISH_STEPS = 8  # from Clarabel's answer
 _SCALING_ROUNDS = 6  # each carries the known sizes through one more layer of auxiliary variables
 _MOST_WHITENED = 1e7  # entries
 _COLLINEAR = 4 * EPS  # columns that are nearer than this are not told apart
@@ -93,7 +93,7 @@ class Program(ConeProgram):
     def with_rows(self, kind: str, A: Matrix, b: Array) -> Program:
         """Append Ay = b ("zero") or Ay ≤ b ("nonneg"). A may lack the last columns."""
         builder = self.builder()
-        builder.require(kind, b, Entries.of(A))
+        builder.require(kind, b, Triplets.of(A))
         return Program.of(builder.build())
 
     def solve(self, sizes: Array, guess: Solution | None = None, polish: bool = True) -> Solution:
@@ -194,18 +194,18 @@ class Program(ConeProgram):
                 continue
             found = conditions.measured(answer.y, answer.s, answer.z)
             if polish:
-                polished = conditions.polished(found, _POLISH_STEPS)
+                polished = conditions.polished(found, POLISH_STEPS)
                 found = min(found, polished, key=lambda one: one.error)
             if best is None or found.error < best.error:
                 best = found
             enough = _GOOD_IF_SOLVED if polish and status == "Solved" else _GOOD
             if best.error <= enough:
                 break
-        if best is None or best.error > _USABLE:
+        if best is None or best.error > _WORST_ERROR:
             raise hint or SubproblemError(f"Clarabel did not solve a subproblem ({status})")
         return best
 
-    def answers(self, attempts: Iterable[Mapping[str, Any]]) -> Iterator[Answer]:
+    def answers(self, attempts: Iterable[Mapping[str, Any]]) -> Iterator[ClarabelAnswer]:
         """One call for each of these settings, for as long as more are asked for."""
         for settings in attempts:
             answer = self.by_clarabel(settings)
@@ -215,7 +215,7 @@ class Program(ConeProgram):
 
     def by_clarabel(
         self, settings: Mapping[str, Any], enough: Callable[[Any], bool] | None = None
-    ) -> Answer:
+    ) -> ClarabelAnswer:
         """One call, on the program as it stands."""
         return call_clarabel(self.P, self.q, self.A, self.b, self.cones, settings, enough)
 

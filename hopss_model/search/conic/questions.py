@@ -8,14 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...base import Array
-from ...form.builder import Entries
+from ...form.builder import Triplets
 from ...form.cones import Cone
 from ..method.norm import Norm
 from ..penalties import ConicMinorant, ConicPenalty, QuadraticModel
+from .exact_operator import whitener
 from .polish import POLISHED
 from .program import Program
-from .reference import Reference, best_attempt
-from .sprox import whitener
+from .tight import Reference, best_attempt
 
 _RESIDUAL_MARGIN = 10  # on a solve's own measure of its residual
 _CONDITIONING = 100  # allowed between that residual and the error of a polished point
@@ -61,10 +61,10 @@ def least_linear(
     builder = psi.centred(x0).builder()
     builder.add_cost(slope)
     w = builder.variables(n)
-    link = Entries.picking(np.arange(n)), Entries.of(-length * whitener(norm).T, w)
+    link = Triplets.picking(np.arange(n)), Triplets.of(-length * whitener(norm).T, w)
     builder.require("zero", np.zeros(n), *link)
     if ball:
-        tail = Entries.picking(w, -1).in_rows(1 + np.arange(n))
+        tail = Triplets.picking(w, -1).in_rows(1 + np.arange(n))
         builder.require([Cone("soc", 1 + n)], np.r_[radius / length, np.zeros(n)], tail)
     program = Program.of(builder.build())
     program = replace(program, P=program.P / size, q=program.q / size)

@@ -11,7 +11,7 @@ from ...base import TINY, Array, Matrix
 from ...form.rebalancing import upper_limits
 from .program import Program
 
-_MILD, _STEEPEST = 3.0, 600.0  # of an exponent: not worth a shift, and near overflow
+_MILD, _LARGEST_SHIFT = 3.0, 600.0  # of an exponent: not worth a shift, and near overflow
 
 
 def shifted(program: Program) -> tuple[Program, Matrix]:
@@ -31,7 +31,7 @@ def shifted(program: Program) -> tuple[Program, Matrix]:
     y = np.where(plain, b[x + 1], 1.0)
     by_floor = np.where(floor > 0, np.maximum(floor + b[x], 0) / y, 0.0)
     k = np.where((ceiling > 0) & (b[x + 2] == 0), np.log(ceiling / y + TINY), by_floor)
-    k = np.where(plain & (np.abs(k) > _MILD), np.clip(k, -_STEEPEST, _STEEPEST), 0.0)
+    k = np.where(plain & (np.abs(k) > _MILD), np.clip(k, -_LARGEST_SHIFT, _LARGEST_SHIFT), 0.0)
     if not k.any():
         return program, back
     scale = np.ones(b.size)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import EPS, Array, largest
-from ...form.builder import ConeBuilder, Entries
+from ...form.builder import ConeBuilder, Triplets
 from ...form.cones import Cone
 from ..penalties import Structured, StructuredMinorant
 from .polish import Solution
@@ -25,17 +25,17 @@ class Spelled:
 
     def __init__(self, psi: Structured, share: float) -> None:
         self.psi, own, simple, builder = psi, psi.description, psi.simple, ConeBuilder(psi.n)
-        self._equal = builder.require("zero", own.b, Entries.of(own.A))
+        self._equal = builder.require("zero", own.b, Triplets.of(own.A))
         self._bounds = []
         for sign, limit in ((1, simple.upper), (-1, simple.lower)):
             at = np.flatnonzero(np.isfinite(limit))
-            rows = builder.require("nonneg", sign * limit[at], Entries.picking(at, sign))
+            rows = builder.require("nonneg", sign * limit[at], Triplets.picking(at, sign))
             self._bounds.append((at, rows))
         self._l1 = at = np.flatnonzero(simple.l1 > 0)
         tops = builder.variables(at.size)
         builder.add_cost(share * simple.l1[at], tops)
         self._sides = [
-            builder.require("nonneg", 0.0 * at, Entries.picking(at, s), Entries.picking(tops, -1))
+            builder.require("nonneg", 0.0 * at, Triplets.picking(at, s), Triplets.picking(tops, -1))
             for s in (1, -1)
         ]
         if groups := simple.groups:
@@ -43,7 +43,7 @@ class Spelled:
             builder.add_cost(share * groups.weights, heads)
             order = np.argsort(np.r_[np.arange(heads.size), groups.label], kind="stable")
             cones = [Cone("soc", 1 + size) for size in np.bincount(groups.label)]
-            entries = Entries.picking(np.r_[heads, groups.members][order], -1)
+            entries = Triplets.picking(np.r_[heads, groups.members][order], -1)
             builder.require(cones, np.zeros(order.size), entries)
         self._program = Program.of(builder.build())
 

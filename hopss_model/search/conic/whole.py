@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from ...base import Array, Matrix
 from ...form.atoms import QuadraticForm
-from ...form.builder import ConeBuilder, Entries
+from ...form.builder import ConeBuilder, Triplets
 from ..oracle import Block, Oracle
 from ..penalties import ConicPenalty
-from .epigraphs import epigraph_of
+from .loss_cones import epigraph_of
 from .program import Program
 
 
@@ -56,7 +56,7 @@ class Whole:
             own = builder.variables(linear.size)
             builder.add_cost(linear, own)
             builder.add_curvature(2 * squares, own)
-            parts = Entries.of(-T @ block.A.explicit()), Entries.of(-G, own)
+            parts = Triplets.of(-T @ block.A.explicit()), Triplets.of(-G, own)
             self._lifted.append(_Lifted(block, T, builder.require(cones, h + T @ t, *parts)))
 
     def dual_points(self, z: Array) -> dict[Hashable, Array]:

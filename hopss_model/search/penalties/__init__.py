@@ -1,7 +1,7 @@
 """The protocol for ψ, and its two implementations: in closed form, and through Clarabel."""
 
-from .choosing import duals_at, penalty_of
 from .conic import ConicMinorant, ConicPenalty
+from .factory import duals_at, penalty_of
 from .penalty import NEWCOMERS, Minorant, Penalty, QuadraticModel
 from .structured import Structured, StructuredMinorant
 

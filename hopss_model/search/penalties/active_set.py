@@ -27,8 +27,8 @@ _BOLD_SOLVES = 8
 _CHEAP_EQUALITIES = 10  # with no more, it is cheap to return to them after passing obstacles
 _MANY_OBSTACLES = 10  # with more, that return is worth its price
 _STIFFNESSES = 4.0 ** np.arange(12)  # on Q's diagonal, tried in turn until a gradient step descends
-_MOST_BACKTRACKS = 20
-_BACKTRACK = 0.3  # the share of its length that a refused step keeps
+_MOST_SHORTENINGS = 20
+_SHORTENING = 0.3  # the share of its length that a refused step keeps
 _FINEST_SOLVE = 1e-6  # asked of conjugate gradients on one face; later rounds refine it
 
 _FORCE_ROUNDING = 4 * EPS  # of the sizes of a force's terms
@@ -167,8 +167,8 @@ class ActiveSet:
 
     def _backtrack(self, now: _Iterate, face: _Face, step: Array, nu: Array) -> _Iterate:
         """The first of ever shorter projected steps that lowers the objective, or `now`."""
-        for k in range(_MOST_BACKTRACKS):
-            trial, _ = self._projected(now, face, step * _BACKTRACK**k, nu)
+        for k in range(_MOST_SHORTENINGS):
+            trial, _ = self._projected(now, face, step * _SHORTENING**k, nu)
             if self._lowers(now, trial):
                 return trial
         return now

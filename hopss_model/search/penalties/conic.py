@@ -11,9 +11,9 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import EPS, Array, Matrix, SubproblemError, largest
+from ...base import Array, Matrix, SubproblemError, largest
 from ...check.implied import with_implied_box
-from ...form.builder import Entries
+from ...form.builder import Triplets
 from ...form.description import Description, Multipliers
 from ...form.psi import Psi
 from ...form.terms import Restriction
@@ -23,11 +23,11 @@ from ..conic.polish import Solution
 from ..conic.program import Program
 from ..conic.shifting import shifted
 from ..oracle import Factored
-from .penalty import Minorant, Penalty, QuadraticModel, spread_metric
+from .penalty import TERM_ROUNDING, Minorant, Penalty, QuadraticModel, spread_metric
 
 _RETREATS = 10.0 ** np.arange(-15, -6)  # shares of the way to an interior point
 _NO_WIDTH = 1e-9  # of a coordinate: a narrower box fixes it, and tells no scale
-_ROUNDING, _ERRORS = 16 * EPS, 4  # a subgradient's noise: of its terms, and in the solve's errors
+_ERRORS = 4  # a subgradient's noise, in the solve's errors
 _OUTLIER = 1e2  # times the typical coordinate
 _STIFF = 1e-2  # of a model's diagonal, from which it shortens the step to expect
 # Of a direction's size: what its projection must keep; the noise in its entries, with flat cones
@@ -49,7 +49,9 @@ class ConicMinorant(Minorant):
         Py = program.P @ y
         size = np.abs(Py) + np.abs(program.q) + psi.magnitudes.T @ np.abs(dual)
         self._g = (Py + program.q + program.A.T @ dual)[: psi.n]
-        self._noise = _ROUNDING * size[: psi.n] + _ERRORS * solution.error * solution.unit / sizes
+        self._noise = (
+            TERM_ROUNDING * size[: psi.n] + _ERRORS * solution.error * solution.unit / sizes
+        )
         # ψ is about at least this at z, plus ⟨g, · − z⟩.
         self.height = psi.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
 
@@ -150,7 +152,7 @@ class ConicPenalty(Penalty):
         for term in self.form.terms:
             if isinstance(term, Restriction):
                 excess, size = term.excess(x)
-                if not np.all(excess <= _ROUNDING / 2 * size):
+                if not np.all(excess <= TERM_ROUNDING / 2 * size):
                     return False
         return (self._rest is None or self._rest.contains(x)) and self.value(x) < math.inf
 
@@ -275,7 +277,7 @@ class ConicPenalty(Penalty):
             # Wide data: t = Ad as new variables is smaller than AᵀWA.
             t = builder.variables(A.shape[0])
             builder.add_curvature(W, t)
-            builder.require("zero", np.zeros(t.size), Entries.of(A), Entries.picking(t, -1))
+            builder.require("zero", np.zeros(t.size), Triplets.of(A), Triplets.picking(t, -1))
         height = model.Q.diagonal() + model.shift
         sizes = self.sizes(model.centre, model.gradient, model.metric)
         sizes *= np.sqrt(model.metric / np.maximum(model.metric, _STIFF * height))

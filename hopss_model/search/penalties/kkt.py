@@ -11,7 +11,7 @@ from ..oracle import Diagonal
 from ..oracle.curvature import restricted_product
 from .penalty import QuadraticModel
 
-_DENSE = 300
+_DENSE_KKT = 300
 _REGULARISATION = 1e-12  # lets redundant equalities through; refinement removes its effect
 _MOST_REFINEMENTS = 6
 _FLOOR = 1e-3  # the least curvature that scales a column, as a share of the stiffest or the metric
@@ -38,11 +38,11 @@ def solve_with_equalities(
     rows = 1 / np.where(lengths > 0, lengths, np.inf)
     scaled = E * columns * rows[:, None]
     easily_inverted = isinstance(model.Q, Diagonal) and np.all(height >= _INVERTIBLE * floor)
-    if easily_inverted and rows.size <= _DENSE:
+    if easily_inverted and rows.size <= _DENSE_KKT:
         inverse_height = 1 / (height * columns**2)
         complement = dense((scaled * inverse_height) @ scaled.T)
         solve = _by_schur_complement(lambda v: inverse_height * v, scaled, complement)
-    elif model.Q.direct or free.size <= _DENSE:
+    elif model.Q.direct or free.size <= _DENSE_KKT:
         solve = _by_factorisation(model.Q.part(free), shift, columns, scaled)
     else:
         inner = model.Q.solver(free, shift, _INNER_ACCURACY)
@@ -77,7 +77,7 @@ def _by_schur_complement(inverse: Solver, E: Matrix, complement: Array) -> Solve
 def _by_factorisation(Q: Matrix, shift: Array, columns: Array, E: Matrix) -> Solver:
     m, n = E.shape
     diagonal = np.concatenate([shift * columns**2, np.full(m, -_REGULARISATION)])
-    if sp.issparse(Q) and n + m > _DENSE:
+    if sp.issparse(Q) and n + m > _DENSE_KKT:
         Q, E = Q * columns * columns[:, None], sp.csr_array(E)
         system = sp.bmat([[Q, E.T], [E, None]]) + sp.diags_array(diagonal)
         return saddle_solver(system, n)

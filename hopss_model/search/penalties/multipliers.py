@@ -11,14 +11,15 @@ import bisect
 
 import numpy as np
 
-from ...base import EPS, Array, Matrix, SubproblemError, dense
+from ...base import Array, Matrix, SubproblemError, dense
 from ...form.simple import Simple
 from ...kernels.factor import cholesky_solver
-from .penalty import QuadraticModel
+from .penalty import TERM_ROUNDING, QuadraticModel
 
-_MOST_STEPS = 60
-_SUM_ROUNDING = 16 * EPS  # of the sizes of an equality's terms
-_JITTER = 1e-12  # of the Hessian's diagonal: equalities may be redundant on the free coordinates
+_MOST_DUAL_STEPS = 60
+_REDUNDANCY = (
+    1e-12  # of the Hessian's diagonal: equalities may be redundant on the free coordinates
+)
 
 
 def dual_newton(
@@ -30,16 +31,16 @@ def dual_newton(
     # The scale of a row without a free coordinate: its curvature if all were free, or else 1.
     all_free = (E * E) @ (1 / h)
     fallback = all_free + (all_free == 0)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MOST_DUAL_STEPS):
         s = base - E.T @ nu
         z = simple.minimizer(s, h)
         excess, free = E @ (z - x) - residual, ~simple.kinks(z)
         rounding = (np.abs(base) + magnitudes.T @ np.abs(nu) + simple.l1) * free / h
         size = magnitudes @ (rounding + np.abs(z) + np.abs(x))
-        if np.all(np.abs(excess) <= _SUM_ROUNDING * size):
+        if np.all(np.abs(excess) <= TERM_ROUNDING * size):
             return z, nu
         hessian = dense((E * (free / h)) @ E.T)
-        jitter = _JITTER * np.where(hessian.diagonal() > 0, hessian.diagonal(), fallback)
+        jitter = _REDUNDANCY * np.where(hessian.diagonal() > 0, hessian.diagonal(), fallback)
         direction = cholesky_solver(hessian + np.diag(jitter))(excess)
         along = E.T @ direction
         nu = nu + _root(simple, s, h, along, float(along @ x + direction @ residual)) * direction

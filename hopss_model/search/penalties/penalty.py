@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...base import Array, Matrix
+from ...base import EPS, Array, Matrix
 from ...form.description import Description, Multipliers
 from ...form.psi import Psi
 from ..oracle import Curvature
@@ -16,6 +16,7 @@ from ..oracle import Curvature
 if TYPE_CHECKING:
     from .conic import ConicPenalty
 
+TERM_ROUNDING = 16 * EPS  # of a sum, as a share of the sizes of its terms
 NEWCOMERS = 30  # the least number of violators that may join a working set
 _SPREADING_ROUNDS = 3  # each carries the known scales one constraint further
 _AVERAGED = 1000  # this many known scales tell the typical one well enough

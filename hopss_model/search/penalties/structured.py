@@ -20,19 +20,18 @@ from ..oracle import Diagonal
 from .active_set import ActiveSet
 from .conic import ConicPenalty
 from .multipliers import dual_newton
-from .penalty import NEWCOMERS, Minorant, Penalty, QuadraticModel, spread_metric
+from .penalty import NEWCOMERS, TERM_ROUNDING, Minorant, Penalty, QuadraticModel, spread_metric
 
 _DENSE_ENTRIES = 50_000  # so small a matrix is faster dense, however few entries it has
-_SMALL = 200  # with fewer coordinates, a working set saves nothing
-_FEW_EQUALITIES = 30  # with more, there are no working sets and pivoting gives up sooner
+_FEW_COORDINATES = 200  # with fewer coordinates, a working set saves nothing
+FEW_EQUALITIES = 30  # with more, there are no working sets and pivoting gives up sooner
 _MOST_MULTIPLIERS = 1000  # for Newton's method on the dual, whose Hessian is dense
 _MOST_DEFEATS = 2  # of pivoting, before every subproblem goes to Clarabel
 _CROWDED = 0.7  # with this share of the coordinates free, a working set saves nothing
-_FEASIBLE = 1e3 * EPS  # of the sizes of an equality's terms
-_SLOPE_ROUNDING = 16 * EPS  # of the sizes of a subgradient's terms
+_EQUALITY_MISS = 1e3 * EPS  # of the sizes of an equality's terms
 
 # The linear systems that pivoting may solve for one model.
-_SOLVES = 100
+_PIVOT_SOLVES = 100
 _COORDINATES_PER_SOLVE = 4  # without equalities, it gets one more for every so many
 _ROUGH_DIRECT_SOLVES, _ROUGH_CG_SOLVES = 10, 3  # with no exact end, a new model is worth more
 _DEAR_SOLVES = 25  # many equalities make many degenerate faces: Clarabel is then quicker
@@ -48,7 +47,7 @@ class Equalities:
 
     def hold(self, x: Array) -> bool:
         size = abs(self.E) @ np.abs(x) + np.abs(self.e)
-        return bool(np.all(np.abs(self.E @ x - self.e) <= _FEASIBLE * size))
+        return bool(np.all(np.abs(self.E @ x - self.e) <= _EQUALITY_MISS * size))
 
 
 class StructuredMinorant(Minorant):
@@ -86,7 +85,7 @@ class StructuredMinorant(Minorant):
         size = 0.0 if psi.smooth is None else np.abs(psi.smooth.linear)
         if psi.equalities:
             size = size + abs(psi.equalities.E).T @ np.abs(self.nu)
-        return _SLOPE_ROUNDING * size
+        return TERM_ROUNDING * size
 
 
 @dataclass(frozen=True)
@@ -208,7 +207,7 @@ class Structured(Penalty):
         last: Array | None = None,
         newcomers: int = NEWCOMERS,
     ) -> Array | None:
-        if self.n <= _SMALL or self.simple.vanishes or self._defeats:
+        if self.n <= _FEW_COORDINATES or self.simple.vanishes or self._defeats:
             return None
         if self.smooth:
             gradient = gradient + self.smooth.gradient(x)
@@ -216,7 +215,7 @@ class Structured(Penalty):
             # The multipliers that best balance the coordinates that are already free.
             free = ~self.simple.kinks(x)
             E, root = self.equalities.E, np.sqrt(metric[free])
-            if E.shape[0] > _FEW_EQUALITIES or np.count_nonzero(free) < E.shape[0]:
+            if E.shape[0] > FEW_EQUALITIES or np.count_nonzero(free) < E.shape[0]:
                 return None
             force = (gradient + np.sign(x) * self.simple.l1)[free] / root
             gradient = gradient - E.T @ np.linalg.lstsq((dense(E[:, free]) / root).T, force)[0]
@@ -297,11 +296,11 @@ def _by_coordinates(
 
 def _allowed_solves(simple: Simple, model: QuadraticModel, E: Matrix) -> int:
     if E is not None:
-        return _DEAR_SOLVES if E.shape[0] > _FEW_EQUALITIES else _SOLVES
+        return _DEAR_SOLVES if E.shape[0] > FEW_EQUALITIES else _PIVOT_SOLVES
     ends_exactly = model.Q.direct and not simple.groups
     if model.accuracy and not ends_exactly:
         return _ROUGH_DIRECT_SOLVES if model.Q.direct else _ROUGH_CG_SOLVES
-    return _SOLVES + model.centre.size // _COORDINATES_PER_SOLVE
+    return _PIVOT_SOLVES + model.centre.size // _COORDINATES_PER_SOLVE
 
 
 def _closed_form(simple: Simple, model: QuadraticModel) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from ...base import TINY, Array, SubproblemError, largest
 from ...check.feasibility import missed_rows, plain_rows
 from ...form.cones import Cone
 from ...kernels import exact_product
-from ..conic.cones import Cones
+from ..conic.cone_product import Cones
 from ..conic.program import Infeasible, Program
 from ..witnesses.refuting import refuting
 from ..workspace import NoStart, Offers, Workspace

@@ -18,7 +18,7 @@ from ...base import TINY, Array, SubproblemError
 from ...check import Ending
 from ...compile.capacity import BeyondMemory
 from ...form.witness import Ray
-from ..conic.calling import Answer, OutOfTime, spend, within
+from ..conic.calling import ClarabelAnswer, OutOfTime, spend, within
 from ..conic.estimates import RouteName
 from ..conic.polish import Solution
 from ..conic.program import RETRIES, TIGHT
@@ -117,7 +117,7 @@ class OneSolve:
         second = yield from self._again(found)
         return min(best, second, key=lambda one: progress.rank(one.x))
 
-    def _as_it_ended(self, answer: Answer, max_iter: int | None) -> Attempt:
+    def _as_it_ended(self, answer: ClarabelAnswer, max_iter: int | None) -> Attempt:
         x = self._point(answer.y)
         if answer.late:
             return Attempt(x, Ending.LIMIT, str(OutOfTime()))
@@ -159,7 +159,7 @@ class OneSolve:
             return found
         return (yield from self._proved(found, Solution(answer.y, answer.s, answer.z)))
 
-    def _answer(self, max_iter: int | None) -> Answer:
+    def _answer(self, max_iter: int | None) -> ClarabelAnswer:
         """Where Clarabel breaks down on the way, shorter steps often get it there."""
         if max_iter is None and not (self._small or self._newton_mends):
             answer = self._unrefined()
@@ -175,7 +175,7 @@ class OneSolve:
                 break
         return answer._replace(iterations=0 if max_iter is None else max_iter - int(left))
 
-    def _unrefined(self) -> Answer:
+    def _unrefined(self) -> ClarabelAnswer:
         program = self.whole.program
         linear = program.cones.polyhedral and not program.P.count_nonzero()
         settings = {
@@ -207,7 +207,7 @@ class OneSolve:
         metric = self.conic.complete_metric(self.oracle.column_scales(None))
         return self.conic.sizes(x, np.zeros(x.size), metric)
 
-    def _follow_hint(self, answer: Answer) -> Offers[None]:
+    def _follow_hint(self, answer: ClarabelAnswer) -> Offers[None]:
         own, n = self.conic.program, self.conic.n
         if "PrimalInfeasible" in answer.status and answer.finite:
             z = answer.z[: own.b.size]

@@ -14,7 +14,7 @@ from ...check.proofs import Proof
 from ...form.cones import Cone, ConeLayout
 from ...form.witness import Farkas
 from ...kernels import exact_product
-from ..conic.cones import Cones
+from ..conic.cone_product import Cones
 from ..oracle.domain import EdgeRows
 from ..projecting import damped_solver, least_change
 from ..workspace import Offers, Workspace

@@ -8,7 +8,7 @@ from catalogue.fits import fused_fit
 
 import hopss_model as hm
 from hopss_model.form.cones import Cone
-from hopss_model.search.conic.cones import Cones
+from hopss_model.search.conic.cone_product import Cones
 
 CONES = Cones((Cone("zero", 2), Cone("nonneg", 4), *[Cone("soc", 4)] * 5, Cone("psd", 6, 3)))
 

@@ -17,11 +17,11 @@ import scipy.sparse as sp
 from ....base import Array, Matrix, largest
 from ....compile.reductions.assembly import is_kinked
 from ....form.atoms import PNorm
-from ....form.builder import Entries
+from ....form.builder import Triplets
 from ....form.cones import Cone
 from ....form.rows import Rows
 from ...conic.polish import Solution
-from ...conic.program import Program
+from ...conic.program import POLISH_STEPS, Program
 from ...conic.spelled import Spelled
 from ...oracle import Block, Dense, Oracle
 from ...oracle.budgets import BudgetOracle, priced
@@ -33,7 +33,6 @@ from .working import Working
 _TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
 _SAMPLED, _LEAST_SAMPLE, _SAMPLE_DAMPING = 20, 2000, 1e-5  # rows for each unknown; of the diagonal
 _WORTH_SAMPLING = 1e8  # multiplications in the Hessian
-_POLISH_STEPS = 8
 _SLACK = 1e-3  # of what a step changes in a budget: with more to spare, its price is noise
 _OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
 
@@ -117,25 +116,25 @@ class Local:
         for block in norms:
             (R, c), at = compressed(block, x), columns[block.name]
             head, tail = (
-                Entries.picking(np.r_[at], -1),
-                Entries.of(-R).in_rows(1 + np.arange(c.size)),
+                Triplets.picking(np.r_[at], -1),
+                Triplets.of(-R).in_rows(1 + np.arange(c.size)),
             )
             builder.require([Cone("soc", 1 + c.size)], np.r_[np.linalg.norm(c), c], head, tail)
             units[at] = largest(R * sizes)
         # Each row's variable is the change in its positive part, so that far rows blur nothing.
         for rows in sets:
             above, matrix = (
-                Entries.picking(np.r_[(at := columns[rows.block.name])], -1),
+                Triplets.picking(np.r_[(at := columns[rows.block.name])], -1),
                 rows.matrix,
             )
-            builder.require("nonneg", np.maximum(-rows.offsets, 0.0), Entries.of(matrix), above)
+            builder.require("nonneg", np.maximum(-rows.offsets, 0.0), Triplets.of(matrix), above)
             builder.require("nonneg", np.maximum(rows.offsets, 0.0), above)
             units[at] = np.sqrt((matrix * matrix) @ sizes**2)
         units[starts[-1] :] = np.maximum(np.abs(limits * units).max(axis=1), -room)
-        builder.require("nonneg", room, Entries.of(limits))
-        builder.require("nonneg", 0 * room, Entries.picking(np.arange(starts[-1], width), -1))
+        builder.require("nonneg", room, Triplets.of(limits))
+        builder.require("nonneg", 0 * room, Triplets.picking(np.arange(starts[-1], width), -1))
         for sign in (1, -1):
-            builder.require("nonneg", _TRUST * sizes, Entries.picking(np.arange(n), sign))
+            builder.require("nonneg", _TRUST * sizes, Triplets.picking(np.arange(n), sign))
         program = Program.of(builder.build())
         solution = program.solve(units, guess, polish=not sets)
         held = (x, prices.copy(), caps, sizes, units, self._is_exact and not any(care), program)
@@ -150,7 +149,7 @@ class Local:
         program = step.program
         if program.cones.polyhedral or not program.cones.projectable:
             return None
-        return self._with(step, working, program.polished(step.solution, step.units, _POLISH_STEPS))
+        return self._with(step, working, program.polished(step.solution, step.units, POLISH_STEPS))
 
     def _with(
         self, step: Step, working: Mapping[Hashable, Working], moved: Solution | None

@@ -22,7 +22,7 @@ class Pattern(NamedTuple):
     squares: Array
 
 
-class Epigraph(NamedTuple):
+class LossCones(NamedTuple):
     """The same for a loss, with h + Tt + Ga in the cones."""
 
     cones: tuple[Cone, ...]
@@ -88,7 +88,7 @@ def pattern_of(atom: atoms.Atom) -> Pattern | None:
     )
 
 
-def epigraph_of(loss: atoms.Loss) -> Epigraph:
+def epigraph_of(loss: atoms.Loss) -> LossCones:
     """Rows of weight zero are left out."""
     if isinstance(loss, atoms.LogSumExp):
         return _log_sum_exp(loss)
@@ -104,7 +104,7 @@ def epigraph_of(loss: atoms.Loss) -> Epigraph:
     T = _repeated([rows[:, 1:2] for rows in matrices], live, loss.size)
     G = _repeated([rows[:, 2:] for rows in matrices], np.arange(live.size), live.size * count)
     costs = (np.outer(loss.weights[live], own).ravel() for own in pattern[1:])
-    return Epigraph(tuple(cones), h, T, G, *costs)
+    return LossCones(tuple(cones), h, T, G, *costs)
 
 
 def _repeated(matrices: list[Array], places: Array, width: int) -> Matrix:
@@ -120,7 +120,7 @@ def _repeated(matrices: list[Array], places: Array, width: int) -> Matrix:
     return sp.csr_array((np.concatenate(entries), where), shape=(top, width))
 
 
-def _log_sum_exp(loss: atoms.LogSumExp) -> Epigraph:
+def _log_sum_exp(loss: atoms.LogSumExp) -> LossCones:
     """exp(t − level) ≤ share in each row, and a group's shares add up to at most 1."""
     live = loss.weights > 0
     alive = np.broadcast_to(live if loss.alive is None else live & loss.alive, loss.shape)
@@ -129,7 +129,7 @@ def _log_sum_exp(loss: atoms.LogSumExp) -> Epigraph:
     first, shares = 3 * np.arange(rows.size), groups + np.arange(rows.size)
     height, ones = 3 * rows.size + groups, np.ones(rows.size)
     where = np.r_[first, first + 2, 3 * rows.size + group], np.r_[group, shares, shares]
-    return Epigraph(
+    return LossCones(
         (EXP,) * rows.size + (Cone("nonneg", groups),),
         np.r_[np.tile([0.0, 1.0, 0.0], rows.size), np.ones(groups)],
         sp.csr_array((ones, (first, rows)), shape=(height, loss.size)),

@@ -18,7 +18,7 @@ from ..method.lower.smooth import Pull
 from ..method.norm import Norm
 from ..method.problem import Composite
 from ..oracle import Point
-from .reference import ATTEMPTS, solve_tightly
+from .tight import ATTEMPTS, solve_tightly
 
 Conic = tuple[cp.Variable, cp.Expression, list[Any]]  # a flat variable, F and the constraints
 

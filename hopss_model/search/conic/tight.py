@@ -13,7 +13,7 @@ import numpy as np
 from ...base import EPS, Array
 from ...compile.compiling import compiled
 from ...compile.leftover import remainder_of
-from .calling import Answer
+from .calling import ClarabelAnswer
 from .program import RETRIES, TIGHT, Program
 
 _SURE = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
@@ -21,7 +21,7 @@ _SURE = dict.fromkeys(("tol_infeas_abs", "tol_infeas_rel"), 1e-13)
 ATTEMPTS = (*(TIGHT | _SURE | retry for retry in RETRIES), _SURE | RETRIES[1])
 _ENOUGH = 1e-9  # no retry below this accuracy, relative to max(1, |value|)
 _OPTIMAL = 1e-7
-_VALUE_ROUNDING = 8 * EPS  # of the value, as CVXPY adds it up
+_CVXPY_ROUNDING = 8 * EPS  # of the value, as CVXPY adds it up
 _NEAR_ONE = (1e-2, 1e4)  # Clarabel's tolerances suit an objective of this size
 _SMALLEST_UNIT = 1e-12  # a smaller value is within Clarabel's tolerance of zero
 _PROOFS = {"PrimalInfeasible": ("infeasible", math.inf), "DualInfeasible": ("unbounded", -math.inf)}
@@ -101,7 +101,7 @@ def best_attempt(
         (x, value), (cost, error) = read(answer.y), _cost_and_error(program, answer)
         conic = cost + offset
         value = value if math.isfinite(value) else conic  # a rounding outside a domain
-        accuracy = error + abs(value - conic) + _VALUE_ROUNDING * abs(value)
+        accuracy = error + abs(value - conic) + _CVXPY_ROUNDING * abs(value)
         if "Solved" in answer.status and accuracy < best.accuracy:
             status = "optimal" if accuracy <= _OPTIMAL * max(1.0, abs(value)) else "inaccurate"
             best = Reference(status, value, x, accuracy, ending)
@@ -112,7 +112,7 @@ def best_attempt(
     return best
 
 
-def _cost_and_error(program: Program, answer: Answer) -> tuple[float, float]:
+def _cost_and_error(program: Program, answer: ClarabelAnswer) -> tuple[float, float]:
     """The error is the duality gap, and what the two residuals can hide in it."""
     y, z, Py = answer.y, answer.z, program.P @ answer.y
     dual, primal = program.q + program.A.T @ z + Py, program.A @ y + answer.s - program.b
