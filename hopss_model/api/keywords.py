@@ -10,6 +10,7 @@ import cvxpy as cp
 from ..base import ModelError
 from ..compile.errors import NotDPP, Unsupported
 from ..search.method.options import Options, is_positive
+from .compat import breaks_dpp
 
 _SYNONYMS = {
     "max_iters": "max_iter",
@@ -56,16 +57,9 @@ def _check_requests(problem: cp.Problem, keywords: dict[str, Any]) -> None:
     if gp and keywords.get("qcp"):
         raise ModelError("at most one of gp and qcp can be True")
     enforced = keywords.get("enforce_dpp") and not keywords.get("ignore_dpp")
-    if enforced and problem.parameters() and not _is_dpp(problem, bool(gp)):
+    if enforced and problem.parameters() and _breaks_rules(problem, bool(gp)):
         raise NotDPP("the problem is not DPP; without enforce_dpp=True it need not be")
 
 
-def _is_dpp(problem: cp.Problem, gp: bool) -> bool:
-    """As CVXPY judges it for Clarabel. A problem that is not convex is left to its own error."""
-    if gp:
-        return bool(problem.is_dpp("dgp") or not problem.is_dgp())
-    try:
-        problem._construct_chain(solver=cp.CLARABEL, enforce_dpp=True, solver_opts={})
-    except (cp.error.DPPError, cp.DCPError, cp.SolverError) as error:
-        return not isinstance(error, cp.error.DPPError)
-    return True
+def _breaks_rules(problem: cp.Problem, gp: bool) -> bool:
+    return problem.is_dgp() and not problem.is_dpp("dgp") if gp else breaks_dpp(problem)

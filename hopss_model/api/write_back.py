@@ -7,14 +7,13 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solution import Solution
 
 from ..base import Array
 from ..compile import Source
 from ..search.run import Run
+from .compat import store_solution, store_statistics
 from .result import Result
 
-SOLVER_NAME = "HOPSS"
 CVXPY_STATUS = {
     "optimal": cp.OPTIMAL,
     "inaccurate": cp.OPTIMAL_INACCURATE,
@@ -43,12 +42,8 @@ def write_back(source: Source, problem: cp.Problem | None, done: Run, result: Re
         if constraint.id in duals:
             constraint.save_dual_value(duals[constraint.id])
     if problem is not None:
-        # `Problem.unpack` would pass over the data again to recompute the value.
-        problem._status, problem._value = status, result.value
-        problem._solution = Solution(status, result.value, primal, duals, {})
-        problem._solver_stats = cp.problems.problem.SolverStats(
-            SOLVER_NAME, result.seconds, None, len(result.history), result
-        )
+        store_solution(problem, status, result.value, primal, duals)
+        store_statistics(problem, result.seconds, len(result.history), result)
 
 
 def _stored(variable: cp.Variable, value: Array) -> Any:

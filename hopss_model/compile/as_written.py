@@ -15,7 +15,7 @@ from ..check.feasibility import ROUNDING, TOLERANCE
 from ..check.guards import is_met
 from ..form.blocks import add
 from ..form.measured import AsWritten, Violation
-from .evaluation import JITTER, Evaluation, Point
+from .evaluation import JITTER, Evaluator, Point
 from .read.chunks import ChunkLoss
 from .read.written_psi import WrittenPsi
 from .reading import Reading
@@ -89,8 +89,8 @@ def _sums(values: Sequence[Array | None]) -> list[float]:
 
 def _disturbed(terms: Sequence[cp.Expression], point: Point) -> Array:
     """Some totals of the terms, with every result on the way moved as rounding might move it."""
-    evaluation, rng = Evaluation(terms), np.random.default_rng(0)
-    return np.array([sum(_sums(evaluation.at(point, True, rng).roots)) for _ in range(PROBES)])
+    evaluator, rng = Evaluator(terms), np.random.default_rng(0)
+    return np.array([sum(_sums(evaluator.at(point, True, rng).roots)) for _ in range(PROBES)])
 
 
 def _spread(totals: Array, total: float) -> float:
@@ -127,7 +127,7 @@ def _violations(
             if is_met(found):
                 break
             rng = rng or np.random.default_rng(0)
-            moved = Evaluation(miss.constraint.args).at(point, True, rng).roots
+            moved = Evaluator(miss.constraint.args).at(point, True, rng).roots
             found = found._replace(terms=np.maximum(found.terms, change(miss, moved) / JITTER))
         if psi and not is_met(found):
             found = found._replace(terms=beside_noise(psi, miss, found.terms))

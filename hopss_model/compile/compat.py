@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any
 
@@ -18,26 +18,32 @@ from cvxpy.atoms.affine.index import special_index
 from cvxpy.atoms.atom import Atom
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.quad_form import QuadForm
+from cvxpy.constraints.cones import Cone
 from cvxpy.constraints.constraint import Constraint
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
+from cvxpy.reductions import inverse_data
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as _CONE_RULES
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
+from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
 from cvxpy.reductions.dgp2dcp.canonicalizers import CANON_METHODS as LOGARITHM_RULES
 from cvxpy.transforms.partial_optimize import partial_optimize
 from cvxpy.utilities import scopes
+from cvxpy.utilities.debug_tools import MAX_NODES
 
 from ..base import Array
 
 __all__ = [
     "LOGARITHM_RULES",
+    "MAX_NODES",
     "AddExpression",
     "AffAtom",
     "Atom",
+    "Cone",
     "Constraint",
     "Elementwise",
     "Leaf",
     "MulExpression",
-    "QuadForm",
     "partial_optimize",
     "special_index",
     "wraps",
@@ -97,3 +103,47 @@ def support_in_cones(node: cp.Expression, args: list[Any]) -> tuple[Any, list[An
     value, constraints = _CONE_RULES[type(node)](SimpleNamespace(_parent=node._parent), args)
     cones = node._parent.conic_repr_of_set()[2]
     return value, constraints, any(len(cones[kind]) for kind in ("soc", "psd", "exp"))
+
+
+def in_cones(atom: Atom) -> tuple[cp.Expression, list[Constraint]]:
+    """What stands for an atom of affine arguments, and the cones that bound it."""
+    return _CONE_RULES[type(atom)](atom, atom.args)
+
+
+def cone_program(
+    problem: cp.Problem, quad_form_rule: Callable[..., Any]
+) -> tuple[dict[str, Any], Any, list[Any]]:
+    """As `get_problem_data` for Clarabel, with no warning and this rule for quad_form."""
+    chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
+    inverse = []
+    for place, reduction in enumerate(chain.reductions):
+        if isinstance(reduction, ConeMatrixStuffing) and _has_long_power_cone(problem):
+            # Clarabel is apt to panic on these, and not on their three-dimensional pieces.
+            from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
+
+            chain.reductions.insert(place, reduction := ExactCone2Cone(None, {cp.PowConeND}))
+        if isinstance(reduction, Dcp2Cone):
+            reduction.solver_context = None  # with it, CVXPY advertises power cones
+            reduction.cone_canon_methods = {**_CONE_RULES, QuadForm: quad_form_rule}
+        if isinstance(reduction, ConeMatrixStuffing):
+            reduction.canon_backend = _backend(problem)
+        problem, way_back = reduction.apply(problem)
+        inverse.append(way_back)
+    if wrapper := getattr(inverse_data, "SolverInverseData", None):  # not in old versions
+        inverse[-1] = wrapper(inverse[-1], chain.solver, {})
+    return problem, chain, inverse
+
+
+def _has_long_power_cone(problem: cp.Problem) -> bool:
+    """Old versions of CVXPY have split them by now."""
+    return any(isinstance(constraint, cp.PowConeND) for constraint in problem.constraints)
+
+
+def _backend(problem: cp.Problem) -> str | None:
+    """CVXPY's own choice, which it announces unless it is told."""
+    roots = [problem.objective.expr]
+    for constraint in problem.constraints:
+        two_sided = isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
+        roots += [constraint.expr] if two_sided else constraint.args
+    plain = all(root._all_support_cpp() and root._max_ndim() <= 2 for root in roots)
+    return None if plain else cp.SCIPY_CANON_BACKEND

@@ -12,15 +12,8 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.wraps import nonneg_wrap, nonpos_wrap
-from cvxpy.constraints.cones import Cone
-from cvxpy.reductions import inverse_data
-from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ConeMatrixStuffing
-from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
-from cvxpy.transforms import indicator
-from cvxpy.utilities.debug_tools import MAX_NODES
 
+from .compat import MAX_NODES, AddExpression, Cone, cone_program, wraps
 from .quadratic_forms import QuadraticForms
 
 _LARGE_TREE = MAX_NODES // 2  # CVXPY warns at MAX_NODES, and its rewriting can add nodes
@@ -42,30 +35,10 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
     cutter, constraints = _Cutter(), [_seen(constraint, x) for constraint in constraints]
     objective, *constraints = map(cutter.cut, [objective + np.zeros(x.size) @ x, *constraints])
     problem = cp.Problem(cp.Minimize(objective), [*constraints, *cutter.links])
-    chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
-    inverse, forms = [], QuadraticForms()
+    forms = QuadraticForms()
     with np.errstate(all="ignore"):
-        for place, reduction in enumerate(chain.reductions):
-            if isinstance(reduction, ConeMatrixStuffing) and _has_long_power_cone(problem):
-                # Clarabel is apt to panic on these, and not on their three-dimensional pieces.
-                from cvxpy.reductions.cone2cone.exact import ExactCone2Cone
-
-                chain.reductions.insert(place, reduction := ExactCone2Cone(None, {cp.PowConeND}))
-            if isinstance(reduction, Dcp2Cone):
-                reduction.solver_context = None  # with it, CVXPY advertises power cones
-                forms.install(reduction)
-            if isinstance(reduction, ConeMatrixStuffing):
-                reduction.canon_backend = _backend(problem)
-            problem, way_back = reduction.apply(problem)
-            inverse.append(way_back)
-    if wrapper := getattr(inverse_data, "SolverInverseData", None):  # not in old versions
-        inverse[-1] = wrapper(inverse[-1], chain.solver, {})
-    return ProblemData(problem, chain, inverse, forms.singular)
-
-
-def _has_long_power_cone(problem: cp.Problem) -> bool:
-    """Old versions of CVXPY have split them by now."""
-    return any(isinstance(constraint, cp.PowConeND) for constraint in problem.constraints)
+        data, chain, inverse = cone_program(problem, forms.in_cones)
+    return ProblemData(data, chain, inverse, forms.singular)
 
 
 def _seen(constraint: Any, x: cp.Variable) -> Any:
@@ -74,16 +47,6 @@ def _seen(constraint: Any, x: cp.Variable) -> Any:
         first, *others = constraint.args
         return constraint.copy([first + 0 * cp.sum(x), *others])
     return constraint
-
-
-def _backend(problem: cp.Problem) -> str | None:
-    """CVXPY's own choice, which it announces unless it is told."""
-    roots = [problem.objective.expr]
-    for constraint in problem.constraints:
-        two_sided = isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
-        roots += [constraint.expr] if two_sided else constraint.args
-    plain = all(root._all_support_cpp() and root._max_ndim() <= 2 for root in roots)
-    return None if plain else cp.SCIPY_CANON_BACKEND
 
 
 @cache
@@ -111,7 +74,7 @@ class _Cutter:
         return self._counts[id(node)][1]
 
     def _piece(self, node: Any) -> Any:
-        if self._count(node) <= _PIECE or isinstance(node, indicator):
+        if self._count(node) <= _PIECE or isinstance(node, cp.transforms.indicator):
             return node
         if id(node) not in self._pieces:
             self._pieces[id(node)] = self._joined(node, list(map(self._piece, node.args)))
@@ -151,5 +114,5 @@ class _Cutter:
         else:
             self.links.append(part <= name if part.is_convex() else part >= name)
         if part.is_nonneg():
-            return nonneg_wrap(name)
-        return nonpos_wrap(name) if part.is_nonpos() else name
+            return wraps.nonneg_wrap(name)
+        return wraps.nonpos_wrap(name) if part.is_nonpos() else name

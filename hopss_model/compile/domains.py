@@ -34,7 +34,7 @@ def _outside_block(block: Rows, x: Array) -> list[Outside]:
     if np.any(room < -noise):
         return [Outside(-float(room.min()), str(block.name))]
     pole = block.loss.without_edge_rows(np.flatnonzero(room <= 0))[1] == math.inf
-    return [Outside(0.0, str(block.name))] * bool(pole)
+    return [Outside(0.0, str(block.name))] if pole else []
 
 
 def _outside_psi(psi: WrittenPsi, x: Array) -> Outside | None:

@@ -38,7 +38,7 @@ _ARITHMETIC: dict[str, Any] = {"multiply": mul, "MulExpression": matmul, "NegExp
 _APEX = 1e-8  # below this scale, CVXPY does not value a perspective by its formula either
 
 
-class Condition(NamedTuple):
+class DomainCondition(NamedTuple):
     """A part of an atom's domain that a point may miss."""
 
     constraint: Any
@@ -48,10 +48,10 @@ class Condition(NamedTuple):
 
 class Values(NamedTuple):
     roots: list[Array | None]  # None where there is no value, short of running a solver
-    conditions: list[Condition]
+    conditions: list[DomainCondition]
 
 
-class Evaluation:
+class Evaluator:
     """Some expressions, in the order in which their nodes are valued."""
 
     def __init__(self, roots: Iterable[cp.Expression]) -> None:
@@ -87,8 +87,8 @@ class Evaluation:
 
         With `rng`, each result is moved by a random share of `JITTER`, as rounding would move it.
         """
-        walk, last_use, names = _Walk(point, lenient, rng), self._last_use, known_types()
-        values = {id(leaf): walk.leaf(leaf) for leaf in self._leaves}
+        current, last_use, names = _Pass(point, lenient, rng), self._last_use, known_types()
+        values = {id(leaf): current.leaf(leaf) for leaf in self._leaves}
         with np.errstate(all="ignore"):
             for node, root in zip(self._nodes, self._holders, strict=True):
                 keys = list(map(id, self._operands[id(node)]))
@@ -96,9 +96,9 @@ class Evaluation:
                 for key in keys:
                     if last_use[key] is node:
                         values[key] = None  # it may be as long as the data
-                values[id(node)] = walk.step(node, names.get(type(node), ""), args, root)
+                values[id(node)] = current.step(node, names.get(type(node), ""), args, root)
         roots = [values[id(root)] for root in self._roots]
-        return Values([v if v is None else walk.array(v) for v in roots], walk.conditions)
+        return Values([v if v is None else current.array(v) for v in roots], current.conditions)
 
 
 def _operands(node: Any, name: str) -> list[Any]:
@@ -127,12 +127,12 @@ def _under_one_minus_exp(node: cp.Expression) -> cp.Expression | None:
     return inner.args[0].args[0] if inner.shape == node.shape else None
 
 
-class _Walk:
+class _Pass:
     def __init__(self, point: Point, lenient: bool, rng: np.random.Generator | None) -> None:
         self._point, self._lenient, self._rng = point, lenient, rng
         # What has come up so far. Until then, plain arithmetic will do.
         self._infinite = self._sparse = self._unknown = False
-        self.conditions: list[Condition] = []
+        self.conditions: list[DomainCondition] = []
 
     def array(self, value: Any) -> Array:
         return np.asarray(dense(value) if self._sparse else value)
@@ -193,7 +193,7 @@ class _Walk:
         if name in _EVERYWHERE:
             return _RULES.get(name, applied)(node, list(map(self.array, args)))
         if name == "indicator":
-            self.conditions += [Condition(constraint, root) for constraint in node.args]
+            self.conditions += [DomainCondition(constraint, root) for constraint in node.args]
             return np.zeros(node.shape)
         if name in POWERS and not args:
             return np.ones(node.shape)
@@ -213,12 +213,14 @@ class _Walk:
         for k, edge in missed if self._lenient or has_pole else ():
             args[k] = np.maximum(args[k], edge)
         if edges is None and isinstance(node, Atom):
-            self.conditions += [Condition(constraint, root) for constraint in own_domain(node)]
+            self.conditions += [
+                DomainCondition(constraint, root) for constraint in own_domain(node)
+            ]
             if self._lenient and name == "geo_mean":
                 args[0] = np.maximum(args[0], 0.0)
         value = _RULES.get(name, applied)(node, args)
         pole = bool(missed) and has_pole and not is_finite(value)
-        self.conditions += [Condition(node.args[k] >= edge, root, pole) for k, edge in missed]
+        self.conditions += [DomainCondition(node.args[k] >= edge, root, pole) for k, edge in missed]
         return value
 
     def _quadratic_form(self, node: Any, args: list[Any]) -> Any:
@@ -234,7 +236,7 @@ class _Walk:
         if not scale > _APEX:
             return None
         inner = {id(v): value / scale for v, value in zip(node.args[1:], args[1:], strict=True)}
-        [value] = Evaluation([node.f]).at({**self._point, **inner}, self._lenient).roots
+        [value] = Evaluator([node.f]).at({**self._point, **inner}, self._lenient).roots
         return None if value is None else scale * value
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..base import largest
 from ..form.squares import squares_of
-from .compat import QuadForm
+from .compat import in_cones
 
 _VOUCHED = 1e-5  # a matrix may be indefinite by this share of its largest entry, as if printed
 
@@ -21,11 +21,7 @@ class QuadraticForms:
     def __init__(self) -> None:
         self.singular: list[int] = []
 
-    def install(self, reduction: Any) -> None:
-        self._rules = reduction.cone_canon_methods
-        reduction.cone_canon_methods = {**self._rules, QuadForm: self._in_cones}
-
-    def _in_cones(self, form: QuadForm, args: list[Any], **_: Any) -> tuple[Any, list[Any]]:
+    def in_cones(self, form: cp.Expression, args: list[Any], **_: Any) -> tuple[Any, list[Any]]:
         x, P = args[0], args[1].value
         sign = 1.0 if form.is_atom_convex() else -1.0
         P = sign * (sp.csr_array(P, dtype=float) if sp.issparse(P) else np.atleast_2d(P))
@@ -39,6 +35,5 @@ class QuadraticForms:
         # The cone is best conditioned where the sum is near 1. A power of two rounds nothing.
         diagonal = np.sort(P.diagonal()[P.diagonal() > 0])
         unit = np.ldexp(1.0, np.frexp(np.sqrt(diagonal[(diagonal.size - 1) // 2]))[1] - 1)
-        squares = cp.sum_squares(cp.Constant(R / unit) @ x)
-        value, constraints = self._rules[type(squares)](squares, squares.args)
+        value, constraints = in_cones(cp.sum_squares(cp.Constant(R / unit) @ x))
         return sign * unit**2 * value, constraints

@@ -12,7 +12,7 @@ from ..base import Array, dense, largest
 from ..check.feasibility import ROUNDING, TOLERANCE
 from ..form.measured import Violation
 from .distances import distance, size, size_where_missed
-from .evaluation import Evaluation, Point
+from .evaluation import Evaluator, Point
 from .read.describe import describe
 from .read.layout import Layout
 from .read.names import name_of
@@ -54,7 +54,7 @@ def measured(
     """The values of the terms, and what is missed of the constraints and of all domains."""
     sources = [*terms, *(constraint for constraint in constraints for _ in constraint.args)]
     sides = [side for constraint in constraints for side in constraint.args]
-    roots, conditions = Evaluation([*terms, *sides]).at(point, lenient)
+    roots, conditions = Evaluator([*terms, *sides]).at(point, lenient)
     found, values = Measured(roots[: len(terms)], [], []), iter(roots[len(terms) :])
 
     def compare(constraint: Any, source: Any, sides: list[Any], pole: bool = False) -> None:
@@ -67,7 +67,7 @@ def measured(
     for constraint in constraints:
         compare(constraint, constraint, [next(values) for _ in constraint.args])
     for constraint, root, pole in conditions:
-        sides = Evaluation(constraint.args).at(point, lenient).roots
+        sides = Evaluator(constraint.args).at(point, lenient).roots
         compare(constraint, sources[root], sides, pole and not lenient)
     return found
 
@@ -113,9 +113,9 @@ def _terms(psi: WrittenPsi, miss: Miss, x: Array) -> Array:
             return (abs(A) @ np.abs(x)).reshape(constraint.shape, order="F")
         except NotAffine:
             pass
-    terms, evaluation = np.zeros(()), Evaluation(constraint.args)
+    terms, evaluator = np.zeros(()), Evaluator(constraint.args)
     for move in np.random.default_rng(0).uniform(-_PROBE, _PROBE, (PROBES, x.size)):
-        moved = evaluation.at(point_of(psi.reader.layout, x + move * x)).roots
+        moved = evaluator.at(point_of(psi.reader.layout, x + move * x)).roots
         terms = np.maximum(terms, change(miss, moved) / _PROBE)
     return terms
 

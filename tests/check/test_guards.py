@@ -50,7 +50,8 @@ def test_a_misread_geometric_program(monkeypatch):
     problem = cp.Problem(cp.Minimize(cp.sum(x) + 1 / cp.prod(x)))
     assert hm.solve(problem, gp=True).value == pytest.approx(4)
     monkeypatch.setattr(
-        "hopss_model.compile.reductions.logarithms._Walk._of_sum", lambda _, __, u: cp.sum(u) / 3
+        "hopss_model.compile.reductions.logarithms._Logarithms._of_sum",
+        lambda _, __, u: cp.sum(u) / 3,
     )
     assert hm.solve(cp.Problem(problem.objective), gp=True).status != "optimal"
 

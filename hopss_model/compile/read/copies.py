@@ -38,7 +38,7 @@ _COMPLEX_MATRIX_WRAPS = ((lambda v: v.is_hermitian(), wraps.hermitian_wrap),)
 def with_attributes(expression: cp.Expression, leaf: Leaf) -> cp.Expression:
     """An expression that stands for a leaf, with what the DCP rules know from its attributes."""
     of_matrix = _COMPLEX_MATRIX_WRAPS if leaf.is_complex() else _REAL_MATRIX_WRAPS
-    for holds, wrap in _WRAPS + of_matrix * (leaf.ndim == 2):
+    for holds, wrap in _WRAPS + of_matrix if leaf.ndim == 2 else _WRAPS:
         expression = wrap(expression) if holds(leaf) else expression
     return expression
 

@@ -107,7 +107,7 @@ class _Writer:
         if name in POWERS:
             exponent = node.p.value if isinstance(node.p, cp.Constant) else None
             name = _NAMED_POWERS.get(np.nan if exponent is None else float(exponent), "power")
-            args = args + [node.p] * (name == "power")
+            args = [*args, node.p] if name == "power" else args
         elif name in NORMS:
             name, extras = "norm", [f"{float(getattr(node, 'original_p', node.p)):g}"]
         elif name == "applied":

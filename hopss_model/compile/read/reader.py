@@ -9,12 +9,10 @@ from typing import Any, TypeVar
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.binary_operators import MulExpression
-from cvxpy.atoms.affine.wraps import Wrap
 
 from ...base import Array, Matrix, ModelError, dense, filled, is_uniform, picked, stored, times
 from ...form.maps import Data
+from ..compat import AffAtom, MulExpression, wraps
 from .affine import Affine
 from .copies import rebuilt
 from .describe import describe
@@ -76,7 +74,11 @@ class Reader:
             return "other"
         if isinstance(node, cp.Variable):
             return "variable"
-        if name in GATHERS or isinstance(node, Wrap) or (name in POWERS and node.p.value == 1):
+        if (
+            name in GATHERS
+            or isinstance(node, wraps.Wrap)
+            or (name in POWERS and node.p.value == 1)
+        ):
             return "gather"
         if name in ("AddExpression", "NegExpression", "Sum"):
             return name

@@ -45,7 +45,8 @@ def leaves(roots: Iterable[Any], bounds: bool = True, nested: bool = True) -> li
             hidden = (bounds and node.attributes.get("bounds")) or ()
         elif name in NESTED:
             found.append(node)
-            stack += _held(node)[::-1] * (nested or name != "partial_optimize")
+            if nested or name != "partial_optimize":
+                stack += _held(node)[::-1]
             continue
         else:
             hidden = [getattr(node, attribute) for attribute in _HIDDEN.get(name, ())]

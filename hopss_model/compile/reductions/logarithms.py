@@ -23,7 +23,7 @@ _KEPT = {*GATHERS, "diag_mat", "upper_tri", "max", "min", "maximum", "minimum"}
 
 def check_geometric(objective: cp.Expression, constraints: Sequence[Any], sense: int) -> None:
     curved = objective.is_log_log_convex() if sense > 0 else objective.is_log_log_concave()
-    culprits = [("objective", objective)] * (not curved)
+    culprits = [] if curved else [("objective", objective)]
     culprits += [("constraint", c) for c in constraints if not c.is_dgp()]
     for kind, culprit in culprits:
         raise NotDGP(
@@ -34,7 +34,7 @@ def check_geometric(objective: cp.Expression, constraints: Sequence[Any], sense:
 
 def in_logarithms(model: Rewritten, variables: Sequence[cp.Variable]) -> Rewritten:
     """At the Parameters' present values."""
-    walk = _Walk()
+    walk = _Logarithms()
     terms = [walk.logarithm(term) for term in model.terms]
     constraints = [standing_for(c, list(map(walk.logarithm, c.args))) for c in model.constraints]
     for variable in variables:
@@ -42,7 +42,7 @@ def in_logarithms(model: Rewritten, variables: Sequence[cp.Variable]) -> Rewritt
     return Rewritten(terms, constraints + walk.definitions, model.assumptions)
 
 
-class _Walk:
+class _Logarithms:
     """By the rules of CVXPY's Dgp2Dcp. Its own walk drops bounds in old versions, takes the
     zeros of diag(x) for ones, and splits sums into scalars, so the leaves and sums are done here.
     """

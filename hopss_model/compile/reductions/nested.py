@@ -42,7 +42,7 @@ def own_variables(found: Sequence[Any], roots: Sequence[Any]) -> set[int]:
 
 def written_out(model: Rewritten, read: SetReader, sense: int | None) -> Rewritten:
     """The constraints are known to be convex, and without a `sense` so is the objective."""
-    walk = _Walk(read)
+    walk = _WritingOut(read)
     for term in (term for root in model.terms for term in summands(root)):
         # What stands for an atom may be affine, and could no longer tell of a wrong sign.
         if sense and walk.plain(term) is not term and not (sense * term).is_convex():
@@ -54,7 +54,7 @@ def written_out(model: Rewritten, read: SetReader, sense: int | None) -> Rewritt
     return Rewritten(terms, constraints + walk.definitions, tuple(walk.assumptions))
 
 
-class _Walk:
+class _WritingOut:
     def __init__(self, read: SetReader) -> None:
         self.definitions: list[Any] = []
         self.assumptions: list[str] = []
@@ -94,7 +94,7 @@ class _Walk:
 
     def _perspective(self, node: cp.Expression) -> cp.Expression:
         """If f(x) ≤ t is b − A(x, t, y) ∈ K, then s·f(x/s) ≤ t is s·b − A(x, t, y) ∈ K."""
-        inner, t = _Walk(self._read), own_variable((), "perspective")
+        inner, t = _WritingOut(self._read), own_variable((), "perspective")
         f = cp.sum(inner.plain(node.f))
         level = f == t if node.f.is_affine() else f <= t if node.f.is_convex() else f >= t
         found = leaves([node.f], bounds=False)

@@ -1,4 +1,4 @@
-"""What a rewriting gives."""
+"""A model's trees, as a rewriting takes and gives them."""
 
 from __future__ import annotations
 
