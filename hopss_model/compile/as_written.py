@@ -17,6 +17,8 @@ from ..form.blocks import add
 from ..form.measured import AsWritten, Violation
 from .evaluation import JITTER, Evaluator, Point
 from .read.chunks import ChunkLoss
+from .read.names import name_of
+from .read.tree import leaves
 from .read.written_psi import WrittenPsi
 from .reading import Reading
 from .violations import PROBES, Miss, beside_noise, change, measured, of_attributes, point_of
@@ -134,6 +136,11 @@ def _violations(
         yield found
 
 
+def _has_recession(node: Any) -> bool:
+    """At s = 0, the value of such a perspective is not the one that a constraint limits."""
+    return name_of(node) == "perspective" and node.f_recession is not None
+
+
 def _with_original(reading: Reading, x: Array, found: AsWritten) -> AsWritten:
     """The model before its logarithms were taken and its nested atoms were written out.
 
@@ -142,6 +149,7 @@ def _with_original(reading: Reading, x: Array, found: AsWritten) -> AsWritten:
     if reading.original is None:
         return found
     terms, constraints, _ = reading.original
+    constraints = [c for c in constraints if not any(map(_has_recession, leaves([c])))]
     shown = reading.layout.moved(x, reading.shown)
     point = point_of(reading.shown, np.exp(shown) if reading.logarithmic else shown)
     total, _, violations = _valued(terms, constraints, point, _SLACK)

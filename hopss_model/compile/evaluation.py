@@ -234,7 +234,8 @@ class _Pass:
     def _perspective(self, node: Any, args: list[Any]) -> Any:
         scale = args[0].item()
         if not scale > _APEX:
-            return None
+            # Given a recession function, CVXPY's value here is 0, and the user will see that one.
+            return None if node.f_recession is None else np.zeros(node.shape)
         inner = {id(v): value / scale for v, value in zip(node.args[1:], args[1:], strict=True)}
         [value] = Evaluator([node.f]).at({**self._point, **inner}, self._lenient).roots
         return None if value is None else scale * value
