@@ -182,7 +182,7 @@ class _Pass:
         if name == "Promote":
             return np.full(node.shape, self.array(args[0]).item())
         if name in ("MulExpression", "multiply"):
-            value = _product(node, args) if self._infinite else node.numeric(args)
+            value = _product(node, args) if self._infinite else _multiplied(node, args)
             return dense(value) if sp.issparse(value) and not node.is_constant() else value
         if self._sparse and not node.is_constant():
             args = list(map(dense, args))  # many atoms misread a sparse argument
@@ -256,13 +256,18 @@ def _edges(node: Any, name: str, args: list[Any]) -> tuple[tuple[int, float], ..
     return _EDGES.get(name)
 
 
+def _multiplied(node: Any, args: list[Any]) -> Any:
+    """An old CVXPY multiplies a sparse array entry by entry, where a matrix product is meant."""
+    return matmul(*args) if name_of(node) == "MulExpression" else node.numeric(args)
+
+
 def _product(node: Any, args: list[Any]) -> Any:
     """An entry of weight zero adds nothing, even if it is infinite."""
     k = int(node.args[0].is_constant())
     entries, weights = dense(args[k]), args[1 - k]
 
     def times(factor: Any, part: Array) -> Array:
-        return dense(node.numeric([factor, part] if k else [part, factor]))
+        return dense(_multiplied(node, [factor, part] if k else [part, factor]))
 
     value = times(weights, np.where(np.isfinite(entries), entries, 0.0))
     for special in (math.inf, -math.inf, math.nan):
@@ -311,6 +316,15 @@ def _quad_over_lin(node: Any, args: list[Array]) -> Array:
     return np.where(total == 0, 0.0, total / np.abs(args[1].item()))
 
 
+def _largest(node: Any, args: list[Array]) -> Array:
+    """An old CVXPY fails unless there are more entries than k."""
+    [x] = args
+    if name_of(node) == "lambda_sum_largest":
+        return np.trace(x, 0, -2, -1).real if node.k >= x.shape[-1] else node.numeric(args)
+    every = node.k * node.size >= x.size
+    return x.sum(axis=getattr(node, "axis", None)) if every else node.numeric(args)
+
+
 def _matrix_frac(node: Any, args: list[Array]) -> Array:
     """An eigenvalue that is not positive is taken as one rounding."""
     X, P = args
@@ -333,5 +347,6 @@ _RULES: dict[str, Callable[[Any, list[Any]], Any]] = {
     **dict.fromkeys(POWERS, lambda _, args: (args[0] + 0.0) ** float(args[1])),
     **dict.fromkeys(NORMS, _norm),
     "quad_over_lin": _quad_over_lin,
+    **dict.fromkeys(("sum_largest", "lambda_sum_largest"), _largest),
     "MatrixFrac": _matrix_frac,
 }

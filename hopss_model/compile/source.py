@@ -24,7 +24,14 @@ from .read.rules import Match, match
 from .read.smooth import Gathered, SmoothPart, merged
 from .read.summands import Descent, Summands
 from .read.tilts import tilted
-from .read.tree import leaves, signed_by_parameters, stored_value, within_recursion_limit
+from .read.tree import (
+    all_nodes,
+    emptied,
+    has_varying_sign,
+    leaves,
+    stored_value,
+    within_recursion_limit,
+)
 from .read.written_psi import WrittenPsi
 from .reading import LEAST_ROWS, Reading
 from .reductions.constant import with_a_variable
@@ -80,9 +87,9 @@ class Source:
             if self._compact and any(map(has_pattern, self.variables)):
                 self._unknowns = Layout(self.variables, compact=True)
             self.parameters = [leaf for leaf in found if isinstance(leaf, cp.Parameter)]
-            self._signed = (
-                signed_by_parameters(self._terms + constraints) if self.parameters else []
-            )
+            every = all_nodes(self._terms + constraints)
+            self._signed = every if self.parameters and any(map(has_varying_sign, every)) else []
+            self._emptied = emptied(every)
             self._real = not any(leaf.is_complex() for leaf in found)
             constants = [leaf for leaf in found if isinstance(leaf, cp.Constant)]
             self._large = len(found) >= LEAST_ROWS or any(leaf.size >= LEAST_ROWS for leaf in found)
@@ -171,7 +178,7 @@ class Source:
             raise ModelError("a linear or constant term of the objective is NaN or infinite")
         reader.forget()
         f = self._build_smooth(matches, sums)
-        terms, implied = [], []
+        terms, implied = [(node, np.zeros(node.size)) for node in self._emptied], []
         for node, w in rest.nodes:
             if name_of(node) == "indicator" and w[0] >= 0:
                 implied += node.args

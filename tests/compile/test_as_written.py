@@ -178,6 +178,7 @@ def test_cvxpys_rounding_of_one_minus_a_small_exponential_is_no_misreading():
 def test_a_perspective_at_its_apex():
     x, s = cp.Variable(), cp.Variable(nonneg=True)
     term = cp.perspective(x + 1, s, f_recession=x)  # x + s, which CVXPY values at 0 where s = 0
-    assert hm.solve(cp.Problem(cp.Minimize(term), [x >= -1])).status == "inaccurate"
+    with pytest.warns(UserWarning, match="value of the objective"):
+        assert hm.solve(cp.Problem(cp.Minimize(term), [x >= -1])).status == "inaccurate"
     result = hm.solve(cp.Problem(cp.Maximize(x), [term <= -1]))
     assert result.status == "optimal" and result.value == pytest.approx(-1)

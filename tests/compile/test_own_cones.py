@@ -76,7 +76,7 @@ def test_a_rounded_exponent_is_kept_or_listed():
     assert exact if HAS_EXACT_POWERS else "approximate" in result.assumptions[0]
 
 
-@pytest.mark.parametrize("k", [3, 3.5, 5])
+@pytest.mark.parametrize("k", [3, 4, 9])
 def test_more_largest_entries_than_there_are(k):
     x = cp.Variable(3)
     assert_optimum(cp.Maximize(cp.sum(x)), [cp.sum_largest(x, k) <= 1], 1, rigorous=False)
@@ -164,3 +164,11 @@ def test_two_variables_with_one_id_are_refused():
     x = cp.Variable(name="x")
     with pytest.raises(hm.ModelError, match="same id"):
         hm.solve(cp.Problem(cp.Minimize(cp.square(x - cp.Variable(name="y", var_id=x.id)))))
+
+
+@pytest.mark.skipif(not HAS_EXACT_POWERS, reason="an old CVXPY has no empty expressions")
+@pytest.mark.parametrize("emptied", [lambda e: e + np.array([]), lambda e: e[:0]])
+def test_a_term_without_entries_keeps_its_domain(emptied):
+    x = cp.Variable(1)
+    objective = cp.Minimize(cp.sum_squares(x) - cp.sum(emptied(cp.sqrt(x - 2))))
+    assert_optimum(objective, [], 4, rigorous=False)

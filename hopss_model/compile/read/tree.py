@@ -82,15 +82,25 @@ def is_on_whole_line(power: cp.Expression, p: float) -> bool:
     return p % 2 == 0 if name_of(power) == "Power" else math.frexp(p)[0] == 0.5
 
 
-def signed_by_parameters(roots: Iterable[Any]) -> list[Any]:
-    """All the nodes, if any has a Parameter for an exponent: CVXPY's sign of xᵖ depends on p."""
+def all_nodes(roots: Iterable[Any]) -> list[Any]:
+    """Each distinct node of the trees, and of those that constants and nested atoms hold."""
     found, stack = {}, list(roots)
     while stack:
         if id(node := stack.pop()) not in found:
             found[id(node)] = node
-            stack += _held(node)
-    varies = (name_of(n) in POWERS and isinstance(n.p, cp.Parameter) for n in found.values())
-    return list(found.values()) if any(varies) else []
+            stack += _held(node) if node.args else ()
+    return list(found.values())
+
+
+def has_varying_sign(node: Any) -> bool:
+    """CVXPY's sign of xᵖ depends on the value of a Parameter p, and is cached."""
+    return name_of(node) in POWERS and isinstance(node.p, cp.Parameter)
+
+
+def emptied(every: Iterable[Any]) -> list[cp.Expression]:
+    """The curved arguments of those nodes that have no entries. They still have their domains."""
+    empty = (node for node in every if node.args and 0 in getattr(node, "shape", ()))
+    return [arg for node in empty for arg in node.args if arg.size and not arg.is_affine()]
 
 
 def has_true_signs(roots: Iterable[cp.Expression]) -> bool:
