@@ -22,6 +22,11 @@ from .evaluated import Evaluated
 _NUDGE = 64 * EPS  # the share of itself by which a price may differ from the float that is given
 
 
+def roundings_in_price(g: Smooth) -> float:
+    """Only the price of a budget with a linear term can be nudged."""
+    return _NUDGE / (EPS / 2) if g.has_linear or np.any(g.folding.linear) else 0.0
+
+
 def priced(f: Smooth, budgets: Sequence[Budget], prices: Array) -> Smooth:
     """f + Σλg. The terms keep their names."""
     terms, ridge = list(f.rows.items), f.ridge
@@ -36,7 +41,7 @@ def priced(f: Smooth, budgets: Sequence[Budget], prices: Array) -> Smooth:
             price * g.constant, UP * price * (g.folding.constant + EPS * abs(g.constant))
         )
         if g.has_ridge:
-            ridge, merged = ridge.merged(g.ridge.times(price))
+            ridge, merged = ridge.merged(g.ridge.times(price, roundings_in_price(g)))
             constant += merged
     if budgets:
         linear = _cancelled(linear, f, budgets, prices)

@@ -25,8 +25,8 @@ class RowsAt:
         self._row_values: dict[bool, RowValues] = source._row_values if source else {}
         self._values: dict[bool, RowsValue] = {}
 
-    def times(self, factor: float) -> RowsAt:
-        return RowsAt(self.x, self.rows.times(factor), self)
+    def times(self, factor: float, roundings: float) -> RowsAt:
+        return RowsAt(self.x, self.rows.times(factor, roundings), self)
 
     def row_values(self, precise: bool) -> RowValues:
         if precise not in self._row_values:

@@ -26,7 +26,7 @@ from ..form.quadratic import Ridge
 from ..form.rows import Rows, Smooth
 from ..form.witness import Dual, Radius
 from ..kernels import UP, Ball, Wide, enclosed_sum, exact_product
-from .budgets import priced
+from .budgets import priced, roundings_in_price
 from .cones import into_dual, room_in_dual, sizes_in_cones
 from .evaluated import Evaluated, RowsAt
 from .implied import with_implied_box
@@ -69,15 +69,19 @@ class Pricing:
     @fact
     def slack(self) -> Ball:
         """b − Ay."""
-        return exact_product(self.psi.A, -self.y, self.psi.b).rounded().widened(self.psi.b_error)
+        psi = self.psi
+        slack = exact_product(psi.A, -self.y, psi.b).rounded().widened(psi.b_error)
+        if not psi.A_share:
+            return slack
+        return slack.widened(UP * psi.A_share * (psi.magnitudes @ np.abs(self.y)))
 
 
 def budget_terms(point: Evaluated, dual: Dual) -> list[DualRows]:
     """Those of the budgets that have a price, times that price."""
     return [
-        DualRows(at.times(price), v)
-        for terms, points, price in zip(
-            point.budget_terms, dual.budget_rows, dual.prices, strict=True
+        DualRows(at.times(price, roundings_in_price(budget.g)), v)
+        for budget, terms, points, price in zip(
+            point.form.budgets, point.budget_terms, dual.budget_rows, dual.prices, strict=True
         )
         if price > 0
         for at, v in zip(terms.items, points.items, strict=True)
@@ -212,6 +216,9 @@ class Lagrangian:
         parts += self.linear
         if self.z.any():
             parts.append(exact_product(self.psi.transposed, self.z))
+            if self.psi.A_share:  # the auxiliary columns are our own, and exact
+                radius = UP * self.psi.A_share * (np.abs(self.z) @ self.psi.magnitudes)
+                parts.append(Ball(np.zeros(radius.size), self.padded(radius[: self.f.n])))
         if self.precise or self.z.any():
             return reduce(add, map(_widened, parts))
         return reduce(add, parts)

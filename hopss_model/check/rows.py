@@ -151,6 +151,9 @@ def tangent_of_rows(block: Rows, rows: RowValues, v: Array, precise: bool) -> Ro
     exact = exact if block.tilt is None else exact + Wide.of(block.tilt)
     if rounding.A_share:
         doubt = doubt + _share_left(block, loss.size) * sizes
+    if block.tilt is not None and not is_zero(doubt):
+        # A tilt that cancels its row's slope exactly has the weight of that row, roundings and all.
+        doubt = np.where(exact.high + exact.low == 0, 0.0, doubt)
     total = precise_transposed(block.A, Wide(exact.high, exact.low, exact.radius + doubt))
     if rounding.A_share:
         low = np.zeros(total.high.size) if rounding.A_low is None else rounding.A_low.tdot(u.mid)

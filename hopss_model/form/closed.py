@@ -10,7 +10,7 @@ import numpy as np
 
 from ..base import EPS, Array, filled, is_zero
 from ..base.sealing import Sealed
-from ..kernels import two_product
+from ..kernels import UP, two_product
 from .simple import Box, Groups
 from .terms import GroupNorms, Kinks, LinearRows, SimpleFunction
 
@@ -40,6 +40,8 @@ def bounds_of(term: LinearRows) -> Bounds | None:
     if not (is_zero(error) and np.all(np.abs(scale) == 1)):
         product, lost = two_product(scale, limit)
         error = (1 + 4 * EPS) * (np.abs(product + d) + np.abs(lost) + error) / np.abs(scale)
+    if own.share:
+        error = UP * (error + own.share * np.abs(limit))
     return Bounds(rows, columns, scale, limit, error)
 
 

@@ -137,6 +137,7 @@ class Psi(Sealed):
             cones=ConeLayout((Cone("zero", rows.size),)),
             conic=False,
             b_error=rows.error,
+            A_share=rows.share,
         )
 
     @property
@@ -184,6 +185,7 @@ class Psi(Sealed):
             cones=program.cones,
             conic=True,
             b_error=program.b_error,
+            A_share=max((term.argument.share for term in self.terms), default=0.0),
         )
         return _Assembly(description, [*places, rest], read_only(unbalance))
 
@@ -204,7 +206,7 @@ def _stacked(parts: list[Argument]) -> Argument:
         return parts[0]
     error = np.concatenate([part.error + np.zeros(part.size) for part in parts])
     M, d = sp.vstack([part.M for part in parts], "csr"), np.concatenate([part.d for part in parts])
-    return Argument(M, d, error if error.any() else 0.0)
+    return Argument(M, d, error if error.any() else 0.0, max(part.share for part in parts))
 
 
 @lru_cache(maxsize=1)

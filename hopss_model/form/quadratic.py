@@ -48,8 +48,8 @@ class Ridge:
     def gradient(self, x: Array) -> Array:
         return self.mu * self.offset(x)
 
-    def times(self, factor: float) -> Ridge:
-        return replace(self, mu=factor * self.mu, roundings=self.roundings + 1)
+    def times(self, factor: float, roundings: float = 0.0) -> Ridge:
+        return replace(self, mu=factor * self.mu, roundings=self.roundings + roundings + 1)
 
     def enclosed_gradient(self, x: Array) -> Ball:
         gradient = self.gradient(x)

@@ -54,10 +54,10 @@ class Rows(Sealed):
         """Stands in where f has no rows."""
         return Rows(Separable(Square(), np.zeros(1)), LinearMap((1, n), []), 0.0, "no rows")
 
-    def times(self, factor: float) -> Rows:
-        """A positive multiple, with the same dual points."""
+    def times(self, factor: float, roundings: float = 0.0) -> Rows:
+        """A positive multiple, with the same dual points, by a factor within so many roundings."""
         tilt = None if self.tilt is None else factor * self.tilt
-        weights = self.rounding.weights + (math.frexp(factor)[0] != 0.5)
+        weights = self.rounding.weights + roundings + (math.frexp(factor)[0] != 0.5)
         rounding = self.rounding._replace(weights=weights, added=factor * self.rounding.added)
         return replace(self, loss=self.loss.times(factor), tilt=tilt, rounding=rounding)
 

@@ -187,6 +187,21 @@ def test_kinks_of_many_rows(seed):
     assert_truthful(objective, optimum, constraints, solved=False)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_kinks_of_few_rows(seed):
+    rng, m = np.random.default_rng(seed), 15
+    rows = residuals(rng, unknowns(1), m)
+    objective, weights = weighted(rng, cp.abs(rows.node), m)
+    assert_truthful(objective, least_of_lines(rows, weights, LINES[0]), solved=False)
+
+
+def test_a_mean_loss_on_separable_labels_needs_no_assumption():
+    X, w = np.random.default_rng(0).normal(size=(30, 2)), cp.Variable(2)
+    losses = cp.logistic(X @ w) - cp.multiply(1.0 * (X[:, 0] > 0), X @ w)
+    result = hm.solve(cp.Problem(cp.Minimize(cp.sum(losses) / 30)))
+    assert result.status == "no_minimizer" and result.rigorous
+
+
 def test_a_steep_piece_does_not_excuse_a_gap_on_the_flat_one():
     rows = unknowns(1).under(np.ones((TALL, 1))).plus(np.random.default_rng(0).normal(size=TALL))
     optimum = least_of_lines(rows, fractions(np.ones(TALL)), [(0.1, 0), (-1e9, 0)])

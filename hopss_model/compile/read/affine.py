@@ -61,6 +61,11 @@ class Affine:
         """At least |the exact offset − offset|: an array, or 0.0 if nothing was rounded."""
         return self.constant.error
 
+    @property
+    def share(self) -> float:
+        """Of each entry of `explicit`: what the rounding of the scales may have moved it by."""
+        return summing_error(max((term.roundings for term in self.terms), default=0.0))
+
     def with_terms(self, terms: list[Term]) -> Affine:
         return Affine(terms, self.offset, self.low, self.radius)
 

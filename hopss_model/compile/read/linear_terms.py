@@ -70,6 +70,14 @@ class Term:
         i, j, entries = triplets(self.data.rows(self.rows))
         return self.at[i], self.columns[j], self.scale[i] * entries
 
+    @property
+    def roundings(self) -> float:
+        """In each of the `triplets`, but for `error`."""
+        own = self.factor.roundings + (self.lost is not None)
+        if self.data is None or _multiply_exactly([stored(self.scale), _numbers(self.data)], 1):
+            return own
+        return own + 1
+
     def column_errors(self) -> Array:
         """`error` for the rows that the term takes, as it scales them."""
         assert self.error is not None

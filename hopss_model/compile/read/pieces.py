@@ -15,7 +15,7 @@ from ...form.atoms import Hinge
 from .affine import Affine, Term
 from .extended import Extended
 from .names import name_of
-from .reader import NotAffine, Reader
+from .reader import Declined, Reader
 from .rules import Match
 from .twins import are_equal, fingerprint, have_same_rounding
 
@@ -23,13 +23,13 @@ MOST_PIECES = 16
 
 
 def pieces(reader: Reader, node: cp.Expression, sign: float = 1.0) -> list[Affine]:
-    """sign·node as the largest of these, entry by entry. Raises NotAffine."""
+    """sign·node as the largest of these, entry by entry. Raises Declined."""
     try:
         return [reader.affine(node).times(sign)]
-    except NotAffine:
+    except Declined:
         found = _of_operation(reader, node, sign)
     if len(found) > MOST_PIECES:
-        raise NotAffine
+        raise Declined("there are too many pieces")
     return found
 
 
@@ -46,12 +46,12 @@ def _of_operation(reader: Reader, node: cp.Expression, sign: float) -> list[Affi
     if kind == "AddExpression":
         parts = [of(arg, sign) for arg in node.args]
         if np.prod(list(map(len, parts)), dtype=float) > MOST_PIECES:
-            raise NotAffine
+            raise Declined("the sum has too many pieces")
         return list(map(Affine.sum, itertools.product(*parts)))
     if kind == "scale":
         operand, values, divides = reader.scaling(node)
         if values.min() < 0 < values.max():
-            raise NotAffine
+            raise Declined("the factors have both signs")
         inner, sizes = of(operand, sign * np.copysign(1, values.sum())), np.abs(values)
         return [one.divided(sizes) if divides else one.scaled(sizes) for one in inner]
     if kind == "gather" and len(node.args) == 1:
@@ -63,15 +63,16 @@ def _of_operation(reader: Reader, node: cp.Expression, sign: float) -> list[Affi
     if name == ("max" if sign > 0 else "min") and node.args[0].size <= MOST_PIECES * node.size:
         lanes = np.argsort(reader.destinations(node), kind="stable").reshape(node.size, -1).T
         return [one.gathered(lane) for one in pieces(reader, node.args[0], sign) for lane in lanes]
-    raise NotAffine
+    raise Declined("the operation is no maximum of affine pieces")
 
 
 def magnitudes(reader: Reader, node: cp.Expression) -> list[Affine]:
     """The pieces of |node|."""
-    signs = [1.0, -1.0] if node.is_affine() else [1.0] if node.is_nonneg() else [-1.0]
-    if not (node.is_affine() or node.is_nonneg() or node.is_nonpos()):
-        raise NotAffine
-    return [piece for sign in signs for piece in pieces(reader, node, sign)]
+    if node.is_affine():
+        return pieces(reader, node) + pieces(reader, node, -1.0)
+    if not (node.is_nonneg() or node.is_nonpos()):
+        raise Declined("the argument of the magnitude has no known sign")
+    return pieces(reader, node, 1.0 if node.is_nonneg() else -1.0)
 
 
 class Line(NamedTuple):
@@ -133,13 +134,13 @@ class Lines:
 
     @staticmethod
     def of(pieces: list[Affine]) -> Lines:
-        """Raises NotAffine for more than two pieces that are not functions of one row."""
+        """Raises Declined for more than two pieces that are not functions of one row."""
         base = min((piece for piece in pieces if piece.terms), key=_shift, default=pieces[0])
         found = [line for piece in pieces if (line := as_multiple(piece, base))]
         if len(found) == len(pieces):
             return Lines(base.rounded(max(line.roundings for line in found)), found)
         if len(pieces) > 2:
-            raise NotAffine
+            raise Declined("the pieces are not functions of one row")
         zero, one = (Extended(filled(base.size, value)) for value in (0.0, 1.0))
         difference = Affine.sum([pieces[0], pieces[1].times(-1.0)])
         return Lines(difference, [Line(one, zero), Line(zero, zero)], pieces[1])

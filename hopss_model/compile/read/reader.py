@@ -28,7 +28,11 @@ _AGREEMENT = 1e-10  # far above the rounding of a product, and far below a wrong
 R = TypeVar("R", bound="Reader")
 
 
-class NotAffine(Exception):
+class Declined(Exception):
+    """A way of reading or of rewriting does not apply. The message says why."""
+
+
+class NotAffine(Declined):
     """The expression is not a real affine function of the variables."""
 
 
@@ -249,14 +253,14 @@ class Reader:
     def through_scaling(
         self, node: cp.Expression, w: Array, q: float
     ) -> tuple[cp.Expression, Extended]:
-        """The operand g and weights v with ⟨w, |node|^q⟩ = ⟨v, |g|^q⟩. Raises NotAffine."""
+        """The operand g and weights v with ⟨w, |node|^q⟩ = ⟨v, |g|^q⟩. Raises Declined."""
         kind = self.kind(node)
         if kind == "NegExpression":
             return node.args[0], Extended(w)
         if kind == "gather" and len(node.args) == 1:
             return node.args[0], Extended(w).summed(self.sources(node), node.args[0].size)
         if kind != "scale":
-            raise NotAffine
+            raise Declined("the base of the power is no multiple of a magnitude")
         operand, values, divides = self.scaling(node)
         powers = Extended.within(np.abs(values) ** q, _POWER_ROUNDINGS)
         weights = Extended(w).over(powers) if divides else Extended(w).times(powers)

@@ -22,7 +22,7 @@ from .affine import Affine
 from .describe import describe
 from .extended import Extended
 from .names import NORMS, POWERS, name_of
-from .reader import NotAffine, Reader
+from .reader import Declined, Reader
 from .tree import flat, not_convex, value_of
 
 _GRAM_ROUNDING = 1e-10  # a computed BᵀB can be indefinite by this share of its diagonal
@@ -89,7 +89,7 @@ def match(reader: Reader, node: cp.Expression, w: Array) -> Match | None:
     rule = _RULES.get(name_of(node))
     try:
         found = rule and rule(reader, node, w)
-    except NotAffine:
+    except Declined:
         return None
     if found and stored(found.weights).min() < 0:
         raise not_convex(node, "its weight has the wrong sign")
@@ -122,9 +122,9 @@ def _logarithm(atom: atoms.NegLog) -> Rule:
         constants = [flat(term, node.shape) for term in terms if term.is_constant()]
         taken, *others = (term for term in terms if not term.is_constant())
         if others or constants[1:] or np.any(sum(constants) != 1 + atom.edge):
-            raise NotAffine
+            raise Declined("the logarithm is not of one less a single term")
         if name_of(taken) != "NegExpression" or name_of(taken.args[0]) != "exp":
-            raise NotAffine
+            raise Declined("the term taken from one is no exponential")
         argument = reader.affine(taken.args[0].args[0], node.shape)
         return Match(atoms.NegLog1mExp(), argument.times(-1.0), -w)
 

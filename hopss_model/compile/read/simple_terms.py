@@ -66,7 +66,7 @@ class TermReader:
         M = _matrix(rows, self.n)
         if not is_finite(M) or (not rows.small and _fills_in(M, trees)):
             raise NotAffine
-        return Argument(M, rows.offset, rows.error)
+        return Argument(M, rows.offset, rows.error, rows.share)
 
     def _peeled(self, node: cp.Expression) -> tuple[float, cp.Expression]:
         """The node as a number times an expression of its shape."""

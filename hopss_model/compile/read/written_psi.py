@@ -30,7 +30,7 @@ from .dual_values import closed_multipliers
 from .layout import has_pattern
 from .names import name_of
 from .noise import Noise, compiled_noise, noise_in
-from .reader import NotAffine, Reader
+from .reader import Declined, Reader
 from .refusals import check_limits
 from .rules import match
 from .simple_terms import TermReader
@@ -134,7 +134,7 @@ class WrittenPsi:
                 if selection and np.all(np.abs(selection[1]) == 1):
                     continue
                 noise = Noise(noise_in(rows.explicit(self.reader.layout.n), rows.offset))
-            except NotAffine:
+            except Declined:
                 [copy] = self.on_stand_in([constraint.expr])
                 noise = compiled_noise(self.stand_in[0], copy, self.reader.layout)
             if noise.entries.size:
@@ -189,7 +189,7 @@ class WrittenPsi:
             try:
                 for function in reader.weighted(node, w):
                     add(function, Origin(node))
-            except NotAffine:
+            except Declined:
                 if (square := _ridge(reader.plain, node, w)) is None:
                     left_terms.append((node, w))
                 else:
@@ -200,12 +200,12 @@ class WrittenPsi:
             try:
                 for term, entries in reader.conditions(constraint, noise and noise.entries):
                     add(term, Origin(constraint, entries))
-            except NotAffine:
+            except Declined:
                 left.append(constraint)
         for rows, equal, name in self.linear_rows:
             try:
                 add(reader.linear(rows.times(-1.0), np.arange(rows.size), equal).term, Origin(name))
-            except NotAffine:
+            except Declined:
                 raise ModelError(f"a constant expression in {name} is NaN or infinite") from None
         form = Psi(
             n,

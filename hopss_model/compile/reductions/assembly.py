@@ -21,7 +21,7 @@ from ..read.describe import Label, describe
 from ..read.extended import Extended, is_power_of_two
 from ..read.layout import Layout
 from ..read.pieces import as_multiple
-from ..read.reader import NotAffine
+from ..read.reader import Declined
 from ..read.rules import Match
 from ..read.smooth import Gathered, SmoothPart, loss_of, stacked
 from ..read.summands import Summands, Weighted
@@ -215,7 +215,7 @@ def _smooth(total: Sum, columns: Array, places: Places) -> Gathered:
         for rows in group:
             places[rows] = label.name, slice(start, start := start + rows.match.argument.size)
         if any(np.any(position[term.used] < 0) for term in found.argument.terms):
-            raise NotAffine  # it still holds a variable that is gone
+            raise Declined("a term still holds a variable that is gone")
         terms.append((label, replace(found, argument=found.argument.renumbered(position))))
     sums = Summands.of(total.linear.total()[columns], total.constant.total(), [])
     return SmoothPart(terms, sums).gathered()

@@ -20,7 +20,7 @@ from ..read.describe import Label
 from ..read.extended import Extended
 from ..read.linear_terms import Term, nonzero_entries
 from ..read.pieces import Lines
-from ..read.reader import NotAffine, Reader
+from ..read.reader import Declined, Reader
 from ..read.rules import Match
 from ..read.smooth import slope_of
 from ..read.summands import Summands
@@ -157,7 +157,7 @@ class Draft:
     def extra(self, best: Callable[[Array], float]) -> int:
         """The column of a new variable."""
         if len(self.extras) == MOST_EXTRAS:
-            raise NotAffine
+            raise Declined("there are too many extra variables")
         self.extras.append(best)
         return self.n + len(self.extras) - 1
 

@@ -15,7 +15,7 @@ from ..read.affine import Affine
 from ..read.describe import describe
 from ..read.extended import Extended
 from ..read.names import name_of
-from ..read.reader import NotAffine, Reader
+from ..read.reader import Declined, Reader
 from ..read.rules import Match, match
 from ..read.smooth import values_of
 from .draft import Answer, Draft, Rows, coefficients_in, split
@@ -40,7 +40,7 @@ def shaped(constraint: Any, values: Array) -> Any:
 
 
 def of_inequality(reader: Reader, constraint: Any, expression: cp.Expression) -> Curved:
-    """For expression ≤ 0. Raises NotAffine."""
+    """For expression ≤ 0. Raises Declined."""
     parts = list(
         _summands(reader, expression, Extended(np.ones(expression.size)), expression.shape)
     )
@@ -69,10 +69,10 @@ def _summands(
         yield from _summands(reader, operand, own, shape)
     elif kind == "other" and (found := match(reader, node, w.high)):
         if not _is_entrywise(found, w.high.size):
-            raise NotAffine
+            raise Declined("the atom does not act entry by entry on its whole domain")
         yield found.rounded(w.roundings)
     else:
-        raise NotAffine
+        raise Declined("the constraint is no sum of atoms and affine terms")
 
 
 def _is_entrywise(found: Match, size: int) -> bool:
@@ -126,7 +126,7 @@ def _normal(size: Array, ratio: Array, last: Array) -> Array:
 
 
 def of_two_cones(reader: Reader, cones: list[Any], total: Any, span: slice) -> Curved:
-    """exp(a) ≤ u, exp(b) ≤ v and u + v ≤ 1 are b + logistic(a − b) ≤ 0. Raises NotAffine.
+    """exp(a) ≤ u, exp(b) ≤ v and u + v ≤ 1 are b + logistic(a − b) ≤ 0. Raises Declined.
 
     The variable of `span` must enter a and b alike.
     """
@@ -137,11 +137,11 @@ def of_two_cones(reader: Reader, cones: list[Any], total: Any, span: slice) -> C
     for own in spans:
         rest, V = split(rest, own)
         if V.nnz != ones.size or not np.array_equal(V.diagonal(), ones):
-            raise NotAffine
+            raise Declined("the inequality does not hold the plain sum of the two variables")
     (a, V), (b, W) = (split(x, span) for x, _ in sides)
     unit = all(not y.terms and np.array_equal(y.offset, ones) for _, y in sides)
     if rest.terms or not (unit and np.array_equal(rest.offset, -ones)) or (V != W).nnz:
-        raise NotAffine
+        raise Declined("the cones do not add up to a logistic loss")
 
     def inner(point: Array) -> None:
         for own, (x, _) in zip(spans, sides, strict=True):

@@ -18,7 +18,7 @@ from ..read.attributes import attribute_rows
 from ..read.layout import has_pattern
 from ..read.names import NORMS, POWERS, name_of
 from ..read.pieces import MOST_PIECES, pieces
-from ..read.reader import NotAffine
+from ..read.reader import Declined
 from ..read.summands import Weighted
 from ..read.tree import is_finite, leaves, nodes
 from ..reading import LEAST_ROWS, Reading
@@ -110,7 +110,7 @@ def _lean(reading: Reading) -> Lean | None:
         return None
     while True:
         attempt = _Attempt(reading, long, held)
-        with suppress(NotAffine, ModelError):  # the reading as written tells what is wrong
+        with suppress(Declined, ModelError):  # the reading as written tells what is wrong
             if not (stuck := attempt.run()):
                 return attempt.lean()
             if long:
@@ -178,7 +178,7 @@ class _Attempt:
         blank = Draft(self.draft.reader)
         try:
             add(blank, blank.objective)
-        except NotAffine:
+        except Declined:
             return False
         return True
 
@@ -213,11 +213,11 @@ class _Attempt:
                     found = pieces(reader, constraint.expr, _SIGNS[name])
                     plain = all(piece.selection(draft.n) for piece in found)
                     if (plain and not touches) or not all(is_finite(p.offset) for p in found):
-                        raise NotAffine
+                        raise Declined("the constraint is a plain bound, or has an infinite side")
                     inequalities += [Part(constraint, piece) for piece in found]
                 else:
-                    raise NotAffine
-            except NotAffine:
+                    raise Declined("the constraint is no inequality")
+            except Declined:
                 self.constraints.append(constraint)
         for variable in self.long:
             bounds = attribute_rows(reader.layout, variable)
@@ -244,7 +244,7 @@ class _Attempt:
         sign = _SIGNS[name_of(constraint)]
         parts = [entry(constraint.expr, k) for k in range(constraint.size)]
         if not all(self._tried(partial(add_expression, expression=p, sign=sign)) for p in parts):
-            raise NotAffine
+            raise Declined("the budget has a term that cannot be taken by its rows")
         for k, part in enumerate(parts):
             add_expression(self.draft, total := Sum(self.draft.width), part, sign)
             self.draft.allowances.append(Allowance(total, constraint, constraint, k))
@@ -254,7 +254,7 @@ class _Attempt:
         """A variable's only constraints beside linear ones are its epigraph. Gives those left."""
         for variable in list(left):
             own = [c for c in self.constraints if variable.id in self.held[id(c)]]
-            with suppress(NotAffine):
+            with suppress(Declined):
                 for curved in self._curved(variable, own):
                     if lower_onto(self.draft, variable, curved):
                         tops = [cone.args[2] for cone in own if curved.inner]

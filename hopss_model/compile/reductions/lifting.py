@@ -1,6 +1,6 @@
 """Terms that are not smooth atoms, written with hinges, norms, extra variables and budgets.
 
-Each function raises NotAffine for what it cannot write so.
+Each function raises Declined for what it cannot write so.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from ..read.describe import describe
 from ..read.extended import Extended
 from ..read.names import NORMS, POWERS, name_of
 from ..read.pieces import MOST_PIECES, Lines, as_multiple, magnitudes, pieces
-from ..read.reader import NotAffine, Reader
+from ..read.reader import Declined, Reader
 from ..read.rules import Match, match
 from ..read.smooth import SmoothPart, merged
 from ..read.summands import Descent, Summands
@@ -48,7 +48,7 @@ def add_smooth(total: Sum, matches: list[tuple[cp.Expression, Match]], sums: Sum
 def add_node(draft: Draft, total: Sum, node: cp.Expression, w: Array) -> None:
     """⟨w, node⟩."""
     if w.min() < 0 < w.max() or not w.any():
-        raise NotAffine
+        raise Declined("the weights have no common sign")
     reader, name, sign = draft.reader, name_of(node), math.copysign(1, w.sum())
     size = Extended.within(np.abs(w), reader.roundings_of(node))
     rule = _RULES.get(name) if sign > 0 else {"min": _largest, "minimum": _greatest_loss}.get(name)
@@ -58,7 +58,7 @@ def add_node(draft: Draft, total: Sum, node: cp.Expression, w: Array) -> None:
         return
     try:
         total.add_maximum(node, Lines.of(pieces(reader, node, sign)), size)
-    except NotAffine:
+    except Declined:
         if rule is None:
             raise
         rule(draft, total, node, size, sign)
@@ -79,7 +79,7 @@ def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: f
     """The k largest of the t add up to the least kτ + Σ max(t − τ, 0)."""
     reader, name, inner = draft.reader, name_of(node), node.args[0]
     if node.size > 1:
-        raise NotAffine
+        raise Declined("each of the maxima would need a level of its own")
     if inner.size <= MOST_PIECES:
         _greatest_loss(draft, total, node, w, sign)
         return
@@ -87,7 +87,7 @@ def _largest(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: f
     count = _count(node)
     k = float(count.high[0])
     if not 0 < k < inner.size:
-        raise NotAffine
+        raise Declined("it adds up none of the entries, or all")
     found = found if k == 1 else _disjoint(found)
     rank = math.ceil(k)
 
@@ -110,7 +110,7 @@ def _count(node: Any) -> Extended:
         return Extended(np.array([float(node.k) if name_of(node) == "sum_largest" else 1.0]))
     w = flat(node.args[1], node.args[1].shape)
     if w.min() < 0 or w.max() > 1 or np.count_nonzero(w % 1) > 1:
-        raise NotAffine
+        raise Declined("the weights are not those of a sum of the largest entries")
     return Extended(w).summed(np.zeros(w.size, int), 1)
 
 
@@ -120,20 +120,20 @@ def _disjoint(found: list[Affine]) -> list[Affine]:
         return found
     moving, zero = [p for p in found if p.terms], any(not p.terms for p in found)
     if any(piece.offset.any() for piece in found if not piece.terms) or not 0 < len(moving) <= 2:
-        raise NotAffine
+        raise Declined("the pieces are not zero and one or two rows")
     if len(moving) == 2:
         line = as_multiple(*moving)
         if not line or np.any(line.slope.high >= 0):
-            raise NotAffine
+            raise Declined("the two rows are not opposite multiples")
         if np.any(line.intercept.high > 0 if zero else line.intercept.high != 0):
-            raise NotAffine
+            raise Declined("both rows can be positive at once, or both negative")
     return found
 
 
 def _greatest_loss(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     """The least τ that is above each of a few convex expressions."""
     if node.size > 1 or name_of(node) not in ("max", "min", "maximum", "minimum"):
-        raise NotAffine
+        raise Declined("it is not a single maximum or minimum")
     losses = node.args if name_of(node) in ("maximum", "minimum") else _entries(node.args[0])
     sums = [Sum(draft.width) for _ in losses]
     values: list[Callable[[Array], float]] = []
@@ -164,7 +164,7 @@ def _evaluator(total: Sum) -> Callable[[Array], float]:
 
 def _norm(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     if node.size > 1 or not 1 < float(node.p) < math.inf:
-        raise NotAffine
+        raise Declined("it is not a single norm with 1 < p < ∞")
     total.add(node, Match.weighted(Norm(float(node.p)), draft.reader.affine(node.args[0]), w))
 
 
@@ -187,7 +187,7 @@ def _power(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: flo
         return
     q = 2.0 if divisor else float(node.p.value)
     if q <= 1 or not inner.is_nonneg():
-        raise NotAffine
+        raise Declined("it is no convex power of a magnitude")
     if divisor:
         w = w.over(Extended(np.full(w.high.size, flat(divisor[0], ())[0])))
         w = w.picked(reader.destinations(node))

@@ -12,7 +12,7 @@ from ...form.atoms import PosPower, Square
 from ..read.affine import Affine
 from ..read.extended import Extended
 from ..read.pieces import MOST_PIECES, Lines
-from ..read.reader import NotAffine
+from ..read.reader import Declined
 from ..read.rules import Match
 from .draft import Answer, Draft, Rows, Sum, coefficients_in, split
 
@@ -106,7 +106,7 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
     try:
         lines = Lines.of(pieces)
         squared = _squared(pieces) if any(one.terms for one in found) else None
-    except NotAffine:
+    except Declined:
         return False
     source, paid = stack.sources[stack.owner[at[0, 0]]], []
     for one in found:
@@ -137,5 +137,5 @@ def _squared(pieces: list[Affine]) -> Affine:
     """The row, if the pieces are zero and a row. With no bound at zero, v would not be pressed."""
     moving = [piece for piece in pieces if piece.terms or piece.offset.any()]
     if len(moving) != 1 or len(pieces) == 1:
-        raise NotAffine
+        raise Declined("the squared variable is not bounded by zero and one row")
     return moving[0]

@@ -139,7 +139,7 @@ def precise_rows(A: LinearMap, x: Array, b: Array | float) -> Wide:
 
 def precise_transposed(A: LinearMap, u: Wide) -> Wide:
     """The same for `exact_transposed`."""
-    zeros, parts = np.zeros(A.shape[1]), [u.high, u.low][: 1 + int(u.low.any())]
+    zeros, parts = np.zeros(A.shape[1]), [u.high, u.low] if u.low.any() else [u.high]
     if (total := _in_two_parts(A, parts, Wide.of(zeros), transposed=True)) is None:
         return exact_transposed(A, u)
     return total + Wide.of(zeros, UP * A.absolute(zeros, u.radius)[1])

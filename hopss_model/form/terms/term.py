@@ -16,11 +16,13 @@ from ..builder import ConeBuilder, Triplets
 
 @dataclass(frozen=True, eq=False)
 class Argument(Sealed):
-    """t = Mx + d, with M in CSR. The exact d is within `error` of this one."""
+    """t = Mx + d, with M in CSR. The exact d is within `error` of this one, and each exact entry
+    of M within `share` of its own."""
 
     M: Matrix
     d: Array
     error: Array | float = 0.0
+    share: float = 0.0
 
     @property
     def size(self) -> int:
@@ -30,7 +32,8 @@ class Argument(Sealed):
         return self.M @ x + self.d
 
     def enclosed(self, x: Array) -> Ball:
-        return exact_product(self.M, x, self.d).rounded().widened(self.error)
+        t = exact_product(self.M, x, self.d).rounded().widened(self.error)
+        return t.widened(UP * self.share * (abs(self.M) @ np.abs(x))) if self.share else t
 
     def magnitudes(self, x: Array) -> Array:
         """The size of the terms of each entry."""
@@ -38,7 +41,7 @@ class Argument(Sealed):
 
     def some(self, rows: Array) -> Argument:
         error = self.error[rows] if isinstance(self.error, np.ndarray) else self.error
-        return Argument(self.M[rows], self.d[rows], error)
+        return Argument(self.M[rows], self.d[rows], error, self.share)
 
     def selection(self) -> tuple[Array, Array] | None:
         """(columns, scale) if every row of M has one entry at most. An empty row has scale 0."""
