@@ -5,6 +5,7 @@ Where nothing is rounded, a vector is just its floats: `low` and `radius` are th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -59,6 +60,8 @@ class Extended(NamedTuple):
 
     def mapped(self, move: Callable[[Array], Array]) -> Extended:
         """Under a function that only moves entries about, or changes their signs or exponents."""
+        if self.exact:
+            return Extended(move(self.high))
         low = self.low if isinstance(self.low, float) else move(self.low)
         radius = self.radius if isinstance(self.radius, float) else magnitudes_of(move(self.radius))
         return Extended(move(self.high), _or_zero(low), _or_zero(radius))
@@ -92,9 +95,11 @@ class Extended(NamedTuple):
         if self.is_zero:
             return self
         # A long vector is looked through only if the other is no single power of two.
-        for factor, rest in sorted([(self, other), (other, self)], key=_is_long):
-            if factor.exact and is_power_of_two(factor.high):
-                return rest.mapped(lambda part, factor=factor: times(part, factor.high))  # type: ignore[misc]
+        first, second = (self, other) if is_filled(self.high) else (other, self)
+        if first.exact and is_power_of_two(first.high):
+            return second.mapped(lambda part: times(part, first.high))
+        if second.exact and is_power_of_two(second.high):
+            return first.mapped(lambda part: times(part, second.high))
         return _entrywise(_product, self, other)
 
     def over(self, other: Extended) -> Extended:
@@ -151,18 +156,14 @@ class Extended(NamedTuple):
 
 def is_power_of_two(values: Array) -> bool:
     """Whether every entry is ±2ᵏ or zero, so that a product with it is exact."""
-    if is_uniform(values):
-        values = values[:1]
+    if values.size and is_uniform(values):
+        return abs(math.frexp(values[0])[0]) in (0.5, 0.0)
     mantissas = np.abs(np.frexp(values)[0])
     return bool(((mantissas == 0.5) | (mantissas == 0)).all())
 
 
 def magnitudes_of(values: Array) -> Array:
     return filled(values.size, abs(values[0])) if is_filled(values) else np.abs(values)
-
-
-def _is_long(pair: tuple[Extended, Extended]) -> bool:
-    return not is_filled(pair[0].high)
 
 
 def _or_zero(part: Array | float) -> Array | float:
@@ -181,21 +182,27 @@ def _entrywise(
     return Extended(filled(a.high.size, one.high[0]), low, radius)
 
 
-def _normalised(high: Array, low: Array | float, radius: Array | float) -> Extended:
+def _checked(high: Array, low: Array | float, radius: Array | float) -> Extended:
     """An infinite entry stands for itself. Near overflow the remainder is unknown, and small."""
-    if not (known := np.isfinite(low + radius + 0 * high)).all():
+    if not (known := np.isfinite(high + low + radius)).all():
         radius = np.where(known, radius, np.fmax(radius, 0.0) + 4 * EPS * np.abs(high))
         low, radius = np.where(known, low, 0.0), np.where(np.isfinite(high), radius, 0.0)
-    if not is_zero(low):
-        high, low = two_sum(high, low)
-        low = np.where(np.isfinite(high), low, 0.0)
-    return Extended(high, _or_zero(low), _or_zero(UP * radius))
+    return Extended(high, _or_zero(low), _or_zero(radius))
+
+
+def _normalised(high: Array, low: Array | float, radius: Array | float) -> Extended:
+    """The same, where `high` need not be the nearest float."""
+    found = _checked(high, low, UP * radius)
+    if isinstance(found.low, float):
+        return found
+    high, low = two_sum(found.high, found.low)
+    return Extended(high, _or_zero(np.where(np.isfinite(high), low, 0.0)), found.radius)
 
 
 def _sum(a: Extended, b: Extended) -> Extended:
     high, carry = two_sum(a.high, b.high)
     if a.exact and b.exact:
-        return _normalised(high, carry, 0.0)
+        return _checked(high, carry, 0.0)
     low, lost = two_sum(a.low, b.low)
     low, more = two_sum(low, carry)
     return _normalised(high, low, a.radius + b.radius + np.abs(lost) + np.abs(more))
@@ -204,7 +211,7 @@ def _sum(a: Extended, b: Extended) -> Extended:
 def _product(a: Extended, b: Extended) -> Extended:
     high, lost = two_product(a.high, b.high)
     if a.exact and b.exact:
-        return _normalised(high, lost, 0.0)
+        return _checked(high, lost, 0.0)
     crossed = a.high * b.low, a.low * b.high
     radius = a.radius * np.abs(b.high) + np.abs(a.high) * b.radius + a.error * b.error
     sizes = np.abs(crossed[0]) + np.abs(crossed[1])
@@ -216,7 +223,11 @@ def _quotient(a: Extended, b: Extended) -> Extended:
     """a/b = q + (a − qb)/b for any q, and the remainder of a rounded quotient is a float."""
     high = a.high / b.high
     product, lost = two_product(high, b.high)
-    remainder, moved = (a.high - product) - lost, high * b.low
+    remainder = (a.high - product) - lost
+    if a.exact and b.exact:
+        low = remainder / b.high
+        return _checked(high, low, summing_error(1) * np.abs(low))
+    moved = high * b.low
     sizes = np.abs(remainder) + np.abs(a.low) + np.abs(moved)
     radius = a.radius + np.abs(high) * b.radius
     radius = radius + (summing_error(4) + b.error / np.abs(b.high)) * sizes

@@ -76,11 +76,12 @@ def magnitudes(reader: Reader, node: cp.Expression) -> list[Affine]:
 
 
 class Line(NamedTuple):
-    """slope·base + intercept, for a base within so many more roundings."""
+    """slope·base + intercept, with roundings in the base's scales and a radius on its offset."""
 
     slope: Extended
     intercept: Extended
     roundings: float = 0.0
+    radius: Array | float = 0.0
 
 
 def as_multiple(piece: Affine, base: Affine) -> Line | None:
@@ -106,9 +107,10 @@ def as_multiple(piece: Affine, base: Affine) -> Line | None:
             roundings = max(roundings, Extended(slope.high, 0.0, 2 * miss.error).roundings)
     assert slope is not None
     rest = piece.constant.minus(base.constant.times(slope))
-    if not (rest.exact or np.any(np.abs(rest.high) > rest.radius)):
-        rest = Extended(filled(piece.size, 0.0), 0.0, 2 * rest.error)
-    return Line(slope, rest, roundings)
+    if rest.exact or np.any(np.abs(rest.high) > rest.radius) or not stored(slope.high).all():
+        return Line(slope, rest, roundings)
+    radius = 3 * rest.radius / np.abs(slope.high)
+    return Line(slope, Extended(filled(piece.size, 0.0)), roundings, radius)
 
 
 def _same_rows(a: Term, b: Term) -> bool:
@@ -138,7 +140,10 @@ class Lines:
         base = min((piece for piece in pieces if piece.terms), key=_shift, default=pieces[0])
         found = [line for piece in pieces if (line := as_multiple(piece, base))]
         if len(found) == len(pieces):
-            return Lines(base.rounded(max(line.roundings for line in found)), found)
+            constant = base.constant.widened(sum(line.radius for line in found))
+            linear = Affine(base.terms, filled(base.size, 0.0))
+            terms = linear.rounded(max(line.roundings for line in found)).terms
+            return Lines(Affine(terms, *constant), found)
         if len(pieces) > 2:
             raise Declined("the pieces are not functions of one row")
         zero, one = (Extended(filled(base.size, value)) for value in (0.0, 1.0))
@@ -165,7 +170,8 @@ class Lines:
 
     def _flattest(self) -> Array:
         """In each row, the place of that line in the order of the slopes."""
-        return np.abs(np.sort(self.slopes, axis=0)).argmin(axis=0)
+        slopes = np.array(np.broadcast_arrays(*(stored(line.slope.high) for line in self.lines)))
+        return np.broadcast_to(np.abs(np.sort(slopes, axis=0)).argmin(axis=0), self.base.size)
 
     def hinges(self, weights: Extended) -> list[Match]:
         """Their sum is ⟨weights, the maximum⟩, but for `beside`.
@@ -184,7 +190,9 @@ class Lines:
             )
             argument = self.base.shifted(kink.negated())
             if mirrored.any():  # max(t, 0) = max(−t, 0) + t
-                argument = argument.scaled(np.where(mirrored, -1.0, 1.0))
+                argument = (
+                    argument.times(-1.0) if mirrored.all() else argument.scaled(1 - 2.0 * mirrored)
+                )
                 slope = s[j].where(mirrored, slope)
                 intercept = intercept.minus(kink.times(rise).where(mirrored, zero))
             found.append(Match.weighted(Hinge(), argument, weights.times(rise)))
@@ -198,7 +206,7 @@ class Lines:
                 tilt=None if is_zero(tilt.high) else tilt.high,
                 constant=constant,
                 roundings=max(hinge.roundings, tilt.roundings),
-                added=float(np.abs(constant.high).sum()),
+                added=0.0 if constant.is_zero else float(np.abs(constant.high).sum()),
             )
         if self.beside and found:
             added = float(np.abs(weights.high) @ np.abs(self.beside.offset))

@@ -17,7 +17,7 @@ from ...base import Array
 from ...form.atoms import Hinge, Norm, PosHuber, PosPower, Scaled, Square
 from ..read.affine import Affine
 from ..read.describe import describe
-from ..read.extended import Extended
+from ..read.extended import Extended, magnitudes_of
 from ..read.names import NORMS, POWERS, name_of
 from ..read.pieces import MOST_PIECES, Lines, as_multiple, magnitudes, pieces
 from ..read.reader import Declined, Reader
@@ -50,7 +50,7 @@ def add_node(draft: Draft, total: Sum, node: cp.Expression, w: Array) -> None:
     if w.min() < 0 < w.max() or not w.any():
         raise Declined("the weights have no common sign")
     reader, name, sign = draft.reader, name_of(node), math.copysign(1, w.sum())
-    size = Extended.within(np.abs(w), reader.roundings_of(node))
+    size = Extended.within(magnitudes_of(w), reader.roundings_of(node))
     rule = _RULES.get(name) if sign > 0 else {"min": _largest, "minimum": _greatest_loss}.get(name)
     if name == "norm1" and sign > 0:
         lines = Lines.of(magnitudes(reader, node.args[0]))
