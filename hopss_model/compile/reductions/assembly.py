@@ -48,7 +48,7 @@ class Lean:
     _draft: Draft
     _columns: Array  # the draft's column for each of ours
     _places: Places
-    _walls: Array
+    _by_rows: Array
 
     @property
     def sums(self) -> list[form.Smooth]:
@@ -104,9 +104,9 @@ class Lean:
         self, x: Array, prices: Array, dual_of: Callable[[form.Rows], Array] | None
     ) -> dict[int, Any]:
         """Of the constraints that left ψ. `prices` are the objective's and then the budgets'."""
-        draft, walls = self._draft, self._walls
+        draft, by_rows = self._draft, self._by_rows
         answer = Answer(self._filled(x), dict(zip(map(id, draft.sums()), prices, strict=False)))
-        answer.inequalities = np.zeros(walls.size)
+        answer.inequalities = np.zeros(by_rows.size)
         answer.equalities = np.zeros(draft.equalities.rows.size)
         blocks = [b for f in self.sums[int(not prices[0]) :] for b in f.rows.items]
         points = {b.name: b.loss.admitted(dual_of(b)) for b in blocks} if dual_of else {}
@@ -117,8 +117,8 @@ class Lean:
                 answer.hinges[rows] = points[name][at]
                 if loss_of(rows.match)[1] is None:  # its block keeps the rows in their order
                     answer.slopes[rows] = slopes[name][at]
-        if walls.any() and points:
-            answer.inequalities[walls] = prices[-1] * points[blocks[-1].name]
+        if by_rows.any() and points:
+            answer.inequalities[by_rows] = prices[-1] * points[blocks[-1].name]
         for elimination in reversed(draft.eliminations):
             elimination.fill_duals(answer)
         found: dict[int, tuple[Any, Array]] = {}
@@ -146,10 +146,10 @@ def assembled(
     gone: list[cp.Variable],
     nodes: list[Weighted],
     constraints: list[Any],
-    walls: Array,
+    by_rows: Array,
     lifted: list[Any],
 ) -> Lean:
-    """`nodes` and `constraints` stay in ψ, and `walls` marks the inequalities that do not."""
+    """`nodes` and `constraints` stay in ψ, and `by_rows` marks the inequalities that do not."""
     layout, ids = original.layout, {variable.id for variable in gone}
     kept = [variable for variable in layout.variables if variable.id not in ids]
     extras = draft.n + np.arange(len(draft.extras))
@@ -164,14 +164,14 @@ def assembled(
     ]
     notes = [elimination.note for elimination in draft.eliminations]
     notes += [f"{describe(node)} is taken by its rows" for node in lifted]
-    if walls.any():
-        budgets.append(_of_walls(draft, walls, columns))
+    if by_rows.any():
+        budgets.append(_rowwise_budget(draft, by_rows, columns))
         notes.append(f"{budgets[-1].name} is taken by its rows")
     terms = Summands(np.zeros(own.n), 0.0, nodes, EXACT)
     domains = [domain for part in (f, *others) for domain in part.domains]
     psi = WrittenPsi(draft.reader.for_layout(own), terms, constraints, domains)
     reading = replace(original, f=f, psi=psi, layout=own, terms=None, original=None, parts=None)
-    return Lean(original, reading, tuple(budgets), notes, draft, columns, places, walls)
+    return Lean(original, reading, tuple(budgets), notes, draft, columns, places, by_rows)
 
 
 def _named(source: Any) -> str:
@@ -180,13 +180,13 @@ def _named(source: Any) -> str:
     return source if isinstance(source, str) else describe(source)
 
 
-def _of_walls(draft: Draft, walls: Array, columns: Array) -> Budget:
+def _rowwise_budget(draft: Draft, by_rows: Array, columns: Array) -> Budget:
     """Rows that are all ≤ 0 are a budget of nothing for their positive parts."""
     stack: Stack = draft.inequalities
-    sources = {id(stack.sources[k]): stack.sources[k] for k in np.unique(stack.owner[walls])}
+    sources = {id(stack.sources[k]): stack.sources[k] for k in np.unique(stack.owner[by_rows])}
     first, total = next(iter(sources.values())), Sum(draft.width)
-    name = _named(first) + f" and {len(sources) - 1} more" * (len(sources) > 1)
-    rows = stack.rows.gathered(np.flatnonzero(walls))
+    name = _named(first) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
+    rows = stack.rows.gathered(np.flatnonzero(by_rows))
     total.terms.append(
         Rows(
             Label(first, np.ones(1), len(sources)),

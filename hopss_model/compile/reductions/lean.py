@@ -162,11 +162,11 @@ class _Attempt:
 
     def lean(self) -> Lean | None:
         draft = self.draft
-        walls = self._walls()
-        if draft.equalities.alive.any() or not (self.long or self.lifted or walls.any()):
+        by_rows = self._by_rows()
+        if draft.equalities.alive.any() or not (self.long or self.lifted or by_rows.any()):
             return None
         lean = assembled(
-            self.reading, draft, self.long, self.nodes, self.constraints, walls, self.lifted
+            self.reading, draft, self.long, self.nodes, self.constraints, by_rows, self.lifted
         )
         norms = self.unknowns <= _FEW_UNKNOWNS and any(map(_is_odd_norm, self.lifted))
         left = sum(map(_bulk, [*(node for node, _ in self.nodes), *self.constraints]))
@@ -301,7 +301,7 @@ class _Attempt:
             return None
         return others[0] if name_of(others[0]) == "Inequality" else None
 
-    def _walls(self) -> Any:
+    def _by_rows(self) -> Any:
         """The inequalities that leave ψ. The constraints that were not touched go back there."""
         stack = self.draft.inequalities
         touched = [
