@@ -49,8 +49,9 @@ class Closure(Proved):
 
     @property
     def spans_zero(self) -> bool:
-        """A logarithm's zero is a value like any other."""
-        return abs(self.value.ball.mid) <= self.gap and not self.form.logarithmic
+        """And may be narrow enough for that to count. A logarithm's zero is like any value."""
+        narrow = self.gap - 2 * self.value.ball.radius <= _LARGEST_AT_ZERO
+        return narrow and abs(self.value.ball.mid) <= self.gap and not self.form.logarithmic
 
     def _closed(self, reason: str) -> Closure:
         held = (self.point, self.bound, self.value, self.misses, self.allowed)

@@ -18,7 +18,7 @@ def drive(work: Workspace, plan: Iterable[Route]) -> None:
     try:
         for route in plan:
             try:
-                _keep(work, follow(work, route(work)))
+                _keep(work, follow(work, route(work)) or work.latest)
             except NoStart as failure:
                 work.failure = str(failure)
                 if work.progress.refuted:

@@ -75,12 +75,17 @@ def run(
     reading: Reading, options: Options, guess: Array, began: float, memory: Memory | None = None
 ) -> Run:
     """The reduced form goes first, if there is one. The form as written is for what that leaves."""
+    with np.errstate(all="ignore"):
+        return _run(reading, options, guess, began, memory)
+
+
+def _run(
+    reading: Reading, options: Options, guess: Array, began: float, memory: Memory | None
+) -> Run:
     reduction = None if options.of_method else lean_of(reading)
     if reduction is None:
         return solved(Workspace(Compiled.of(reading), options, began, memory), guess)
-    with np.errstate(all="ignore"):
-        narrowed = reduction.narrowed(guess)
-    first = solved(Workspace(Compiled.reduced(reduction), options, began), narrowed)
+    first = solved(Workspace(Compiled.reduced(reduction), options, began), reduction.narrowed(guess))
     if reading.psi.coneless or _is_final(first):
         return first
     work = Workspace(Compiled.of(reading), options, began)

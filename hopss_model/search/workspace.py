@@ -90,7 +90,7 @@ class Workspace:
         # What has been found.
         self.progress = Progress(compiled, options.tol)
         self.best: Attempt | None = None
-        self.latest: Attempt | None = None  # of the route that is running, for Ctrl-C
+        self.latest: Attempt | None = None  # of the route that is running, should it break off
         self.failure = ""  # why there is no point
         self.farkas: Farkas | None = None  # the multipliers that refute the constraints,
         self.refuting: Attempt | None = None  # or the attempt whose prices do

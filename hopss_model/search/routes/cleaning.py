@@ -24,9 +24,10 @@ _ZEROS = (0.0, 1e-15, 1e-12, 1e-9, 1e-5)  # an entry below this share of its sca
 
 def then_cleaned(route: Route) -> Route:
     def cleaned(work: Workspace) -> Offers[Attempt | None]:
-        attempt = work.latest = yield from route(work)
+        attempt = yield from route(work)
         if attempt is None:
             return None
+        work.latest = attempt
         if work.problem is None:
             work.begin(work.start_at(attempt.x), Memory())
         if not (work.progress.escape or work.progress.accepts(attempt.x)):
