@@ -25,6 +25,7 @@ class Bounds(NamedTuple):
     error: Array | float  # of the limit
 
 
+@np.errstate(all="ignore")  # near overflow the error is unknown, and a proof does without the bound
 def bounds_of(term: LinearRows) -> Bounds | None:
     """If each row holds one coordinate, or none and is met."""
     own = term.argument
