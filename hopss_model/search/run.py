@@ -85,7 +85,9 @@ def _run(
     reduction = None if options.of_method else lean_of(reading)
     if reduction is None:
         return solved(Workspace(Compiled.of(reading), options, began, memory), guess)
-    first = solved(Workspace(Compiled.reduced(reduction), options, began), reduction.narrowed(guess))
+    first = solved(
+        Workspace(Compiled.reduced(reduction), options, began), reduction.narrowed(guess)
+    )
     if reading.psi.coneless or _is_final(first):
         return first
     work = Workspace(Compiled.of(reading), options, began)

@@ -62,9 +62,14 @@ class Affine:
         return self.constant.error
 
     @property
+    def roundings(self) -> float:
+        """That the scales have brought into each entry of `explicit`."""
+        return max((term.roundings for term in self.terms), default=0.0)
+
+    @property
     def share(self) -> float:
-        """Of each entry of `explicit`: what the rounding of the scales may have moved it by."""
-        return summing_error(max((term.roundings for term in self.terms), default=0.0))
+        """The same, as a share of the entry."""
+        return summing_error(self.roundings)
 
     def with_terms(self, terms: list[Term]) -> Affine:
         return Affine(terms, self.offset, self.low, self.radius)

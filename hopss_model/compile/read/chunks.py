@@ -258,6 +258,7 @@ def _portable(domains: list[Domain], recipe: _Recipe) -> list[Domain]:
                 "collect from the chunks; leave out rows of weight zero, and put abs or pos "
                 "inside a power"
             )
-        copy = Affine.of_matrix(rows.explicit(recipe.n), rows.offset)
+        linear = Affine.of_matrix(rows.explicit(recipe.n), np.zeros(rows.size))
+        copy = rows.with_terms(linear.rounded(rows.roundings).terms)
         portable.append(Domain(copy, equal, str(name)))
     return portable
