@@ -21,7 +21,7 @@ from ..compile import Reading, Source
 from ..compile.compiled import Compiled, with_cones_only
 from ..compile.domains import outside_domain
 from ..compile.read.affine import Affine
-from ..compile.read.smooth import Domain
+from ..compile.read.gathering import Domain
 from ..compile.read.written_psi import WrittenPsi
 from ..compile.violations import violations
 from ..kernels import using_threads

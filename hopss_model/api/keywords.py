@@ -8,7 +8,7 @@ import clarabel
 import cvxpy as cp
 
 from ..base import ModelError
-from ..compile.errors import NotDPP, Unsupported
+from ..compile.exceptions import NotDPP, Unsupported
 from ..search.method.options import Options, is_positive
 from .compat import breaks_dpp
 

@@ -10,7 +10,7 @@ import cvxpy as cp
 
 from ..base import ModelError
 from ..compile.locks import lock_for
-from ..compile.read.chunks import chunked_rows
+from ..compile.read.chunked_loss import chunked_rows
 from ..compile.read.refusals import as_scalar
 from ..compile.source import Source
 from ..search.method.problem import Memory

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..compile.read.describe import Label, describe
 from ..compile.reading import Reading
-from ..compile.reductions.lean import lean_of
+from ..compile.reductions.reducing import reduction_of
 from ..search.conic.estimates import RouteName, first_route
 from ..search.oracle import Oracle
 from ..search.penalties import penalty_of
@@ -20,22 +20,25 @@ def _first_route(reading: Reading) -> RouteName:
 
 
 def printout(reading: Reading) -> str:
-    if (lean := lean_of(reading)) is None:
+    if (reduction := reduction_of(reading)) is None:
         return _split(reading, _first_route(reading))
-    own = lean.reading
-    route = _first_route(own) if lean.is_smooth else RouteName.ROWS
-    budgets = _lines([budget.name for budget in lean.budgets], "constraints", "subject to ")
-    more = ["constraints, by their rows:", *(f"    {line}" for line in budgets)] * bool(budgets)
-    more += ["rewritten:", *(f"    {line}" for line in _lines(lean.notes, "changes"))]
+    own = reduction.reading
+    route = _first_route(own) if reduction.is_smooth else RouteName.ROWS
+    budgets = _lines([budget.name for budget in reduction.budgets], "constraints", "subject to ")
+    more = ["constraints, by their rows:", *(f"    {line}" for line in budgets)] if budgets else []
+    more += ["rewritten:", *(f"    {line}" for line in _lines(reduction.notes, "changes"))]
     return _split(own, route, more)
 
 
 def _split(reading: Reading, first: RouteName, more: Sequence[str] = ()) -> str:
-    oracle, labels, _, tilted, _ = reading.f
+    oracle, labels, _, has_linear_term, _ = reading.f
     psi, sense = reading.psi, reading.sense
-    f = _lines(labels, "terms") + ["a linear term"] * bool(tilted or oracle.linear.any())
+    f = _lines(labels, "terms")
+    if has_linear_term or oracle.linear.any():
+        f.append("a linear term")
     terms = _lines([Label(node, w) for node, w in psi.terms.nodes], "terms")
-    terms += ["a linear term"] * bool(psi.terms.linear.any())
+    if psi.terms.linear.any():
+        terms.append("a linear term")
     implied = [f"the domain of {domain.name}" for domain in psi.domains]
     implied += [f"the attributes of {variable.name()}" for variable in psi.restricted_variables]
     limits = _lines([*psi.constraints, *dict.fromkeys(implied)], "constraints", "subject to ")

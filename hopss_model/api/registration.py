@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from ..compile.errors import NotDCP, NotDQCP, Unsupported
+from ..compile.exceptions import NotDCP, NotDQCP, Unsupported
 from .compat import POSITIONAL, install
 from .keywords import as_options
 from .solve import solve

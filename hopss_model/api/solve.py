@@ -14,7 +14,7 @@ import numpy as np
 
 from ..base import ModelError
 from ..check import Status
-from ..check.logarithms import exponentiated
+from ..check.exponentiating import exponentiated
 from ..compile import Reading, Source
 from ..kernels import using_threads
 from ..search.method.options import Options

@@ -16,7 +16,7 @@ from ..compile.compiled import Compiled
 from ..search.conic.exact_operator import Sprox, exact_sprox
 from ..search.driver import follow
 from ..search.method.lower.exact import EXACT
-from ..search.method.lower.smooth import Pull
+from ..search.method.lower.objective import Pull
 from ..search.method.norm import Norm
 from ..search.method.options import Options, is_positive
 from ..search.method.problem import Composite

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from ..base import ModelError
 from ..kernels import using_threads
 from ..search.conic.tight import solve_tightly
-from ..search.method.choosing import Watched
+from ..search.method.iterates import Watched
 from ..search.method.options import Options
 from ..search.method.problem import Composite, Pair
 from ..search.oracle import Oracle

@@ -22,8 +22,9 @@ class Assumption:
         if self.columns is None:
             return self.sentence
         n = form.n
-        names = [form.unknowns.marked(self.columns[:n])] * bool(self.columns[:n].any())
-        names += ["CVXPY's auxiliary variables"] * bool(self.columns[n:].any())
+        names = [form.unknowns.marked(self.columns[:n])] if self.columns[:n].any() else []
+        if self.columns[n:].any():
+            names.append("the cones' auxiliary variables")
         return self.sentence.format(" and ".join(names))
 
 

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..base import EPS, Array, largest
+from .enclosures import noise_of_data
 from .evaluated import Evaluated, RowsAt
 from .feasibility import worth_of_budgets, worth_of_misses
 from .lagrangian import Pricing
 from .proofs import SEAL, Bound, Proved
-from .rows import noise_of_data
 from .value import Value, described
 
 WITHIN_TOL = "the gap is within tol"

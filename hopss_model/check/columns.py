@@ -1,6 +1,6 @@
 """The rows whose dual values may be corrected, on the columns that need a correction.
 
-Each set of rows has a matrix A and a `Leeway` W. Together they make H = Σ AᵀWA. If Hh = −r, then
+Each set of rows has a matrix A and a `DualMetric` W, which make H = Σ AᵀWA. If Hh = −r, then
 adding WAh to the dual values cancels r, and Σ⟨WAh, Ah⟩ = ⟨H⁻¹r, r⟩ =: ρ².
 """
 
@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from ..base import EPS, Array, Matrix, dense
 from ..base.sealing import fact, read_only
-from ..form.atoms import Leeway
+from ..form.atoms import DualMetric
 from ..form.blocks import Blocks, total
 from ..form.maps import LinearMap
 from ..form.maps.band import GRAM_CHUNK
@@ -32,10 +32,10 @@ _OTHER_ROUNDINGS = 16  # in an entry of H, beside those of its long sums
 
 @dataclass(frozen=True)
 class Weighted:
-    """Rows with their leeway. `dual` holds their present dual values, unless they are a ridge's."""
+    """Rows with their metric. `dual` holds their present dual values, unless they are a ridge's."""
 
     A: LinearMap
-    leeway: Leeway
+    dual_metric: DualMetric
     dual: DualRows | Array | None = None
 
     def slopes(self) -> list[Wide]:
@@ -44,7 +44,7 @@ class Weighted:
             return [] if self.dual is None else [Wide.of(self.dual)]
         rows = self.dual.rows
         own = rows.loss.exact_slope(self.dual.v)
-        return [own] if rows.tilt is None else [own, Wide.of(rows.tilt)]
+        return [own] if rows.linear_term is None else [own, Wide.of(rows.linear_term)]
 
     def on(self, columns: Array) -> Weighted:
         own = columns[columns < self.A.shape[1]]
@@ -54,7 +54,7 @@ class Weighted:
     @fact
     def sizes(self) -> Array:
         """A diagonal with |W| ⪯ diag(sizes), so that it also bounds W's rounding errors."""
-        L, K = self.leeway
+        L, K = self.dual_metric
         if K.ndim == 2:
             root = np.sqrt(np.abs(K.diagonal()))
             return (
@@ -65,13 +65,13 @@ class Weighted:
     @fact
     def felt(self) -> Matrix:
         """T such that W·s = 0 just if T·s = 0."""
-        L, K = self.leeway
+        L, K = self.dual_metric
         if K.ndim == 2:
             return sp.csr_array(K)
         return (sp.eye_array(K.size, format="csr") if L is None else L)[K > 0]
 
     def times(self, s: Array) -> Array:
-        L, K = self.leeway
+        L, K = self.dual_metric
         s = s if L is None else L @ s
         s = K @ s if K.ndim == 2 else K * s
         return s if L is None else L.T @ s
@@ -81,7 +81,7 @@ class Weighted:
         return self.A.overlap * self.A.column_squares(self.sizes)
 
     def roundings(self) -> float:
-        return (1 if self.leeway.L is None else 3) * self.A.shape[0] + _OTHER_ROUNDINGS
+        return (1 if self.dual_metric.L is None else 3) * self.A.shape[0] + _OTHER_ROUNDINGS
 
 
 class Gram(NamedTuple):
@@ -94,7 +94,7 @@ class Gram(NamedTuple):
 
 
 def _gram(rows: Weighted, sparse: bool) -> Gram:
-    A, (L, K) = rows.A, rows.leeway
+    A, (L, K) = rows.A, rows.dual_metric
     roundings, degrees = rows.roundings(), np.full(A.shape[1], A.shape[1])
     if sparse or K.ndim == 2:
         M = A.sparse if L is None else L @ A.sparse
@@ -154,11 +154,11 @@ def _images(rows: Weighted, V: Array, reach: Array) -> Images:
 
 def _weighted(rho: float, sample: int | None, dual: DualRows) -> Weighted:
     """The term's rows, or about `sample` of them, for corrections with ρ ≤ `rho`."""
-    A, (L, K) = dual.rows.A, dual.rows.loss.leeway(dual.v, rho)
+    A, (L, K) = dual.rows.A, dual.rows.loss.dual_metric(dual.v, rho)
     if sample is not None and K.ndim == 1 and K.size > 2 * sample > 0:
         every = K.size // sample | 1
         K = K * (A.sample(K, sample) if L is None else np.arange(K.size) % every == 0)
-    return Weighted(A, read_only(Leeway(L, K)), dual)
+    return Weighted(A, read_only(DualMetric(L, K)), dual)
 
 
 def _column_squares(rows: Weighted, precise: bool) -> Array:
@@ -168,7 +168,7 @@ def _column_squares(rows: Weighted, precise: bool) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Columns:
+class LooseColumns:
     """The columns `index` of `size`, with all the rows that a correction may move."""
 
     index: Array
@@ -184,11 +184,11 @@ class Columns:
         index: Array,
         size: int,
         witness: Correction,
-    ) -> Columns:
+    ) -> LooseColumns:
         whole = [own.map(partial(_weighted, witness.reach, witness.sample)) for own in terms]
         whole += [Blocks([rows]) for rows in others]
         own = [rows.map(partial(Weighted.on, columns=index)) for rows in whole]
-        return Columns(read_only(index), size, witness.sparse, whole, own)
+        return LooseColumns(read_only(index), size, witness.sparse, whole, own)
 
     @fact
     def gram(self) -> Gram:

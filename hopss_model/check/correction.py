@@ -7,7 +7,7 @@ always leaves one. So we show that an exact dual point lies within ρ of ours, i
     ρ²/2 + max(ρ√(2Δ), 2Δρ/ρ₀)   in the rows of f, whose Fenchel gap is Δ,
     ρ·‖√K·slack‖                 in the constraints,
 
-provided that ρ ≤ ρ₀, for which the leeways were made. For the first: along the correction, the gap
+provided that ρ ≤ ρ₀, for which the metrics were made. For the first: along the correction, the gap
 is at most Δ + λΔ' + λ²ρ²/2 for |λ| ≤ ρ₀/ρ, and it is never negative, which bounds Δ'.
 """
 
@@ -20,14 +20,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import EPS, Array
-from ..form.atoms import Leeway
+from ..form.atoms import DualMetric
 from ..form.maps import LinearMap
 from ..form.witness import Basis, Correction, Moves
 from ..kernels import UP, Ball, Wide, exact_product
 from ..kernels.definite import inverse_norm
 from . import assumptions as assume
 from .assumptions import Assumption
-from .columns import Columns, Weighted
+from .columns import LooseColumns, Weighted
 from .lagrangian import Lagrangian
 
 # What two of the assumptions mean by rounding.
@@ -47,7 +47,7 @@ class Corrected(NamedTuple):
 UNCORRECTED = Corrected(None, 0.0, 0.0)
 
 
-def corrected(lagrangian: Lagrangian, witness: Correction) -> Corrected | Columns | None:
+def corrected(lagrangian: Lagrangian, witness: Correction) -> Corrected | LooseColumns | None:
     """If the proof fails because they are not proved to be independent, the columns."""
     size = lagrangian.y.size
     loose = np.array(witness.columns, bool).reshape(size)
@@ -57,7 +57,7 @@ def corrected(lagrangian: Lagrangian, witness: Correction) -> Corrected | Column
     assumed: tuple[Assumption, ...] = (assume.cancelled(cancelled),) if cancelled.any() else ()
     if not (index := np.flatnonzero(loose & ~cancelled)).size:
         return Corrected(loose, 0.0, 0.0, assumed)
-    constraints = _leeway(lagrangian, witness)
+    constraints = _dual_metric(lagrangian, witness)
     columns = _columns(lagrangian, witness, index, constraints)
     if _is_too_far(lagrangian, columns, witness.limit):
         return None
@@ -94,7 +94,7 @@ def _fits(lagrangian: Lagrangian, loose: Array, cancelled: Array) -> bool:
     return not cancelled.any() or bool(cancelling(lagrangian)[cancelled].all())
 
 
-def _leeway(lagrangian: Lagrangian, witness: Correction) -> Leeway | None:
+def _dual_metric(lagrangian: Lagrangian, witness: Correction) -> DualMetric | None:
     """Of the constraints. A multiplier moves by at most ρ√K, which must fit its room."""
     cones, z, L = lagrangian.psi.cones, lagrangian.z, None
     if witness.moves is Moves.NONE or witness.weights is None or not z.size:
@@ -110,23 +110,23 @@ def _leeway(lagrangian: Lagrangian, witness: Correction) -> Leeway | None:
         room = z
     most = np.where(cones.equal, np.inf, np.square(room / (UP * witness.limit)))
     K = np.minimum(np.reshape(witness.weights, z.size), most)
-    return Leeway(L, np.where((K > 0) & (np.inf > K), K, 0.0))
+    return DualMetric(L, np.where((K > 0) & (np.inf > K), K, 0.0))
 
 
 def _columns(
-    lagrangian: Lagrangian, witness: Correction, index: Array, constraints: Leeway | None
-) -> Columns:
+    lagrangian: Lagrangian, witness: Correction, index: Array, constraints: DualMetric | None
+) -> LooseColumns:
     psi, others = lagrangian.psi, []
     if lagrangian.mu is not None and lagrangian.mu[index].any():
         mu = np.zeros(psi.size)
         mu[index] = lagrangian.mu[index]
-        others.append(Weighted(LinearMap.identity(psi.size), Leeway(None, mu)))
+        others.append(Weighted(LinearMap.identity(psi.size), DualMetric(None, mu)))
     if constraints is not None:
         others.append(Weighted(LinearMap.of_matrix(psi.A), constraints, lagrangian.z))
-    return Columns.of(lagrangian.terms, others, index, psi.size, witness)
+    return LooseColumns.of(lagrangian.terms, others, index, psi.size, witness)
 
 
-def _is_too_far(lagrangian: Lagrangian, columns: Columns, limit: float) -> bool:
+def _is_too_far(lagrangian: Lagrangian, columns: LooseColumns, limit: float) -> bool:
     """In any basis ρ ≥ |rⱼ|/√Hⱼⱼ, and only rounding may be left unbalanced."""
     r = np.abs(lagrangian.imbalance.mid[columns.index])
     beyond = r > limit * np.sqrt(columns.gram.squares)
@@ -136,7 +136,9 @@ def _is_too_far(lagrangian: Lagrangian, columns: Columns, limit: float) -> bool:
     return bool(np.any(beyond & (r > CANCELS * terms)))
 
 
-def _cost(lagrangian: Lagrangian, constraints: Leeway | None, rho: float, reach: float) -> float:
+def _cost(
+    lagrangian: Lagrangian, constraints: DualMetric | None, rho: float, reach: float
+) -> float:
     cost = 0.0
     if lagrangian.curved:
         delta = lagrangian.fenchel_gap
@@ -148,7 +150,7 @@ def _cost(lagrangian: Lagrangian, constraints: Leeway | None, rho: float, reach:
 
 
 def _in_basis(
-    lagrangian: Lagrangian, columns: Columns, basis: Basis
+    lagrangian: Lagrangian, columns: LooseColumns, basis: Basis
 ) -> tuple[float, tuple[Assumption, ...]]:
     """ρ and its assumption, in a basis whose new columns are computed in extended precision."""
     kept, others, V, flat = basis

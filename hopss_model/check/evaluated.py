@@ -13,7 +13,7 @@ from ..form.blocks import Blocks
 from ..form.form import Form
 from ..form.rows import Rows, Smooth
 from ..kernels import Ball
-from .rows import RowsValue, RowValues, row_values, value_of_rows
+from .enclosures import RowsValue, RowValues, row_values, value_of_rows
 from .value import Value, beside_rows, described
 
 

@@ -14,9 +14,9 @@ from ..form.measured import Violation
 from ..form.simple import Simple
 from ..kernels import exact_product
 from .budgets import excesses, missed_budgets
-from .cones import price_of_entering
 from .evaluated import Evaluated
 from .lagrangian import Pricing
+from .membership import price_of_entering
 
 TOLERANCE = 1e-9  # of a constraint's sides, and of its terms where those are below 1
 # Linear rows must hold to rounding. Two that are nearly parallel could otherwise be missed by

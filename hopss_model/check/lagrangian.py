@@ -27,11 +27,11 @@ from ..form.rows import Rows, Smooth
 from ..form.witness import Dual, Radius
 from ..kernels import UP, Ball, Wide, enclosed_sum, exact_product
 from .budgets import priced, roundings_in_price
-from .cones import into_dual, room_in_dual, sizes_in_cones
+from .enclosures import RowsTangent, RowsValue, columns_in_rows, slope_terms, tangent_of_rows
 from .evaluated import Evaluated, RowsAt
 from .implied import with_implied_box
+from .membership import into_dual, room_in_dual, sizes_in_cones
 from .penalised import gap, inside_balls
-from .rows import RowsTangent, RowsValue, columns_in_rows, slope_terms, tangent_of_rows
 from .value import beside_rows, described
 
 Slope = Ball | Wide

@@ -32,7 +32,7 @@ from ..kernels import UP, Ball, enclosed_sum, exact_product, summing_error
 from ..kernels.definite import inverse_norm
 from .assumptions import RAY
 from .columns import STILL
-from .cones import in_curved_cones
+from .membership import in_curved_cones
 from .proofs import SEAL, Escape
 
 _MOST_TIES = 1000  # for which an exact direction is looked for
@@ -61,11 +61,11 @@ def _margin(s: Array, terms: Array) -> tuple[float]:
 def _block_along(block: Rows, d: Array) -> list[_Along]:
     loss, exact = block.loss, exact_rows(block.A, d).normalised()
     terms = block.A.absolute(d, np.zeros(loss.size))[0]
-    idle = loss.idle() if block.tilt is None else loss.idle() & (block.tilt == 0)
+    idle = loss.idle() if block.linear_term is None else loss.idle() & (block.linear_term == 0)
     for part in (exact.high, exact.low, exact.radius, terms):
         part[idle] = 0.0
     s, noise = exact.high, STILL * terms
-    slopes, sinking, settling = loss.tail(s, noise, block.tilt)
+    slopes, sinking, settling = loss.tail(s, noise, block.linear_term)
     if slopes is None or not np.isfinite(s).all():
         return [_Along(Ball(math.inf))]
     T = loss.ties(s, noise)
@@ -73,11 +73,11 @@ def _block_along(block: Rows, d: Array) -> list[_Along]:
     inexact = int(np.count_nonzero(held + abs(T) @ exact.radius))
     if isinstance(loss, Separable):
         s = np.where(loss.idle() | (np.abs(s) > noise), s, 0.0)
-    tilt = 0.0 if block.tilt is None else block.tilt
-    rate, size = slopes + tilt, float((np.abs(slopes) + np.abs(tilt)) @ np.abs(s))
+    linear_term = 0.0 if block.linear_term is None else block.linear_term
+    rate, size = slopes + linear_term, float((np.abs(slopes) + np.abs(linear_term)) @ np.abs(s))
     # Only rows of one atom have ties that are rows of A, as a search for an exact ray needs.
     margins = _margin(s, terms) if isinstance(loss, Separable) else (0.0,)
-    named = ((block.name, sinking),)[:sinking], ((block.name, settling),)[:settling]
+    named = [((block.name, count),) if count else () for count in (sinking, settling)]
     exposure = float(np.abs(rate) @ terms)
     return [_Along(enclosed_sum(rate * s, 4, True), size, exposure, margins, inexact, *named)]
 

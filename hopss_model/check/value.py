@@ -12,7 +12,7 @@ from ..form.quadratic import Folding, Ridge
 from ..form.rows import Smooth
 from ..form.simple import Simple
 from ..kernels import UP, Ball, enclosed_sum, two_product
-from .rows import ADDED_TERMS
+from .enclosures import ADDED_TERMS
 
 # The weights of ψ's terms are taken as read, as in λ/m. Values allow for this many roundings there.
 _READING = 2

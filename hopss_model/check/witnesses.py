@@ -11,7 +11,7 @@ from ..form.form import Form
 from ..form.witness import Correction, Dual, Farkas, Ray, Witness
 from .assumptions import Assumption
 from .bound import lower_bound
-from .columns import Columns
+from .columns import LooseColumns
 from .convexity import doubts_about_form, doubts_about_matrix
 from .correction import UNCORRECTED, Corrected, corrected
 from .evaluated import Evaluated
@@ -30,7 +30,9 @@ class Shortfall(Proved):
     conflict: Conflict | None = None  # the Lagrangian is of the constraints alone
     bound: float = -math.inf  # on its least value
     excess: Array | None = None  # what each column's slope takes off that bound
-    dependent: Columns | None = None  # a correction failed, as these are not proved independent
+    dependent: LooseColumns | None = (
+        None  # a correction failed, as these are not proved independent
+    )
 
 
 def check(

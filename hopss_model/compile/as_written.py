@@ -16,7 +16,7 @@ from ..check.guards import is_met
 from ..form.blocks import add
 from ..form.measured import AsWritten, Violation
 from .evaluation import JITTER, Evaluator, Point
-from .read.chunks import ChunkLoss
+from .read.chunked_loss import ChunkLoss
 from .read.names import name_of
 from .read.tree import leaves
 from .read.written_psi import WrittenPsi

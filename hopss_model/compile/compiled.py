@@ -26,7 +26,7 @@ from .read.applied import coneless
 from .read.tree import has_true_signs
 from .read.written_psi import WrittenPsi
 from .reading import Reading
-from .reductions.assembly import Lean
+from .reductions.assembly import Reduction
 from .violations import violations
 
 _PROBES = 3  # pairs of neighbours, that show how F changes around a point
@@ -39,7 +39,7 @@ class Compiled:
     """
 
     def __init__(
-        self, reading: Reading, written: Reading | None, reduction: Lean | None = None
+        self, reading: Reading, written: Reading | None, reduction: Reduction | None = None
     ) -> None:
         self.reading, self.written, self.reduction = reading, written, reduction
         self.form = Form(
@@ -57,7 +57,7 @@ class Compiled:
         return Compiled(reading, reading)
 
     @staticmethod
-    def reduced(reduction: Lean) -> Compiled:
+    def reduced(reduction: Reduction) -> Compiled:
         return Compiled(reduction.reading, reduction.original, reduction)
 
     def auxiliary(self, f: Smooth, psi: WrittenPsi | None = None) -> Compiled:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base import Array, dense
-from ..check.rows import EDGE_NOISE
+from ..check.enclosures import EDGE_NOISE
 from ..form.rows import Rows
 from .read.describe import describe
 from .read.tree import domain_of

@@ -8,14 +8,14 @@ from typing import Any
 import cvxpy as cp
 
 from .read.applied import Applied
+from .read.gathering import Gathered
 from .read.layout import Layout
 from .read.rules import Match
-from .read.smooth import Gathered
 from .read.summands import Summands
 from .read.written_psi import WrittenPsi
 from .reductions.rewritten import Rewritten
 
-LEAST_ROWS = 400  # with fewer in its cones, one conic solve is as quick as any lean form
+LEAST_ROWS = 400  # with fewer in its cones, one conic solve is as quick as any reduced form
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Reading:
     original: Rewritten | None = None  # the user's own, if they were rewritten first
     coneless: tuple[Applied, ...] = ()  # its atoms that have no conic form
     large: bool = False  # it may have many rows
-    # What f was made of, for the lean form.
+    # What f was made of, for the reduced form.
     parts: tuple[list[tuple[cp.Expression, Match]], Summands] | None = None
     kept: dict[str, Any] = field(default_factory=dict, init=False)  # what was worked out from it
 

@@ -16,14 +16,14 @@ from .compat import Leaf, forget_signs, reserve_ids
 from .locks import lock_for
 from .read.applied import coneless
 from .read.describe import describe
+from .read.gathering import Gathered, SmoothPart, merged
 from .read.layout import Layout, has_pattern
+from .read.linear_terms import with_linear_terms
 from .read.names import name_of
 from .read.reader import Reader
 from .read.refusals import check_constraints, check_values, check_variables
 from .read.rules import Match, match
-from .read.smooth import Gathered, SmoothPart, merged
-from .read.summands import Descent, Summands
-from .read.tilts import tilted
+from .read.summands import Summands, SumWalk
 from .read.tree import (
     all_nodes,
     emptied,
@@ -159,10 +159,10 @@ class Source:
 
     def _read_trees(self) -> Reading:
         reader = Reader(self._unknowns, self._data, self._real, choosy=self._psi is None)
-        descent = Descent(reader, None if self._rows else self._f, self.sense)
-        rest = Descent(reader, self._psi).summands()
+        walk = SumWalk(reader, None if self._rows else self._f, self.sense)
+        rest = SumWalk(reader, self._psi).summands()
         matches: list[tuple[cp.Expression, Match]] = []
-        for node, w in descent.nodes:
+        for node, w in walk.nodes:
             if found := match(reader, node, w):
                 matches.append((node, found))
             elif self._psi is None:
@@ -172,8 +172,8 @@ class Source:
                     f"the term {describe(node)} of f is not a smooth atom of an affine "
                     "expression; put it in psi"
                 )
-        matches = tilted(descent, matches)
-        sums = descent.summands()
+        matches = with_linear_terms(walk, matches)
+        sums = walk.summands()
         if not (sums.finite and rest.finite):
             raise ModelError("a linear or constant term of the objective is NaN or infinite")
         reader.forget()
@@ -208,7 +208,7 @@ class Source:
         key: list[Any] = [_snapshot(leaf) for leaf in used if isinstance(leaf, cp.Parameter)]
         key += [sums.linear, sums.constant, *sums.folding, [id(node) for node in nodes]]
         key += [found.written for _, found in matches]
-        key += [() if found.tilt is None else found.tilt for _, found in matches]
+        key += [() if found.linear_term is None else found.linear_term for _, found in matches]
         if self._smooth is None or not _same(key, self._smooth[0]):
             f = (
                 self._rows(self.layout)

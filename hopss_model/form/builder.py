@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array, Matrix, is_zero
-from ..kernels.exact import triplets
+from ..kernels.error_free import triplets
 from .cones import LINEAR, Cone, ConeLayout
 
 

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from .description import Description
-from .names import Unknowns
+from .naming import Unknowns
 from .psi import Psi
 from .rows import Budget, Smooth
 

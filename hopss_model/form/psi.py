@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..base import Array, Matrix, filled, is_zero
 from ..base.sealing import Sealed, read_only
 from ..kernels import UP, Ball, enclosed_sum, two_product
-from ..kernels.exact import two_sum
+from ..kernels.error_free import two_sum
 from .builder import ConeBuilder, Triplets
 from .closed import Bounds, Limits, bounds_of, norms_of
 from .cones import Cone, ConeLayout

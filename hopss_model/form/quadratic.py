@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base import Array, filled, is_zero
 from ..kernels import UP, Ball, summing_error
-from ..kernels.exact import two_sum
+from ..kernels.error_free import two_sum
 
 _MERGING = 12  # roundings in the sum of two ridges
 

@@ -25,7 +25,7 @@ class Rounding(NamedTuple):
     columns have norms of at most A_norms. No entry of A_low is above ε of its entry in A.
     """
 
-    weights: float = 0.0  # the roundings in each weight of the loss, and in each entry of the tilt
+    weights: float = 0.0  # the roundings in each weight of the loss and of the linear term
     b_low: Array | float = 0.0
     b_radius: Array | float = 0.0
     A_low: LinearMap | None = None
@@ -36,13 +36,13 @@ class Rounding(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rows(Sealed):
-    """loss(t) + ⟨tilt, t⟩ at t = Ax + b. The tilt holds linear terms such as −y'Xw."""
+    """loss(t) + ⟨linear_term, t⟩ at t = Ax + b. The latter is a term such as −y'Xw."""
 
     loss: Loss
     A: LinearMap
     b: Array | float
     name: Hashable  # prints as the user's term
-    tilt: Array | None = None
+    linear_term: Array | None = None
     rounding: Rounding = field(default_factory=Rounding)
 
     def __post_init__(self) -> None:
@@ -56,10 +56,12 @@ class Rows(Sealed):
 
     def times(self, factor: float, roundings: float = 0.0) -> Rows:
         """A positive multiple, with the same dual points, by a factor within so many roundings."""
-        tilt = None if self.tilt is None else factor * self.tilt
+        linear_term = None if self.linear_term is None else factor * self.linear_term
         weights = self.rounding.weights + roundings + (math.frexp(factor)[0] != 0.5)
         rounding = self.rounding._replace(weights=weights, added=factor * self.rounding.added)
-        return replace(self, loss=self.loss.times(factor), tilt=tilt, rounding=rounding)
+        return replace(
+            self, loss=self.loss.times(factor), linear_term=linear_term, rounding=rounding
+        )
 
     def edge_offsets(self) -> Array:
         """Each row's distance from its domain's edge at x = 0; infinite for a row that has none."""
@@ -68,7 +70,7 @@ class Rows(Sealed):
     def value(self, x: Array) -> float:
         """With no bound on its rounding. Junk in a row of weight zero does not count."""
         t = self.A.affine(x, self.b)
-        linear = 0.0 if self.tilt is None else float(np.nansum(self.tilt * t))
+        linear = 0.0 if self.linear_term is None else float(np.nansum(self.linear_term * t))
         return self.loss.evaluate(t)[0] + linear
 
 

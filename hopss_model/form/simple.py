@@ -124,20 +124,20 @@ class Simple:
             z[self.groups.members] = self.groups.shrink(s, h)
         return z
 
-    def subgradient(self, z: Array, wish: Array) -> Array:
-        """The element of the subdifferential at z that is nearest to `wish`."""
+    def subgradient(self, z: Array, near: Array) -> Array:
+        """The element of the subdifferential at z that is nearest to `near`."""
         if self.vanishes:
             return np.zeros_like(z)
         if not (self.boxed or self.groups):
-            g, support = self._inside_balls(wish), (z != 0).nonzero()
+            g, support = self._inside_balls(near), (z != 0).nonzero()
             g[support] = np.copysign(self.l1[support], z[support])
             return g
         least, most = np.where(z > 0, self.l1, -self.l1), np.where(z < 0, -self.l1, self.l1)
         if self.boxed:
             least[z <= self.lower], most[z >= self.upper] = -np.inf, np.inf
-        g = np.minimum(np.maximum(wish, least), most)
+        g = np.minimum(np.maximum(near, least), most)
         if groups := self.groups:
-            members, rest, norms = groups.members, wish - g, groups.norms(z)
+            members, rest, norms = groups.members, near - g, groups.norms(z)
             along = z[members] * (groups.weights / np.where(norms > 0, norms, 1.0))[groups.label]
             inside = rest[members] - groups.beyond_balls(rest)
             g[members] += np.where(norms[groups.label] > 0, along, inside)

@@ -84,7 +84,7 @@ class Correction:
     """Amends the last `Dual` or `Farkas`: a dual point nearby has no slope in these columns."""
 
     columns: Array  # a mask
-    reach: float  # ρ₀, for which the rows' leeway is made
+    reach: float  # ρ₀, for which the rows' metric is made
     limit: float  # the distance ρ is at most this
     moves: Moves = Moves.NONE
     weights: Array | None = None  # how readily each multiplier moves

@@ -3,7 +3,7 @@
 from .ball import UP, Ball, enclosed_sum, summing_error
 from .choice import Formula, kernels, native
 from .descent import Coordinates, Descent
-from .exact import Wide, exact_dot, exact_product, exact_sums, triplets, two_product
+from .error_free import Wide, exact_dot, exact_product, exact_sums, triplets, two_product
 from .fused import Fused, RowLoss, fused
 from .heap import settle_heap
 from .pointwise import pointwise

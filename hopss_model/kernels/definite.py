@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ..base import Array, Matrix
 from .ball import UP, Ball, summing_error
-from .exact import exact_product
+from .error_free import exact_product
 from .factor import ldl, triangular_solver, upper_factor
 
 _MARGIN = 1.25  # the shift, as a multiple of the error that it must cover

@@ -19,12 +19,12 @@ Scaled = tuple[Products, Array | float]  # a matrix, and the factors of its rows
 
 
 class RowLoss(NamedTuple):
-    """Σ weights∘φ(t) + ⟨tilt, t⟩. What a row of weight zero holds does not count."""
+    """Σ weights∘φ(t) + ⟨linear_term, t⟩. What a row of weight zero holds does not count."""
 
     formula: Formula
     parameter: float
     weights: Array | float
-    tilt: Array | None = None
+    linear_term: Array | None = None
 
     def evaluate(self, t: Array) -> tuple[float, Array]:
         """The value and the gradient."""
@@ -45,11 +45,14 @@ def _sweep(
     u: Array | None,
     sums: Array | None,
 ) -> float:
-    formula, parameter, weights, tilt = loss
-    x, tilt = None if x is None else readable(x), None if tilt is None else readable(tilt)
+    formula, parameter, weights, linear_term = loss
+    x, linear_term = (
+        None if x is None else readable(x),
+        None if linear_term is None else readable(linear_term),
+    )
     return native.sweep(
         panels, height, Entries.PLAIN, formula, parameter,
-        x, readable(b), readable(weights), tilt, t, u, sums, 0, thread_count(),
+        x, readable(b), readable(weights), linear_term, t, u, sums, 0, thread_count(),
     )  # fmt: skip
 
 

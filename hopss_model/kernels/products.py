@@ -12,7 +12,7 @@ from ..base import Array, Matrix, ModelError
 from ..base.sealing import fact
 from .ball import UP
 from .choice import Entries, Formula, native, readable
-from .exact import Wide
+from .error_free import Wide
 from .threads import thread_count
 
 CHUNK = 2**17  # entries in a slice of rows that stays in cache
@@ -81,6 +81,10 @@ class Products:
             raise _malformed(self.matrix, fault)
         if (used := indices[: starts[-1]]).size and not 0 <= used.min() <= used.max() < limit:
             raise _malformed(self.matrix, "an index is beyond its shape")
+
+    def is_canonical(self) -> bool:
+        """Whether a sparse matrix has its entries in order, and none twice."""
+        return bool(self.matrix.has_canonical_format)
 
     def reoriented(self) -> Matrix:
         """CSR for CSC, and the reverse."""
@@ -192,11 +196,14 @@ class CompiledProducts(Products):
             self.handle = native.dense_matrix(M, keep)
             return
         try:
-            self.handle, self._unit, self._longest = native.sparse_matrix(
+            self.handle, self._unit, self._longest, self._rising = native.sparse_matrix(
                 *_arrays(M), M.indices.itemsize == 8, *self._own_shape, thread_count()
             )
         except ValueError as fault:
             raise _malformed(M, fault) from None
+
+    def is_canonical(self) -> bool:
+        return bool(self._rising)
 
     def reoriented(self) -> Matrix:
         M = self.matrix

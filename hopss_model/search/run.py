@@ -12,7 +12,7 @@ from ..base import Array
 from ..check import Claim, Ending, Status
 from ..compile import Reading
 from ..compile.compiled import Compiled
-from ..compile.reductions.lean import lean_of
+from ..compile.reductions.reducing import reduction_of
 from .conic.calling import within
 from .driver import drive
 from .method.options import Options
@@ -82,7 +82,7 @@ def run(
 def _run(
     reading: Reading, options: Options, guess: Array, began: float, memory: Memory | None
 ) -> Run:
-    reduction = None if options.of_method else lean_of(reading)
+    reduction = None if options.of_method else reduction_of(reading)
     if reduction is None:
         return solved(Workspace(Compiled.of(reading), options, began, memory), guess)
     first = solved(

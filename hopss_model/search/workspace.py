@@ -17,8 +17,8 @@ from .method.norm import Norm
 from .method.options import Options
 from .method.problem import Composite, Memory, Step
 from .oracle import Oracle, Point
-from .oracle.budgets import BudgetOracle
 from .oracle.domain import EdgeRows
+from .oracle.priced import BudgetOracle
 from .penalties import Minorant, Penalty, penalty_of
 from .progress import Progress
 

@@ -14,7 +14,7 @@ from ..search.method.lower.bregman import MU, L
 from ..search.method.lower.exact import polish
 from ..search.method.lower.level import LevelPair
 from ..search.method.lower.newton import NotConvex
-from ..search.method.lower.smooth import Objective, Regularised
+from ..search.method.lower.objective import Objective, Regularised
 from .check import Instance, NotApplicable, statement
 from .pairs import accepted
 from .replay import Replay, SeenPair

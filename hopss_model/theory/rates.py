@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from .check import Instance, NotApplicable, statement
-from .replay import Move, Replay
+from .replay import Replay, Transition
 
 
-def least_A(run: Replay, move: Move) -> float:
+def least_A(run: Replay, move: Transition) -> float:
     """The lower bound on A_{k+1} from which the rates follow."""
     p = run.problem.p
     constant = (2 / run.factor) ** p * move.largest_H / (1 - run.beta)
@@ -18,7 +18,7 @@ def least_A(run: Replay, move: Move) -> float:
     return growth / (2 * constant * np.float64(run.optimum.R) ** (p - 1))
 
 
-def _error_under(run: Replay, move: Move, A: float, power: int) -> Instance:
+def _error_under(run: Replay, move: Transition, A: float, power: int) -> Instance:
     """F(x_{k+1}) − F* ≤ R₀²/2A, a bound that goes with this power of R₀."""
     star = run.optimum
     bound = star.R**2 / (2 * A)

@@ -97,7 +97,7 @@ class SeenPair(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Move:
+class Transition:
     """Step k, from x_k and υ_k. A, B and the model belong to k + 1."""
 
     k: int
@@ -171,13 +171,13 @@ class Replay(Measure):
         return self.point(self.result.x0)
 
     @cached_property
-    def moves(self) -> list[Move]:
-        moves: list[Move] = []
+    def moves(self) -> list[Transition]:
+        moves: list[Transition] = []
         for step in self.result.history:
             moves.append(self._move(step, moves[-1] if moves else None))
         return moves
 
-    def _move(self, step: Step, last: Move | None) -> Move:
+    def _move(self, step: Step, last: Transition | None) -> Transition:
         assert step.x is not None and step.v is not None
         x0, p = self.start.x, self.problem.p
         x, tried = self.log[step.pairs[0]]
@@ -191,7 +191,7 @@ class Replay(Measure):
         slope = w @ [pair.T.f.gradient for pair in pairs]
         offset = w @ [pair.T.f.value + pair.T.f.gradient @ (x0 - pair.T.x) for pair in pairs]
         noise = max(pair.T.noise + pair.noise * self.problem.norm(x0 - pair.T.x) for pair in pairs)
-        return Move(
+        return Transition(
             k=last.k + 1 if last else 0,
             step=step,
             x=self.point(x),
@@ -214,7 +214,7 @@ class Replay(Measure):
             noise=share * noise + ((1 - share) * last.noise if last else 0.0),
         )
 
-    def sample(self, most: int, moves: list[Move] | None = None) -> list[Move]:
+    def sample(self, most: int, moves: list[Transition] | None = None) -> list[Transition]:
         """At most this many steps, evenly spread, for a check that costs a large solve in each."""
         moves = self.moves if moves is None else moves
         return [moves[k] for k in np.linspace(0, len(moves) - 1, min(most, len(moves)), dtype=int)]

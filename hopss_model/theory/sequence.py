@@ -9,7 +9,7 @@ from contextlib import suppress
 from ..base import SubproblemError
 from ..search.conic.questions import is_bounded, least_estimate, least_linear
 from .check import Instance, NotApplicable, Undecidable, statement
-from .replay import Move, Replay
+from .replay import Replay, Transition
 from .steps import EQUAL
 
 _SOLVES = 12  # steps at which the lower model is minimised
@@ -18,7 +18,7 @@ _SPARE_RADIUS = 1.01  # times ‖x₀ − x*‖, since the reference is not exac
 _SAME_RADIUS = 1e-6  # a radius that is short by this share may be the reference's error
 
 
-def _least(run: Replay, move: Move) -> tuple[float, float]:
+def _least(run: Replay, move: Transition) -> tuple[float, float]:
     """Ψ_{k+1}*/A_{k+1} by Clarabel, and its error."""
     try:
         low, high = least_estimate(

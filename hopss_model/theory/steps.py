@@ -9,9 +9,9 @@ import numpy as np
 from ..base import EPS
 from ..search.conic.exact_operator import exact_sprox
 from ..search.method.lower.exact import EXACT
-from ..search.method.lower.smooth import Pull
+from ..search.method.lower.objective import Pull
 from .check import Instance, NotApplicable, statement
-from .replay import Move, Replay
+from .replay import Replay, Transition
 
 EQUAL = 1e-9  # the relative tolerance of a statement that is an equation
 _CONIC_ENTRIES = 5000  # with more data, the exact operator starts from x_k, not from a conic solve
@@ -57,7 +57,7 @@ def segment_search(run: Replay) -> Iterator[Instance]:
             yield Instance(k, drift, EXACT, 0.0 if clear else move.blur, "the slope")
 
 
-def _bisected(run: Replay) -> list[Move]:
+def _bisected(run: Replay) -> list[Transition]:
     moves = [move for move in run.moves if len(move.pairs) == 2]
     if not moves:
         raise NotApplicable("no step needed the bisection")

@@ -196,7 +196,7 @@ def test_rows_of_weight_zero_keep_their_domain(monkeypatch):
 
     result = hm.solve(hm.Model.from_chunks(loss, da.from_array(X, 2), y))
     assert result.value == pytest.approx(6 - 6 * np.log(2), rel=1e-8)
-    monkeypatch.setattr("hopss_model.compile.read.chunks._DOMAIN_ENTRIES", 1)
+    monkeypatch.setattr("hopss_model.compile.read.chunked_loss._DOMAIN_ENTRIES", 1)
     with pytest.raises(hm.ModelError, match="too many to collect"):
         hm.Model.from_chunks(loss, da.from_array(X, 2), y)
 

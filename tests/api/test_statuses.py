@@ -222,7 +222,7 @@ def test_eigenvectors_given_to_nine_digits_do_not_make_a_matrix_infeasible():
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-def test_a_direction_that_plainly_rises_is_not_put_to_the_judge(monkeypatch):
+def test_a_direction_that_plainly_rises_is_not_offered(monkeypatch):
     """From 0, every exponential of a gamma fit falls a thousandfold, as it would along a ray."""
     rng, heard = np.random.default_rng(0), []
     X = np.c_[np.ones(200), rng.random((200, 3))]

@@ -98,7 +98,7 @@ def sparse_ridge():
 
 
 def poisson():
-    """The counts tilt the rows."""
+    """The counts are a linear term on the rows."""
     X, _, x = _data()
     E, counts = precisely(X), np.arange(12.0) % 4
     return Known(

@@ -188,7 +188,7 @@ KINDS = {
     "hinge": directly(lambda d: cp.sum(cp.pos(1 - d.margins))),
     "neg": directly(lambda d: cp.sum(cp.neg(d.r) + 0.3 * cp.pos(d.r))),
     "pinball": directly(lambda d: pinball(d.r, d.q)),
-    "tilted": directly(lambda d: cp.sum(cp.abs(d.r) / 2 + (d.q - 0.5) * d.r)),
+    "has_linear_term": directly(lambda d: cp.sum(cp.abs(d.r) / 2 + (d.q - 0.5) * d.r)),
     "scalene": directly(lambda d: cp.sum(cp.scalene(d.r, 2, 0.5))),
     "insensitive": directly(lambda d: cp.sum(cp.pos(cp.abs(d.r) - 0.4))),
     "four pieces": directly(lambda d: cp.sum(cp.maximum(d.r, -d.r, 3 * d.r - 2, 0.2))),

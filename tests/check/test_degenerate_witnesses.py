@@ -6,7 +6,7 @@ import pytest
 from check.problems import Hearing, compiled
 
 from hopss_model.check import Ending
-from hopss_model.check.cones import in_curved_cones, into_dual
+from hopss_model.check.membership import in_curved_cones, into_dual
 from hopss_model.form.cones import Cone, ConeLayout
 from hopss_model.form.witness import Farkas, Ray
 

@@ -70,9 +70,11 @@ def test_a_misread_budget(monkeypatch):
 def test_an_eliminated_variable_that_is_filled_in_wrongly(monkeypatch):
     w, r = cp.Variable(5), cp.Variable(len(A))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(r)), [r == A @ w - Y])
-    widened = assembly.Lean.widened
+    widened = assembly.Reduction.widened
     signs = np.r_[-np.ones(len(A)), np.ones(5)]  # which leave the objective as it is
-    monkeypatch.setattr(assembly.Lean, "widened", lambda lean, x: signs * widened(lean, x))
+    monkeypatch.setattr(
+        assembly.Reduction, "widened", lambda reduction, x: signs * widened(reduction, x)
+    )
     monkeypatch.setattr("hopss_model.search.run._is_final", lambda *_: True)
     result = hm.solve(problem)
     assert result.status == "inaccurate" and "as it is written" in result.message

@@ -157,7 +157,7 @@ def assert_true_verdict(found, x, case):
 
 
 @pytest.mark.parametrize("ending", Ending)
-def test_a_judge_that_has_heard_nothing_concludes_nothing(ending):
+def test_nothing_is_concluded_without_a_witness(ending):
     stated, x, _ = sound("logistic")
     for point in (x, None):
         claim = Hearing(stated, TOL).claim(point, ending)

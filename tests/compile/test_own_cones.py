@@ -21,7 +21,7 @@ def assert_optimum(objective, constraints, optimum, rigorous=True):
 
 ELLIPSES = {
     "diagonal": np.diag([1e10, 1.0]),
-    "tilted": np.array([[1e12, 5e5], [5e5, 1.0]]),
+    "has_linear_term": np.array([[1e12, 5e5], [5e5, 1.0]]),
     "sparse": sp.csc_array(np.array([[1e12, 5e5], [5e5, 1.0]])),
 }
 

@@ -7,7 +7,8 @@ from kernels.layouts import LAYOUTS, SHAPES, stored
 
 from hopss_model.base import EPS
 from hopss_model.form import atoms
-from hopss_model.kernels import exact, fused, products_of
+from hopss_model.kernels import error_free as exact
+from hopss_model.kernels import fused, products_of
 from hopss_model.kernels.pointwise import CompiledPointwise, Pointwise
 
 ATOMS = [
@@ -41,16 +42,16 @@ def _by_row(M, keep):
 def test_a_pass_is_its_products_one_by_one(layout, alone, compiled):
     for shape in SHAPES:
         rng, (F, A) = np.random.default_rng(3), band(layout, shape, alone)
-        x, (b, tilt, u) = rng.normal(size=A.shape[1]) / 9, rng.normal(size=(3, len(A)))
+        x, (b, linear_term, u) = rng.normal(size=A.shape[1]) / 9, rng.normal(size=(3, len(A)))
         weights = rng.integers(3, size=len(A)) / 3
         close(F.dot(x), A @ x)
         close(F.tdot(u), u @ A)
         close(F.curved(weights, x), (weights * (A @ x)) @ A)
-        loss = atoms.Separable(atoms.Logistic(), weights).compiled._replace(tilt=tilt)
+        loss = atoms.Separable(atoms.Logistic(), weights).compiled._replace(linear_term=linear_term)
         t, value, sums = F.evaluate(x, b, loss)
         close(t, A @ x + b)
-        close(value, weights @ np.logaddexp(0, t) + tilt @ t)
-        close(sums, (weights / (1 + np.exp(-t)) + tilt) @ A)
+        close(value, weights @ np.logaddexp(0, t) + linear_term @ t)
+        close(sums, (weights / (1 + np.exp(-t)) + linear_term) @ A)
 
 
 @pytest.mark.parametrize("alone", [True, False])

@@ -74,8 +74,8 @@ def huge_limit():
 @case
 def narrow_domain():
     x, width = cp.Variable(2), 2.0**-36
-    walls = cp.hstack([x[0] - width, x[1] - width, 5 * width - cp.sum(x)])
-    return minimise(-cp.sum(cp.log(walls))), -3 * np.log(width)
+    row_limits = cp.hstack([x[0] - width, x[1] - width, 5 * width - cp.sum(x)])
+    return minimise(-cp.sum(cp.log(row_limits))), -3 * np.log(width)
 
 
 @case
@@ -115,8 +115,8 @@ def light_penalty_on_separated_classes():
 @case
 def walls_that_hardly_open():
     x = cp.Variable(2)
-    walls = cp.log(x[0] - x[1] - 1) + cp.log((1 + ANGLE) * x[1] - x[0])
-    return minimise(ANGLE * x[1] - walls), 3.0
+    row_limits = cp.log(x[0] - x[1] - 1) + cp.log((1 + ANGLE) * x[1] - x[0])
+    return minimise(ANGLE * x[1] - row_limits), 3.0
 
 
 @case

@@ -12,7 +12,7 @@ from catalogue.paper import chain, logistic
 import hopss_model as hm
 from hopss_model.api.verify import record
 from hopss_model.check import witnesses
-from hopss_model.search.method import choosing as algorithm
+from hopss_model.search.method import iterates as algorithm
 from hopss_model.search.method.estimating import EstimatingSequence
 from hopss_model.search.method.problem import Composite
 from hopss_model.search.method.segment import Segment, inexact_search

@@ -24,8 +24,7 @@ from ...form.maps import Band, Data, LinearMap, Panel
 from ...form.maps.band import as_slice
 from ...form.rows import Rounding
 from ...kernels import UP, summing_error
-from .extended import Extended
-from .linear_terms import (
+from .affine_terms import (
     FEW_ENTRIES,
     FEW_ROWS,
     Term,
@@ -34,6 +33,7 @@ from .linear_terms import (
     multiplied_out,
     nonzero_entries,
 )
+from .extended import Extended
 
 _MOST_TERMS = 8  # beyond this, plain terms are folded into one sparse matrix
 _SEARCHED = 10_000  # more data than this is not searched for rows of a single entry

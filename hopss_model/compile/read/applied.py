@@ -12,7 +12,7 @@ import numpy as np
 from ...base import Array, ModelError, dense
 from ...form.atoms import Atom
 from ..compat import Elementwise
-from ..errors import Unsupported
+from ..exceptions import Unsupported
 
 
 class Applied(Elementwise):

@@ -29,7 +29,8 @@ def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, 
                 raise ModelError(f"the variable {variable.name()} has a bound that no value meets")
             finite = np.flatnonzero(np.isfinite(limit))
             shifted = Affine(side.terms, -side.terms[0].scale * limit)
-            rows += [(shifted.gathered(finite), False)] * bool(finite.size)
+            if finite.size:
+                rows.append((shifted.gathered(finite), False))
     if has["imag"]:
         rows.append((x, True))
     if variable.id in layout.patterns:
@@ -45,5 +46,6 @@ def attribute_rows(layout: Layout, variable: cp.Variable) -> list[tuple[Affine, 
             i, j = np.triu_indices(shape[-1], 1 - imaginary)
             above, below = (part.gathered(index[..., a, b].ravel()) for a, b in ((i, j), (j, i)))
             mirrored = below.scaled(np.full(below.size, 2.0 * imaginary - 1))
-            rows += [(Affine.sum([above, mirrored]), True)] * bool(i.size)
+            if i.size:
+                rows.append((Affine.sum([above, mirrored]), True))
     return rows

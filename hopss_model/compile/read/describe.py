@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array
-from ...form.names import Name
+from ...form.naming import Name
 from .names import NORMS, POWERS, name_of
 
 _LENGTH = 100  # of a name

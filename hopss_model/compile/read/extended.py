@@ -15,7 +15,7 @@ from ...base import EPS, Array, filled, is_filled, is_uniform, is_zero, picked, 
 from ...form.maps import Band, Data, LinearMap, Panel
 from ...form.maps.enclosed import precise_rows
 from ...kernels import UP, exact_sums, summing_error, two_product
-from ...kernels.exact import two_sum
+from ...kernels.error_free import two_sum
 
 
 class Extended(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, ModelError
-from ...form.names import Unknown, Unknowns
+from ...form.naming import Unknown, Unknowns
 
 
 class Layout:

@@ -75,7 +75,7 @@ def magnitudes(reader: Reader, node: cp.Expression) -> list[Affine]:
     return pieces(reader, node, 1.0 if node.is_nonneg() else -1.0)
 
 
-class Line(NamedTuple):
+class Multiple(NamedTuple):
     """slope·base + intercept, with roundings in the base's scales and a radius on its offset."""
 
     slope: Extended
@@ -84,12 +84,12 @@ class Line(NamedTuple):
     radius: Array | float = 0.0
 
 
-def as_multiple(piece: Affine, base: Affine) -> Line | None:
+def as_multiple(piece: Affine, base: Affine) -> Multiple | None:
     """The piece as a line in the base, if it is that in twice the digits."""
     if not piece.terms:
-        return Line(Extended(filled(piece.size, 0.0)), piece.constant)
+        return Multiple(Extended(filled(piece.size, 0.0)), piece.constant)
     if piece is base:
-        return Line(Extended(filled(piece.size, 1.0)), Extended(filled(piece.size, 0.0)))
+        return Multiple(Extended(filled(piece.size, 1.0)), Extended(filled(piece.size, 0.0)))
     if (piece.size, len(piece.terms)) != (base.size, len(base.terms)):
         return None
     slope, roundings = None, 0.0
@@ -108,9 +108,9 @@ def as_multiple(piece: Affine, base: Affine) -> Line | None:
     assert slope is not None
     rest = piece.constant.minus(base.constant.times(slope))
     if rest.exact or np.any(np.abs(rest.high) > rest.radius) or not stored(slope.high).all():
-        return Line(slope, rest, roundings)
+        return Multiple(slope, rest, roundings)
     radius = 3 * rest.radius / np.abs(slope.high)
-    return Line(slope, Extended(filled(piece.size, 0.0)), roundings, radius)
+    return Multiple(slope, Extended(filled(piece.size, 0.0)), roundings, radius)
 
 
 def _same_rows(a: Term, b: Term) -> bool:
@@ -131,7 +131,7 @@ class Lines:
     """The largest of some pieces, as `beside` + the largest of some lines in `base`."""
 
     base: Affine
-    lines: list[Line]
+    lines: list[Multiple]
     beside: Affine | None = None
 
     @staticmethod
@@ -148,7 +148,7 @@ class Lines:
             raise Declined("the pieces are not functions of one row")
         zero, one = (Extended(filled(base.size, value)) for value in (0.0, 1.0))
         difference = Affine.sum([pieces[0], pieces[1].times(-1.0)])
-        return Lines(difference, [Line(one, zero), Line(zero, zero)], pieces[1])
+        return Lines(difference, [Multiple(one, zero), Multiple(zero, zero)], pieces[1])
 
     @cached_property
     def slopes(self) -> Array:
@@ -177,7 +177,7 @@ class Lines:
         """Their sum is ⟨weights, the maximum⟩, but for `beside`.
 
         They open away from the flattest line, so that no steep slope has to cancel. That line is a
-        tilt and a constant on the hinge beside it.
+        linear term and a constant on the hinge beside it.
         """
         (s, c), flattest = self._by_slope(), self._flattest()
         zero = Extended(filled(self.base.size, 0.0))
@@ -199,13 +199,13 @@ class Lines:
             kinks.append(kink)
         for j, (hinge, kink) in enumerate(zip(found, kinks, strict=True), 1):
             own = weights.where(np.maximum(flattest, 1) == j, zero)
-            tilt = own.times(slope.negated().where(j <= flattest, slope))
+            linear_term = own.times(slope.negated().where(j <= flattest, slope))
             constant = own.times(intercept.plus(kink.times(slope)))
             found[j - 1] = replace(
                 hinge,
-                tilt=None if is_zero(tilt.high) else tilt.high,
+                linear_term=None if is_zero(linear_term.high) else linear_term.high,
                 constant=constant,
-                roundings=max(hinge.roundings, tilt.roundings),
+                roundings=max(hinge.roundings, linear_term.roundings),
                 added=0.0 if constant.is_zero else float(np.abs(constant.high).sum()),
             )
         if self.beside and found:

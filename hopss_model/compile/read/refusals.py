@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base import ModelError
 from ..compat import Constraint
-from ..errors import NotDCP, UnsetParameter, Unsupported
+from ..exceptions import NotDCP, UnsetParameter, Unsupported
 from .describe import describe
 from .names import name_of
 from .tree import flat, has_nan, is_finite, leaves, stored_value, summands

@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from ...base import Array, Matrix, ModelError, dense, filled, largest, picked, stored, times
 from ...form import atoms
 from ...kernels import summing_error
-from ...kernels.exact import two_sum
+from ...kernels.error_free import two_sum
 from .affine import Affine
 from .describe import describe
 from .extended import Extended
@@ -33,21 +33,21 @@ _DENSE_SIDE = 500  # up to here a dense Cholesky factorisation beats a sparse on
 
 @dataclass(frozen=True)
 class Match:
-    """Σ weights ∘ kind(t) + ⟨tilt, t⟩ + constant, with t = `argument`.
+    """Σ weights ∘ kind(t) + ⟨linear_term, t⟩ + constant, with t = `argument`.
 
     `kind` is an atom; or a length, for log-sum-exp over consecutive groups of that length; or a
     quadratic form; or a norm; or an atom that the argument's last row scales.
     """
 
-    kind: atoms.Atom | int | atoms.Norm | atoms.Scaled | atoms.QuadraticForm
+    kind: atoms.Atom | int | atoms.NormOfRows | atoms.Scaled | atoms.QuadraticForm
     argument: Affine
     weights: Array
-    tilt: Array | None = None
+    linear_term: Array | None = None
     constant: Extended | None = None  # for each row
     nonneg: bool = False  # the domain is t ≥ 0, and the atom does not keep t there by itself
     zero: Array | None = None  # the domain forces these entries of t to zero
     written: Array = field(default_factory=lambda: np.ones(1))  # the weights of the node's entries
-    roundings: float = 0.0  # in each entry of `weights` and of `tilt`
+    roundings: float = 0.0  # in each entry of `weights` and of `linear_term`
     added: float = 0.0  # the size of the constants that it has and the model as written has not
 
     @staticmethod
@@ -57,13 +57,14 @@ class Match:
     def times(self, factor: Extended) -> Match:
         """For a factor in each row."""
         weights = Extended(self.weights).times(factor)
-        tilt = None if self.tilt is None else Extended(self.tilt).times(factor)
+        linear_term = None if self.linear_term is None else Extended(self.linear_term).times(factor)
         return replace(
             self,
             weights=weights.high,
-            tilt=tilt and tilt.high,
+            linear_term=linear_term and linear_term.high,
             constant=self.constant and self.constant.times(factor),
-            roundings=self.roundings + max(weights.roundings, tilt.roundings if tilt else 0.0),
+            roundings=self.roundings
+            + max(weights.roundings, linear_term.roundings if linear_term else 0.0),
             added=self.added * largest(factor.high),
         )
 
@@ -215,7 +216,7 @@ def _relative_entropy(reader: Reader, node: cp.Expression, w: Array) -> Match | 
         found = replace(found, kind=atoms.Entropy(), zero=c == 0)
     if name_of(node) == "kl_div":
         sign = -1.0 if y.is_constant() else 1.0
-        found = replace(found, tilt=sign * unit, constant=Extended(-sign * c))
+        found = replace(found, linear_term=sign * unit, constant=Extended(-sign * c))
     return found.times(Extended(w))
 
 
@@ -223,7 +224,7 @@ def _log_sum_exp(reader: Reader, node: cp.Expression, w: Array) -> Match:
     order = np.argsort(reader.destinations(node), kind="stable")
     argument, length = reader.affine(node.args[0]), int(node.args[0].size // node.size)
     if length == 1 and w.min() >= 0:
-        return Match(atoms.Square(), argument, 0 * w, tilt=w)
+        return Match(atoms.Square(), argument, 0 * w, linear_term=w)
     if length == 2:
         # log(eᶜ + eᵗ) = c + logistic(t − c). The two would cancel if c were negative.
         lanes = [argument.gathered(order[k::2]) for k in range(2)]

@@ -39,7 +39,7 @@ class Summands(NamedTuple):
         return is_finite(self.linear) and is_finite(self.constant)
 
 
-class Descent:
+class SumWalk:
     """The walk, in two stages. It first finds `nodes`; the affine subtrees wait for `push_down`.
 
     Every rounding on the way is bounded. The reader keeps those in the weights of `nodes`.

@@ -11,7 +11,7 @@ from ...base import Array, dense, filled, is_filled, is_zero, times
 from ...form.maps import Data
 from ...kernels import Ball, exact_product, exact_sums, row_chunks, summing_error
 from ...kernels.ball import UP
-from ...kernels.exact import two_sum
+from ...kernels.error_free import two_sum
 from .affine import Affine
 from .extended import Extended, is_power_of_two, magnitudes_of
 

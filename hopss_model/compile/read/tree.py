@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ...base import Array, ModelError, dense
 from ...check.feasibility import TOLERANCE
 from ..compat import AddExpression, Atom, Leaf, own_domain, selected_entries
-from ..errors import NotDCP
+from ..exceptions import NotDCP
 from .describe import describe
 from .names import NESTED, POWERS, name_of
 

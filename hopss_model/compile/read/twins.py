@@ -9,7 +9,7 @@ import numpy as np
 from ...base import Array
 from ...form.maps import Data
 from ...kernels import row_chunks
-from .linear_terms import Term
+from .affine_terms import Term
 
 _WHOLE = 2000  # so few entries are their own fingerprint
 _SAMPLE_SIDE = 16  # of more, about this many rows and columns are

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, ModelError, is_zero, largest
-from ...check.cones import into_dual
+from ...check.membership import into_dual
 from ...form.description import Multipliers
 from ...form.psi import Psi
 from ...form.quadratic import Ridge
@@ -20,13 +20,14 @@ from ...form.terms import SimpleTerm
 from ...kernels import Ball
 from ..capacity import refuse_large_cones
 from ..compat import HAS_EXACT_POWERS, Constraint
-from ..errors import Unsupported
+from ..exceptions import Unsupported
 from ..leftover import Leftover
 from .applied import Applied, coneless
 from .attributes import attribute_rows
 from .copies import copied, is_approximated, with_attributes
 from .describe import describe
 from .dual_values import closed_multipliers
+from .gathering import Domain, ridge_of
 from .layout import has_pattern
 from .names import name_of
 from .noise import Noise, compiled_noise, noise_in
@@ -34,7 +35,6 @@ from .reader import Declined, Reader
 from .refusals import check_limits
 from .rules import match
 from .simple_terms import TermReader
-from .smooth import Domain, ridge_of
 from .summands import Summands, Weighted
 from .tree import nodes, not_convex, summands, within_recursion_limit
 
@@ -349,7 +349,7 @@ class WrittenPsi:
 
 def _ridge(reader: Reader, node: cp.Expression, w: Array) -> Ridge | None:
     found = match(reader, node, w)
-    if not found or found.tilt is not None or found.constant is not None:
+    if not found or found.linear_term is not None or found.constant is not None:
         return None
     return ridge_of(found, reader.layout.n)
 

@@ -19,18 +19,18 @@ from ..compat import own_variable
 from ..read.affine import Affine
 from ..read.describe import Label, describe
 from ..read.extended import Extended, is_power_of_two
+from ..read.gathering import Gathered, SmoothPart, loss_of, stacked
 from ..read.layout import Layout
 from ..read.pieces import as_multiple
 from ..read.reader import Declined
 from ..read.rules import Match
-from ..read.smooth import Gathered, SmoothPart, loss_of, stacked
 from ..read.summands import Summands, Weighted
 from ..read.written_psi import WrittenPsi
 from ..reading import Reading
-from .draft import Answer, Draft, Rows, Stack, Sum
+from .draft import Answer, Draft, DraftTerm, Stack, Sum
 from .epigraphs import shaped
 
-Places = dict[Rows, tuple[Hashable, slice]]  # each term's block, and its rows there
+Places = dict[DraftTerm, tuple[Hashable, slice]]  # each term's block, and its rows there
 
 
 def is_kinked(block: Any) -> bool:
@@ -38,7 +38,7 @@ def is_kinked(block: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Lean:
+class Reduction:
     """`reading` with its `budgets` has the optimum of the `original`."""
 
     original: Reading
@@ -148,7 +148,7 @@ def assembled(
     constraints: list[Any],
     by_rows: Array,
     lifted: list[Any],
-) -> Lean:
+) -> Reduction:
     """`nodes` and `constraints` stay in ψ, and `by_rows` marks the inequalities that do not."""
     layout, ids = original.layout, {variable.id for variable in gone}
     kept = [variable for variable in layout.variables if variable.id not in ids]
@@ -171,7 +171,7 @@ def assembled(
     domains = [domain for part in (f, *others) for domain in part.domains]
     psi = WrittenPsi(draft.reader.for_layout(own), terms, constraints, domains)
     reading = replace(original, f=f, psi=psi, layout=own, terms=None, original=None, parts=None)
-    return Lean(original, reading, tuple(budgets), notes, draft, columns, places, by_rows)
+    return Reduction(original, reading, tuple(budgets), notes, draft, columns, places, by_rows)
 
 
 def _named(source: Any) -> str:
@@ -188,7 +188,7 @@ def _rowwise_budget(draft: Draft, by_rows: Array, columns: Array) -> Budget:
     name = _named(first) + (f" and {len(sources) - 1} more" if len(sources) > 1 else "")
     rows = stack.rows.gathered(np.flatnonzero(by_rows))
     total.terms.append(
-        Rows(
+        DraftTerm(
             Label(first, np.ones(1), len(sources)),
             Match(Hinge(rare=True), rows, np.ones(rows.size)),
         )
@@ -199,8 +199,8 @@ def _rowwise_budget(draft: Draft, by_rows: Array, columns: Array) -> Budget:
 def _smooth(total: Sum, columns: Array, places: Places) -> Gathered:
     position = np.full(total.linear.size, -1)
     position[columns] = np.arange(columns.size)
-    kinds: dict[Hashable, list[Rows]] = {}
-    for rows in _with_tilts_moved(total):
+    kinds: dict[Hashable, list[DraftTerm]] = {}
+    for rows in _with_linear_terms_moved(total):
         found = rows.match
         small = isinstance(found.kind, Atom) and found.argument.small and not found.has_domain
         # Squares of single coordinates stay apart, since they become a ridge.
@@ -221,7 +221,7 @@ def _smooth(total: Sum, columns: Array, places: Places) -> Gathered:
     return SmoothPart(terms, sums).gathered()
 
 
-def _with_tilts_moved(total: Sum) -> list[Rows]:
+def _with_linear_terms_moved(total: Sum) -> list[DraftTerm]:
     """A linear term on the same data as an atom's rows joins them, where that is exact."""
     linear = [
         rows
@@ -229,7 +229,9 @@ def _with_tilts_moved(total: Sum) -> list[Rows]:
         if isinstance(rows.match.kind, Square) and not rows.match.weights.any()
     ]
     linear = [
-        rows for rows in linear if rows.match.tilt is not None and not rows.match.argument.small
+        rows
+        for rows in linear
+        if rows.match.linear_term is not None and not rows.match.argument.small
     ]
     hosts = [
         rows for rows in total.terms if isinstance(rows.match.kind, Atom) and rows not in linear
@@ -238,18 +240,23 @@ def _with_tilts_moved(total: Sum) -> list[Rows]:
     return [rows for rows in total.terms if rows not in moved]
 
 
-def _joined(total: Sum, linear: Match, host: Rows) -> bool:
+def _joined(total: Sum, linear: Match, host: DraftTerm) -> bool:
     rows, zeros = host.match.argument, np.zeros(host.match.argument.size)
     data = Affine([term for term in rows.terms if term.data is not None], zeros)
     line = as_multiple(linear.argument, data) if data.terms else None
-    if linear.tilt is None or host.match.tilt is not None or not line or line.roundings:
+    if (
+        linear.linear_term is None
+        or host.match.linear_term is not None
+        or not line
+        or line.roundings
+    ):
         return False
     if not (line.slope.exact and is_power_of_two(line.slope.high)):
         return False
-    tilt = Extended.within(linear.tilt * line.slope.high, linear.roundings)
+    linear_term = Extended.within(linear.linear_term * line.slope.high, linear.roundings)
     plain = rows.with_terms([term for term in rows.terms if term.data is None])
-    total.add_linear(None, plain, tilt.negated())
-    added = host.match.added + float(np.abs(tilt.high) @ np.abs(rows.offset))
+    total.add_linear(None, plain, linear_term.negated())
+    added = host.match.added + float(np.abs(linear_term.high) @ np.abs(rows.offset))
     roundings = max(host.match.roundings, linear.roundings)
-    host.match = replace(host.match, tilt=tilt.high, roundings=roundings, added=added)
+    host.match = replace(host.match, linear_term=linear_term.high, roundings=roundings, added=added)
     return True

@@ -11,7 +11,7 @@ from ...base import Array, Matrix
 from ..read.affine import Affine
 from ..read.describe import describe
 from ..read.rules import Match
-from .draft import Answer, Draft, Rows, Sum, coefficients_in, parted, split, substituted
+from .draft import Answer, Draft, DraftTerm, Sum, coefficients_in, parted, split, substituted
 
 
 @dataclass(frozen=True)
@@ -20,13 +20,13 @@ class _Use:
 
     total: Sum
     linear: Array
-    terms: list[tuple[Rows, Match, Matrix]]  # as they were, with their matrices in its columns
+    terms: list[tuple[DraftTerm, Match, Matrix]]  # as they were, with their matrices in its columns
 
     def slope(self, answer: Answer) -> Array:
         slope = self.linear.copy()
         for rows, before, V in self.terms:
             u = answer.slope(rows, before)
-            slope += (u if before.tilt is None else u + before.tilt) @ V
+            slope += (u if before.linear_term is None else u + before.linear_term) @ V
         return answer.prices[id(self.total)] * slope
 
 

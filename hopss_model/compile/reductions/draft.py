@@ -16,13 +16,13 @@ import scipy.sparse as sp
 from ...base import EPS, Array, Matrix, filled
 from ...form.atoms import Square
 from ..read.affine import Affine
+from ..read.affine_terms import Term, nonzero_entries
 from ..read.describe import Label
 from ..read.extended import Extended
-from ..read.linear_terms import Term, nonzero_entries
+from ..read.gathering import slope_of
 from ..read.pieces import Lines
 from ..read.reader import Declined, Reader
 from ..read.rules import Match
-from ..read.smooth import slope_of
 from ..read.summands import Summands
 from ..read.tally import Tally
 
@@ -31,7 +31,7 @@ _ROUNDED = 16 * EPS
 
 
 @dataclass(eq=False)
-class Rows:
+class DraftTerm:
     """A term. A rewriting may change its argument, and keeps its rows in their order."""
 
     label: Label
@@ -42,7 +42,7 @@ class Sum:
     """Terms, a linear part and a constant."""
 
     def __init__(self, width: int) -> None:
-        self.terms: list[Rows] = []
+        self.terms: list[DraftTerm] = []
         self.linear, self.constant = Tally(width), Tally(1)
 
     def add_summands(self, sums: Summands) -> None:
@@ -58,12 +58,12 @@ class Sum:
         known = np.all(costs.radius <= _ROUNDED * np.abs(costs.mid))
         return Extended(costs.mid).widened(costs.radius) if known else None
 
-    def add(self, source: Any, match: Match) -> Rows:
+    def add(self, source: Any, match: Match) -> DraftTerm:
         """With its constant."""
         if match.constant is not None:
             self.constant.add_sum(match.constant)
         label = Label(source, np.ones(1), 1, match.argument.size)
-        self.terms.append(rows := Rows(label, replace(match, constant=None)))
+        self.terms.append(rows := DraftTerm(label, replace(match, constant=None)))
         return rows
 
     def add_linear(self, source: Any, rows: Affine, weights: Extended) -> None:
@@ -75,7 +75,7 @@ class Sum:
             linear = Match(Square(), Affine(terms, zeros), zeros, weights.high)
             self.add(source, linear.rounded(weights.roundings))
 
-    def add_maximum(self, source: Any, lines: Lines, weights: Extended) -> list[Rows]:
+    def add_maximum(self, source: Any, lines: Lines, weights: Extended) -> list[DraftTerm]:
         if lines.beside:
             self.add_linear(source, lines.beside, weights)
         if len(lines.lines) == 1:
@@ -119,14 +119,16 @@ class Answer:
 
     x: Array
     prices: dict[int, float] = field(default_factory=dict)  # of the sums, by id
-    hinges: dict[Rows, Array] = field(default_factory=dict)  # their dual values, in [0, 1]
-    slopes: dict[Rows, Array] = field(default_factory=dict)  # of the terms, as the proof took them
+    hinges: dict[DraftTerm, Array] = field(default_factory=dict)  # their dual values, in [0, 1]
+    slopes: dict[DraftTerm, Array] = field(
+        default_factory=dict
+    )  # of the terms, as the proof took them
     inequalities: Array = field(default_factory=lambda: np.zeros(0))  # the stacks' multipliers
     equalities: Array = field(default_factory=lambda: np.zeros(0))
     duals: dict[int, Any] = field(default_factory=dict)  # by constraint id
 
-    def slope(self, rows: Rows, match: Match) -> Array:
-        """Without the tilt. At a kink or an edge, the point alone would not tell it."""
+    def slope(self, rows: DraftTerm, match: Match) -> Array:
+        """Without the linear term. At a kink or an edge, the point alone would not tell it."""
         if rows in self.slopes:
             return self.slopes[rows]
         return slope_of(match, match.argument.value(self.x))

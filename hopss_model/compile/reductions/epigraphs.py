@@ -14,11 +14,11 @@ from ...form import atoms
 from ..read.affine import Affine
 from ..read.describe import describe
 from ..read.extended import Extended
+from ..read.gathering import values_of
 from ..read.names import name_of
 from ..read.reader import Declined, Reader
 from ..read.rules import Match, match
-from ..read.smooth import values_of
-from .draft import Answer, Draft, Rows, coefficients_in, split
+from .draft import Answer, Draft, DraftTerm, coefficients_in, split
 from .slacks import Pressure, pressures
 
 # From the point, each row's multiplier, and the slope φ′ of its first atom.
@@ -172,7 +172,7 @@ class Epigraph:
     rest: Affine
     curved: Curved
     paid: list[Pressure]
-    terms: list[tuple[Rows, Match]]  # the first atom's, in each sum that pays for it
+    terms: list[tuple[DraftTerm, Match]]  # the first atom's, in each sum that pays for it
 
     def fill_value(self, x: Array) -> None:
         heights = sum((values_of(one, x) for one in self.curved.atoms), self.rest.value(x))
@@ -234,7 +234,7 @@ def _are_implied(others: Affine, V: Any, rest: Affine, curved: Curved) -> bool:
     """Whether the linear bounds only ask for sign·v ≥ 0, and the atoms are never below that."""
     if not others.size:
         return True
-    bare = all(one.tilt is None and one.constant is None for one in curved.atoms)
+    bare = all(one.linear_term is None and one.constant is None for one in curved.atoms)
     positive = bare and all(isinstance(one.kind, _NEVER_NEGATIVE) for one in curved.atoms)
     positive = positive and not rest.terms and rest.offset.min() >= 0
     return bool(positive and not others.terms and others.offset.max() <= 0 and V.max() <= 0)

@@ -14,34 +14,36 @@ import cvxpy as cp
 import numpy as np
 
 from ...base import Array
-from ...form.atoms import Hinge, Norm, PosHuber, PosPower, Scaled, Square
+from ...form.atoms import Hinge, NormOfRows, PosHuber, PosPower, Scaled, Square
 from ..read.affine import Affine
 from ..read.describe import describe
 from ..read.extended import Extended, magnitudes_of
+from ..read.gathering import SmoothPart, merged
+from ..read.linear_terms import with_linear_terms
 from ..read.names import NORMS, POWERS, name_of
 from ..read.pieces import MOST_PIECES, Lines, as_multiple, magnitudes, pieces
 from ..read.reader import Declined, Reader
 from ..read.rules import Match, match
-from ..read.smooth import SmoothPart, merged
-from ..read.summands import Descent, Summands
-from ..read.tilts import tilted
+from ..read.summands import Summands, SumWalk
 from ..read.tree import flat, value_of
-from .draft import Allowance, Draft, Rows, Sum
+from .draft import Allowance, Draft, DraftTerm, Sum
 
 
 def add_expression(draft: Draft, total: Sum, expression: cp.Expression, sign: float = 1.0) -> None:
-    descent, smooth, others = Descent(draft.reader, expression, sign), [], []
-    for node, w in descent.nodes:
+    walk, smooth, others = SumWalk(draft.reader, expression, sign), [], []
+    for node, w in walk.nodes:
         found = match(draft.reader, node, w)
         smooth.append((node, found)) if found else others.append((node, w))
-    add_smooth(total, tilted(descent, smooth), descent.summands())
+    add_smooth(total, with_linear_terms(walk, smooth), walk.summands())
     for node, w in others:
         add_node(draft, total, node, w)
 
 
 def add_smooth(total: Sum, matches: list[tuple[cp.Expression, Match]], sums: Summands) -> None:
     """`sums` hold the matches' constants."""
-    total.terms += [Rows(label, replace(found, constant=None)) for label, found in merged(matches)]
+    total.terms += [
+        DraftTerm(label, replace(found, constant=None)) for label, found in merged(matches)
+    ]
     total.add_summands(sums)
 
 
@@ -165,7 +167,7 @@ def _evaluator(total: Sum) -> Callable[[Array], float]:
 def _norm(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:
     if node.size > 1 or not 1 < float(node.p) < math.inf:
         raise Declined("it is not a single norm with 1 < p < ∞")
-    total.add(node, Match.weighted(Norm(float(node.p)), draft.reader.affine(node.args[0]), w))
+    total.add(node, Match.weighted(NormOfRows(float(node.p)), draft.reader.affine(node.args[0]), w))
 
 
 def _quotient(draft: Draft, total: Sum, node: cp.Expression, w: Extended, sign: float) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base import dense
 from ..compat import LOGARITHM_RULES
-from ..errors import NotDGP, Unsupported
+from ..exceptions import NotDGP, Unsupported
 from ..read.copies import rebuilt
 from ..read.describe import describe
 from ..read.names import GATHERS, name_of

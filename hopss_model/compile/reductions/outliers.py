@@ -11,7 +11,7 @@ from ...base import Array, Matrix
 from ...form.atoms import Hinge, Huber, Scaled, Square
 from ..read.extended import Extended
 from ..read.rules import Match
-from .draft import Answer, Draft, Rows, coefficients_in, split
+from .draft import Answer, Draft, DraftTerm, coefficients_in, split
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class Outliers:
 
     note: str
     span: slice
-    huber: Rows
+    huber: DraftTerm
     match: Match  # of `huber`, before any later rewriting
-    price: Rows
+    price: DraftTerm
     coefficients: Array
     M: float
     turn: Array  # 1 where the hinge's argument rises with the rows, and −1 where it falls
@@ -59,13 +59,20 @@ def absorb(draft: Draft, variable: cp.Variable) -> bool:
     (rest, V), (nothing, W) = (split(rows.match.argument, span) for rows in uses)
     square, price = (rows.match for rows in uses)
     scaled = isinstance(square.kind, Scaled)
-    if not isinstance(square.kind, Square | Scaled) or price.tilt is None:
+    if not isinstance(square.kind, Square | Scaled) or price.linear_term is None:
         return False
     if square.kind not in (Square(), Scaled(Square())) or price.kind != Hinge():
         return False
-    if not (_is_diagonal(V, size + scaled) and _is_diagonal(W, size)) or square.tilt is not None:
+    if (
+        not (_is_diagonal(V, size + scaled) and _is_diagonal(W, size))
+        or square.linear_term is not None
+    ):
         return False
-    if nothing.terms or nothing.offset.any() or not np.array_equal(price.tilt, -price.weights / 2):
+    if (
+        nothing.terms
+        or nothing.offset.any()
+        or not np.array_equal(price.linear_term, -price.weights / 2)
+    ):
         return False
     slope, pull = (_weight_times_coefficient(one, span, size) for one in (price, square))
     threshold = slope.over(pull)
@@ -90,7 +97,7 @@ def _weight_times_coefficient(match: Match, span: slice, size: int) -> Extended:
     return Extended.within(match.weights, match.roundings).times(coefficients)
 
 
-def _holds(rows: Rows, span: slice) -> bool:
+def _holds(rows: DraftTerm, span: slice) -> bool:
     return bool(split(rows.match.argument, span)[1].nnz)
 
 

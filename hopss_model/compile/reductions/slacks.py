@@ -14,7 +14,7 @@ from ..read.extended import Extended
 from ..read.pieces import MOST_PIECES, Lines
 from ..read.reader import Declined
 from ..read.rules import Match
-from .draft import Answer, Draft, Rows, Sum, coefficients_in, split
+from .draft import Answer, Draft, DraftTerm, Sum, coefficients_in, split
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Pressure:
     total: Sum
     cost: Extended
     squares: Extended
-    terms: list[Rows]  # those squares
+    terms: list[DraftTerm]  # those squares
 
 
 def pressures(draft: Draft, span: slice, sign: Array) -> list[Pressure] | None:
@@ -37,7 +37,7 @@ def pressures(draft: Draft, span: slice, sign: Array) -> list[Pressure] | None:
         for rows in total.terms:
             rest, V = split(rows.match.argument, span)
             if V.nnz:
-                own = isinstance(rows.match.kind, Square) and rows.match.tilt is None
+                own = isinstance(rows.match.kind, Square) and rows.match.linear_term is None
                 counts = np.diff(V.indptr)
                 rest = rest.gathered(np.flatnonzero(counts))
                 if not own or rest.entries or rest.offset.any() or counts.max() > 1:
@@ -62,7 +62,7 @@ class Slack:
     lines: Lines
     at: Array
     coefficients: Array
-    paid: list[tuple[Pressure, list[Rows]]]  # with the hinges that took the place of each cost
+    paid: list[tuple[Pressure, list[DraftTerm]]]  # with the hinges that took the place of each cost
 
     def fill_value(self, x: Array) -> None:
         x[self.span] = self.sign * np.max([piece.value(x) for piece in self.pieces], axis=0)
@@ -124,7 +124,7 @@ def press(draft: Draft, variable: cp.Variable) -> bool:
     return True
 
 
-def _keep_others(total: Sum, rows: Rows, span: slice) -> None:
+def _keep_others(total: Sum, rows: DraftTerm, span: slice) -> None:
     """The squares of several variables may share a term."""
     rest, V = split(rows.match.argument, span)
     if (at := np.flatnonzero(np.diff(V.indptr) == 0)).size:

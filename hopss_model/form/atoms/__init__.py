@@ -7,11 +7,11 @@ from .huber import Huber, PosHuber
 from .log_sum_exp import LogSumExp
 from .logarithm import Entropy, NegLog, NegLog1mExp, NegLog1p
 from .logistic import Logistic
-from .loss import Leeway, Loss, RowForm
-from .norm import Norm, PNorm
+from .loss import DualMetric, Loss, RowForm
+from .p_norm import NormOfRows, PNorm
 from .perspective import Perspective, Scaled
 from .power import AbsPower, DecreasingPower, PosPower, Square
-from .quadratic import QuadraticForm
+from .quadratic_form import QuadraticForm
 from .separable import Separable
 from .special import LogCosh, LogGamma, Probit
 from .supplied import MissingDerivative, Supplied
@@ -20,11 +20,11 @@ __all__ = [
     "AbsPower",
     "Atom",
     "DecreasingPower",
+    "DualMetric",
     "Entropy",
     "Exp",
     "Hinge",
     "Huber",
-    "Leeway",
     "LogCosh",
     "LogGamma",
     "LogSumExp",
@@ -34,7 +34,7 @@ __all__ = [
     "NegLog",
     "NegLog1mExp",
     "NegLog1p",
-    "Norm",
+    "NormOfRows",
     "PNorm",
     "Perspective",
     "PosHuber",

@@ -1,4 +1,4 @@
-"""φ(t) = max(t, 0). With weights and a tilt, it makes every piecewise linear function of a row."""
+"""φ(t) = max(t, 0). With weights and a linear term, it makes any piecewise linear function."""
 
 from __future__ import annotations
 

@@ -63,9 +63,9 @@ class Implicit(Atom):
             known = np.isfinite(found := self.probe(trial, 1))
             s[at[known]], slope[at[known]] = trial[known], found[known]
             # Beyond a point without a slope, none is sought.
-            lost, wall = at[~known], trial[~known]
-            high[lost] = np.where(wall > s[lost], wall, high[lost])
-            low[lost] = np.where(wall < s[lost], wall, low[lost])
+            lost, stop = at[~known], trial[~known]
+            high[lost] = np.where(stop > s[lost], stop, high[lost])
+            low[lost] = np.where(stop < s[lost], stop, low[lost])
             if not (at := at[~(np.abs(u[at] - slope[at]) <= _CLOSE * np.abs(u[at]))]).size:
                 break
         return s, slope

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ...base import EPS, TINY, Array, Matrix
 from ...kernels import UP, Ball, Wide, enclosed_sum, summing_error, two_product
-from .loss import ESCAPING, Leeway, Loss, RowForm, Spread, Tail
+from .loss import ESCAPING, DualMetric, Loss, RowForm, Spread, Tail
 
 _ABSENT = -1e300  # stands for −∞, without making NaN
 _VANISHED = 1e-14  # a probability that a Newton step no longer sees
@@ -99,10 +99,10 @@ class LogSumExp(Loss):
             p = p * np.maximum(1 + s - (p * s).sum(axis=0), 0.0)
         return self.admitted(p.ravel())
 
-    def dual_at_rest(self, tilt: Array | None) -> Array:
-        if tilt is None:
+    def dual_at_rest(self, linear_term: Array | None) -> Array:
+        if linear_term is None:
             return np.zeros(self.size)
-        return self._grid(-tilt / np.tile(self.weights, self.shape[0])).ravel()
+        return self._grid(-linear_term / np.tile(self.weights, self.shape[0])).ravel()
 
     def escaping(self, t: Array, v: Array) -> int:
         p = self._probabilities(t)
@@ -140,7 +140,7 @@ class LogSumExp(Loss):
         identity = sp.eye_array(self.size, format="csr")
         return identity[at] - identity[lead[groups] * self.shape[1] + groups]
 
-    def leeway(self, v: Array, rho: float) -> Leeway:
+    def dual_metric(self, v: Array, rho: float) -> DualMetric:
         # An entry trades with its group's largest, q₁. By moving at most q·q₁/2 it keeps half of
         # q, and all of them together leave half of q₁. The entropy then bends by at most 2/(q·q₁).
         q = v.reshape(self.shape)
@@ -149,7 +149,7 @@ class LogSumExp(Loss):
         room[lead, np.arange(self.shape[1])] = 0.0
         others = room > 0
         K = np.minimum(room[others], np.square(room[others] / rho)) / UP
-        return Leeway(self._differences(lead, others), K)
+        return DualMetric(self._differences(lead, others), K)
 
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
         values, log_p = self._softmax(t)
@@ -183,10 +183,10 @@ class LogSumExp(Loss):
         top = grid.max(axis=0)
         return top, grid >= top - 2 * self._grid(noise).max(axis=0)
 
-    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+    def tail(self, s: Array, noise: Array, linear_term: Array | None) -> Tail:
         leaders = self._leaders(s, noise)[1]
-        # Any leader gives the rate. The one with the label cancels the tilt exactly.
-        cost = 0.0 if tilt is None else tilt.reshape(self.shape)
+        # Any leader gives the rate. The one with the label cancels the linear term exactly.
+        cost = 0.0 if linear_term is None else linear_term.reshape(self.shape)
         chosen = np.where(leaders, cost, math.inf).argmin(axis=0)
         slopes = self.weights * (np.arange(self.shape[0])[:, None] == chosen)
         behind = ~leaders if self.alive is None else ~leaders & self.alive
@@ -209,7 +209,7 @@ class LogSumExp(Loss):
     def idle(self) -> Array:
         return np.tile(self.weights == 0, self.shape[0])
 
-    def bounded_below(self, tilt: Array | None) -> bool:
-        if tilt is None or tilt.max() > 0:
+    def bounded_below(self, linear_term: Array | None) -> bool:
+        if linear_term is None or linear_term.max() > 0:
             return False
-        return bool(np.allclose(-tilt.reshape(self.shape).sum(axis=0), self.weights, atol=0))
+        return bool(np.allclose(-linear_term.reshape(self.shape).sum(axis=0), self.weights, atol=0))

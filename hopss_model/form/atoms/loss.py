@@ -57,7 +57,7 @@ class Spread(NamedTuple):
     steepest: Array  # moving the other rows by δ changes the value by at most ⟨steepest, |δ|⟩
 
 
-class Leeway(NamedTuple):
+class DualMetric(NamedTuple):
     """The form W = LᵀKL, by which a dual point u may be corrected. L is None for the identity.
 
     For any s with ⟨Ws, s⟩ ≤ ρ², the conjugate is finite between u − Ws and u + Ws, and bends there
@@ -111,8 +111,8 @@ class Loss(ABC):
         """The dual point whose slope is about ∇loss(t) + ∇²loss(t)s."""
 
     @abstractmethod
-    def dual_at_rest(self, tilt: Array | None) -> Array:
-        """The dual point whose slope cancels the tilt, or one near it."""
+    def dual_at_rest(self, linear_term: Array | None) -> Array:
+        """The dual point whose slope cancels the linear term, or one near it."""
 
     def escaping(self, t: Array, v: Array) -> int:
         """The rows in which v is much nearer than t to a slope that the loss never attains."""
@@ -137,13 +137,13 @@ class Loss(ABC):
         """⟨u, t⟩ − loss*(u): that tangent's height at t, for weights within so many roundings."""
 
     @abstractmethod
-    def leeway(self, v: Array, rho: float) -> Leeway: ...
+    def dual_metric(self, v: Array, rho: float) -> DualMetric: ...
 
     @abstractmethod
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread: ...
 
     @abstractmethod
-    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+    def tail(self, s: Array, noise: Array, linear_term: Array | None) -> Tail:
         """The behaviour at infinity along s, where `ties` is taken to hold exactly."""
 
     @abstractmethod
@@ -184,15 +184,15 @@ class Loss(ABC):
         """The loss of the other rows, and the value of these rows at the edge of the domain."""
         raise NotImplementedError
 
-    def bounded_below(self, tilt: Array | None) -> bool:
-        """Whether loss(t) + ⟨tilt, t⟩ is."""
+    def bounded_below(self, linear_term: Array | None) -> bool:
+        """Whether loss(t) + ⟨linear_term, t⟩ is."""
         return False
 
 
 class Rigid(Loss):
     """A loss for which only the rays that hold every row still are recognised."""
 
-    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+    def tail(self, s: Array, noise: Array, linear_term: Array | None) -> Tail:
         return Tail(np.zeros(self.size) if np.all(np.abs(s) <= noise) else None)
 
     def ties(self, s: Array, noise: Array) -> Matrix:

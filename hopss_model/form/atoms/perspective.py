@@ -13,7 +13,7 @@ from ...base import EPS, TINY, Array
 from ...kernels import UP, Ball, Wide, enclosed_sum, summing_error, two_product
 from .exponential import Exp
 from .huber import Huber
-from .loss import Leeway, Loss, Rigid, RowForm, Spread
+from .loss import DualMetric, Loss, Rigid, RowForm, Spread
 from .power import Square
 from .separable import Separable
 
@@ -72,7 +72,7 @@ class Perspective(Rigid):
         slope = slope if s is None else slope + self.curvature(t).dot(s)
         return self.admitted(np.divide(slope, self._units, where=self._units > 0, out=0 * slope))
 
-    def dual_at_rest(self, tilt: Array | None) -> Array:
+    def dual_at_rest(self, linear_term: Array | None) -> Array:
         return np.zeros(self.size)
 
     def _most_for_scale(self, v: Array) -> float:
@@ -95,7 +95,7 @@ class Perspective(Rigid):
     def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
         return enclosed_sum(self._units * v * t, 3 + roundings, precise)
 
-    def leeway(self, v: Array, rho: float) -> Leeway:
+    def dual_metric(self, v: Array, rho: float) -> DualMetric:
         """When v moves, s follows along the tangent of −Σ wφ*. A quarter of the room that s has
         goes to the bend of φ*, one to the rounding of that tangent, and one to s itself."""
         v, room = v[:-1], max(self._most_for_scale(v[:-1]) - v[-1], 0.0)
@@ -107,7 +107,7 @@ class Perspective(Rigid):
         last = sp.csr_array(np.append(-tau, 0.0)[:, None])
         last = sp.hstack([sp.csr_array((self.size, v.size)), last])
         K = np.append(K, np.square(room / 4)) * np.square(self._factor / rho) / UP
-        return Leeway(sp.csr_array(sp.eye_array(self.size) + last), K)
+        return DualMetric(sp.csr_array(sp.eye_array(self.size) + last), K)
 
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
         radius, scale, q = radius + np.zeros(self.size), t[-1], t[:-1] / t[-1]

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from ...base import TINY, Array, Matrix, filled, stored
 from ...kernels import UP, Ball, RowLoss, Wide, enclosed_sum, row_chunks, summing_error, two_product
 from .atom import Atom
-from .loss import ESCAPING, Leeway, Loss, RowForm, Spread, Tail
+from .loss import ESCAPING, DualMetric, Loss, RowForm, Spread, Tail
 from .power import Square
 
 _CHUNK = 2**15  # rows whose temporaries stay in cache
@@ -78,8 +78,12 @@ class Separable(Loss):
             v[np.abs(v) <= _CANCELLED * np.abs(slope)] = 0.0
         return self.admitted(v)
 
-    def dual_at_rest(self, tilt: Array | None) -> Array:
-        return filled(self.size, 0.0) if tilt is None else self._clean(-tilt / self.weights, 0.0)
+    def dual_at_rest(self, linear_term: Array | None) -> Array:
+        return (
+            filled(self.size, 0.0)
+            if linear_term is None
+            else self._clean(-linear_term / self.weights, 0.0)
+        )
 
     def escaping(self, t: Array, v: Array) -> int:
         ends = [] if self.atom.reaches_slopes else self._finite_ends()
@@ -110,11 +114,11 @@ class Separable(Loss):
             error += self._weighted_sum(errors, rows)
         return enclosed_sum(terms, 1 + roundings, precise).widened(UP * error)
 
-    def leeway(self, v: Array, rho: float) -> Leeway:
+    def dual_metric(self, v: Array, rho: float) -> DualMetric:
         # A row's correction is at most ρ√K, which must stay within its weight times its radius.
         curvature, radius = self.atom.dual_room(v)
         K = np.minimum(self.weights * curvature, np.square(self.weights * radius / rho)) / UP
-        return Leeway(None, np.where(np.isfinite(K), K, 0.0))
+        return DualMetric(None, np.where(np.isfinite(K), K, 0.0))
 
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
         t, by_row = self._clean(t), isinstance(radius, np.ndarray)
@@ -169,7 +173,7 @@ class Separable(Loss):
         """The limit of φ(t) − limit·t at the end where φ' → limit."""
         return -float(self.atom.conjugate(np.array([limit]))[0])
 
-    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+    def tail(self, s: Array, noise: Array, linear_term: Array | None) -> Tail:
         sinking, settling = 0, 0
         for rows, limit in self._ends_along(s, noise):
             if not math.isfinite(limit):
@@ -214,9 +218,9 @@ class Separable(Loss):
         weights[rows] = 0.0
         return Separable(self.atom, weights), self.atom.value_at_edge() * self.weights[rows].sum()
 
-    def bounded_below(self, tilt: Array | None) -> bool:
-        v, (least, most) = self.dual_at_rest(tilt), self.atom.slopes
-        if tilt is not None and self._idle is not None and tilt[self._idle].any():
+    def bounded_below(self, linear_term: Array | None) -> bool:
+        v, (least, most) = self.dual_at_rest(linear_term), self.atom.slopes
+        if linear_term is not None and self._idle is not None and linear_term[self._idle].any():
             return False
         ends = np.array([v.min(), v.max()])
         inside = least <= ends[0] and ends[1] <= most

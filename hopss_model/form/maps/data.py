@@ -42,7 +42,7 @@ class Data:
 
     @fact
     def _reoriented(self) -> Products:
-        return products_of(_canonical(self.products.reoriented()))
+        return _products(self.products.reoriented(), None)
 
     @property
     def by_row(self) -> Products:
@@ -81,7 +81,7 @@ class Data:
     def columns(self, keep: Array) -> Data:
         chosen = keep if self.keep is None else self.keep[keep]
         if self.sparse:
-            return Data(_canonical(self.by_column[:, chosen]))
+            return Data(self.by_column[:, chosen])
         if self.shape[0] * keep.size > _COPY_LIMIT:
             return Data(self.matrix, chosen)
         M = self.matrix
@@ -127,12 +127,9 @@ def _products(matrix: Matrix, keep: Array | None) -> Products:
         return products_of(read_only(matrix), keep)
     own = copy(matrix)
     own.data, own.indices, own.indptr = map(read_only, (own.data, own.indices, own.indptr))
-    products = products_of(own)  # which checks the indices, before SciPy follows them
-    # SciPy would sort any other in place, and an entry in two parts would have the wrong square.
-    return products if own.has_canonical_format else products_of(read_only(matrix.copy()))
-
-
-def _canonical(M: Matrix) -> Matrix:
-    """For one that is known to be so, which spares SciPy's pass over it."""
-    M.has_canonical_format = True
-    return read_only(M)
+    products = products_of(own)
+    if not products.is_canonical():
+        # SciPy would sort it in place, and an entry in two parts would have the wrong square.
+        return products_of(read_only(matrix.copy()))
+    own.has_canonical_format = True
+    return products

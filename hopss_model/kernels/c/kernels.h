@@ -80,14 +80,14 @@ typedef enum {
     FORMULAS
 } Formula;
 
-/* t = Ax + offset, u = weights∘φ′(t) + tilt and Aᵀu, in one pass. Any of x, t, u and `sums` may be
+/* t = Ax + offset, u = weights∘φ′(t) + linear and Aᵀu, in one pass. Any of x, t, u and `sums` may be
    absent. Each part but the first adds to sums of its own among the `others`, `pitch` apart. */
 typedef struct {
     Band A;
     Entries entries;
     Formula formula;
     double parameter;
-    const double *x, *tilt;
+    const double *x, *linear;
     Numbers offset, weights;
     double *t, *u, *sums, *others, *runs, *values;
     Size pitch, run;

@@ -84,7 +84,7 @@ static PyObject *sparse_matrix(PyObject *self, PyObject *arguments) {
         require(!fault, fault);
     }
     PyObject *capsule = capsule_of(held, M);
-    return capsule ? Py_BuildValue("Nin", capsule, M.unit, M.longest) : NULL;
+    return capsule ? Py_BuildValue("Nini", capsule, M.unit, M.longest, M.sorted) : NULL;
 }
 
 static PyObject *transposed(PyObject *self, PyObject *arguments) {
@@ -112,13 +112,13 @@ static PyObject *transposed(PyObject *self, PyObject *arguments) {
 /* Passes */
 
 static PyObject *sweep(PyObject *self, PyObject *arguments) {
-    PyObject *panels, *x, *offset, *weights, *tilt, *t, *u, *sums;
+    PyObject *panels, *x, *offset, *weights, *linear, *t, *u, *sums;
     Sweep job = {0};
     Held *held = NULL;
     Size height;
     int entries, formula, threads;
     if (!PyArg_ParseTuple(arguments, "O!niidOOOOOOOni", &PyTuple_Type, &panels, &height, &entries,
-                          &formula, &job.parameter, &x, &offset, &weights, &tilt, &t, &u, &sums,
+                          &formula, &job.parameter, &x, &offset, &weights, &linear, &t, &u, &sums,
                           &job.run, &threads))
         return NULL;
     require(0 <= entries && entries <= MAGNITUDES && 0 <= formula && formula < FORMULAS,
@@ -126,7 +126,8 @@ static PyObject *sweep(PyObject *self, PyObject *arguments) {
     require(job.run >= 0 && job.run % RUN == 0, "a run has the wrong length");
     job.entries = (Entries)entries, job.formula = (Formula)formula;
     const Size width = (job.A = band_of(&held, panels, height)).width;
-    job.x = doubles(&held, x, width, OPTIONAL), job.tilt = doubles(&held, tilt, height, OPTIONAL);
+    job.x = doubles(&held, x, width, OPTIONAL);
+    job.linear = doubles(&held, linear, height, OPTIONAL);
     job.offset = numbers_of(&held, offset, height),
     job.weights = numbers_of(&held, weights, height);
     job.t = doubles(&held, t, height, OPTIONAL | WRITTEN);

@@ -49,10 +49,10 @@ typedef struct {
         const Size begin = starts[first], end = starts[stop];                                      \
         Unsigned outside = begin < end && (Unsigned)indices[begin] >= width, falls = 0;            \
         for (Size k = begin + 1; k < end; k++)                                                     \
-            outside |= (Unsigned)indices[k] >= width, falls += indices[k] < indices[k - 1];        \
+            outside |= (Unsigned)indices[k] >= width, falls += indices[k] <= indices[k - 1];       \
         for (Size i = first; i < stop; i++) /* a new row may start lower */                        \
             if (begin < starts[i] && starts[i] < starts[i + 1])                                    \
-                falls -= indices[starts[i]] < indices[starts[i] - 1];                              \
+                falls -= indices[starts[i]] <= indices[starts[i] - 1];                             \
         atomic_fetch_or(&job->outside, outside != 0), atomic_fetch_or(&job->unsorted, falls != 0); \
     }
 SURVEY(survey_narrow, int32_t, uint32_t)

@@ -49,9 +49,9 @@ INLINE double through(Formula which, const Sweep *job, Size start, Size rows, co
         Jet jet = formula(which, job->parameter, own);
         Vec value = where((Mask)(w != 0), w * jet.value, splat(0));
         Vec slope = where((Mask)(w != 0), w * jet.slope, splat(0));
-        if (job->tilt) {
-            Vec tilt = load_some(job->tilt + start + i, rows - i);
-            value += where((Mask)(tilt != 0), tilt * own, splat(0)), slope += tilt;
+        if (job->linear) {
+            Vec linear = load_some(job->linear + start + i, rows - i);
+            value += where((Mask)(linear != 0), linear * own, splat(0)), slope += linear;
         }
         total += value;
         store_some(u + i, slope, rows - i);

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import Array, Matrix
-from ...check.cones import into_dual
+from ...check.membership import into_dual
 from ...form.cones import Cone, ConeLayout
 from .projections import (
     nearest_psd,

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from ...base import Array, Matrix, SubproblemError
 from ..method.lower.exact import EXACT, polish
 from ..method.lower.newton import Minimizer
-from ..method.lower.smooth import Pull
+from ..method.lower.objective import Pull
 from ..method.norm import Norm
 from ..method.problem import Composite
 from ..oracle import Point

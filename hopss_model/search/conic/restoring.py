@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import TINY, SubproblemError
-from ...check.cones import room_in_dual
+from ...check.membership import room_in_dual
 from ...kernels.factor import saddle_solver
 from .calling import spend
 from .polish import Conditions, Solution

@@ -43,9 +43,9 @@ class Whole:
         self.program = Program.of(builder.build())
 
     def _add(self, builder: ConeBuilder, block: Block, t: Array) -> None:
-        if block.tilt is not None:
-            builder.add_cost(block.A.tdot(block.tilt))
-            self.offset += float(block.tilt @ np.where(block.tilt != 0, t, 0.0))
+        if block.linear_term is not None:
+            builder.add_cost(block.A.tdot(block.linear_term))
+            self.offset += float(block.linear_term @ np.where(block.linear_term != 0, t, 0.0))
         if isinstance(block.loss, QuadraticForm):
             A, (value, slope) = block.A.explicit(), block.loss.evaluate(t)
             builder.add_curvature(A.T @ sp.csr_array(block.loss.matrix) @ A)

@@ -87,7 +87,7 @@ class Lower(Protocol):
 
 
 @dataclass
-class Wish:
+class Target:
     """What the driver tells any lower level: cutting ‖G‖* by this factor should end the run."""
 
     cut: float = 0.0
@@ -122,7 +122,7 @@ class Composite:
     p: int
     beta: float
     deadline: float = math.inf  # on the clock `time.perf_counter`
-    wish: Wish = field(default_factory=Wish)
+    target: Target = field(default_factory=Target)
     memory: Memory = field(default_factory=Memory)
 
     def F(self, point: Point) -> float:

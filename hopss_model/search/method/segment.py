@@ -59,7 +59,7 @@ def inexact_search(problem: Composite, lower: Lower, x: Point, v: Array) -> Segm
     if left.slope >= 0:
         return Segment.of_one(left.found, 0.0, inner)
     H, near, p = left.found.pair.H, left.found.point, problem.p
-    if left.found.size <= problem.wish.size:
+    if left.found.size <= problem.target.size:
         # A bisection from so near the optimum takes dozens of pairs, and none may be needed.
         raise Stalled(near, PUT_OFF)
     try:

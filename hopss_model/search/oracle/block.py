@@ -45,8 +45,8 @@ class Block:
 
     def __init__(self, rows: Rows) -> None:
         self.rows, self.loss, self.A, self.b = rows, rows.loss, rows.A, rows.b
-        self.name, self.tilt = rows.name, rows.tilt
-        self._compiled = (own := rows.loss.compiled) and own._replace(tilt=rows.tilt)
+        self.name, self.linear_term = rows.name, rows.linear_term
+        self._compiled = (own := rows.loss.compiled) and own._replace(linear_term=rows.linear_term)
         self._kept: dict[str, tuple[Hashable, Any]] = {}
         self._states: list[RowState] = []
         self._restriction: tuple[Array | None, LinearMap] = (None, rows.A)
@@ -80,19 +80,19 @@ class Block:
         if fused and (found := self.A.in_one_pass(x, self.b, fused)):
             return RowState(key, *found[:2], None, False, found[2])
         values = self.row_values(x) if t is None else t
-        return RowState(key, values, *self._tilted(values), interpolated=t is not None)
+        return RowState(key, values, *self._evaluated(values), interpolated=t is not None)
 
     def slope(self, state: RowState) -> Array:
         """The gradient in t."""
-        return self._tilted(state.t)[1] if state.u is None else state.u
+        return self._evaluated(state.t)[1] if state.u is None else state.u
 
-    def _tilted(self, t: Array) -> tuple[float, Array]:
+    def _evaluated(self, t: Array) -> tuple[float, Array]:
         if self._compiled and COMPILED:
             return self._compiled.evaluate(t)
         value, u = self.loss.evaluate(t)
-        if self.tilt is None or not math.isfinite(value):
+        if self.linear_term is None or not math.isfinite(value):
             return value, u
-        return value + weighted_sum(self.tilt, t), u + self.tilt
+        return value + weighted_sum(self.linear_term, t), u + self.linear_term
 
     def columns(self, columns: Array | None) -> LinearMap:
         """A, or some of its columns. The last choice is kept."""
@@ -139,7 +139,7 @@ class Block:
         if length <= 1:
             return OnLine(state.value, weighted_sum(self.slope(state), s))
         # Beyond the end, the rounding of the two ends is magnified, so this state is not kept.
-        value, u = self._tilted(first.t + length * s)
+        value, u = self._evaluated(first.t + length * s)
         return OnLine(value, weighted_sum(u, s))
 
 

@@ -43,6 +43,8 @@ def bound(block: Block, k: int, whiten: Array) -> list[tuple[Hashable, float]]:
     return [(block.name, constant * lengths.max() ** (k - 2) * float(top))]
 
 
-def tilt_gradient(block: Block) -> Array:
+def linear_gradient(block: Block) -> Array:
     """The block's linear term, in x."""
-    return np.zeros(block.A.shape[1]) if block.tilt is None else block.A.tdot(block.tilt)
+    return (
+        np.zeros(block.A.shape[1]) if block.linear_term is None else block.A.tdot(block.linear_term)
+    )

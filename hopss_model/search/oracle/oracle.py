@@ -153,7 +153,7 @@ class Oracle:
         terms = self.rows.sum(higher.bound, _order(k, 1), whiten)
         whiten = np.diag(whiten) if B.ndim == 1 and k < 3 else whiten
         if k == 1:
-            linear = self.linear + self.rows.sum(higher.tilt_gradient)
+            linear = self.linear + self.rows.sum(higher.linear_gradient)
             terms.append(("the linear term", float(np.linalg.norm(linear @ whiten))))
         if k < 3 and self.ridge.mu.any():
             top = float(np.linalg.norm(np.sqrt(self.ridge.mu)[:, None] * whiten, 2)) ** 2

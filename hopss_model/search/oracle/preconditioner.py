@@ -49,9 +49,9 @@ def centred(of_data: Array, ridge: Array, share: float, correlations: Array) -> 
     one and is solved for exactly, and the diagonal stands for the rest."""
     common = correlations * np.sqrt(of_data)
     inverse = 1 / (ridge + share * (of_data - common * common))
-    lean = inverse * common
-    lean /= np.sqrt(1 + lean @ common)
-    return lambda r: daxpy(lean, inverse * r, a=-float(lean @ r))
+    reduction = inverse * common
+    reduction /= np.sqrt(1 + reduction @ common)
+    return lambda r: daxpy(reduction, inverse * r, a=-float(reduction @ r))
 
 
 class ThroughRows:

@@ -55,7 +55,7 @@ class ConicMinorant(Minorant):
         # ψ is about at least this at z, plus ⟨g, · − z⟩.
         self.height = psi.offset + (Py / 2 + program.q) @ y + dual @ (program.A @ y - program.b)
 
-    def subgradient(self, wish: Array) -> Array:
+    def subgradient(self, near: Array) -> Array:
         return self._g
 
     def multipliers(self) -> Multipliers:
@@ -75,8 +75,8 @@ class ConicMinorant(Minorant):
         kept = self.solution.interior | ~self.psi.bounds
         return Multipliers(True, self.psi.described(z) * kept, self._auxiliary)
 
-    def simple_subgradient(self, wish: Array) -> Array:
-        return np.zeros_like(wish)
+    def simple_subgradient(self, near: Array) -> Array:
+        return np.zeros_like(near)
 
     def noise(self) -> Array:
         return self._noise

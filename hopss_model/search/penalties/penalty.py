@@ -48,8 +48,8 @@ class Minorant(ABC):
     d: Array  # finer than z − centre, which is rounded to z's size
 
     @abstractmethod
-    def subgradient(self, wish: Array) -> Array:
-        """An element of ∂ψ(z): the nearest to `wish` that is at hand."""
+    def subgradient(self, near: Array) -> Array:
+        """An element of ∂ψ(z): the nearest to `near` that is at hand."""
 
     @abstractmethod
     def multipliers(self) -> Multipliers:
@@ -64,7 +64,7 @@ class Minorant(ABC):
         return []
 
     @abstractmethod
-    def simple_subgradient(self, wish: Array) -> Array:
+    def simple_subgradient(self, near: Array) -> Array:
         """As `subgradient`, for the simple part of ψ's description alone."""
 
     def noise(self) -> Array | float:

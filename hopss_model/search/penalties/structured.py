@@ -64,21 +64,21 @@ class StructuredMinorant(Minorant):
         slope = 0.0 if psi.smooth is None else psi.smooth.gradient(self.z)
         return slope + psi.equalities.E.T @ self.nu if psi.equalities else slope
 
-    def subgradient(self, wish: Array) -> Array:
+    def subgradient(self, near: Array) -> Array:
         if self.psi.smooth is None and self.psi.equalities is None:
-            return self.psi.simple.subgradient(self.z, wish)
+            return self.psi.simple.subgradient(self.z, near)
         slope = self.smooth_slope()
-        return slope + self.psi.simple.subgradient(self.z, wish - slope)
+        return slope + self.psi.simple.subgradient(self.z, near - slope)
 
     def multipliers(self) -> Multipliers:
         return Multipliers(False, self.nu)
 
     def sparser_multipliers(self) -> list[Multipliers]:
         # An equality may only pin down what f leaves open, as the mean of some ratings.
-        return [Multipliers(False, 0 * self.nu)] * bool(self.nu.any())
+        return [Multipliers(False, 0 * self.nu)] if self.nu.any() else []
 
-    def simple_subgradient(self, wish: Array) -> Array:
-        return self.psi.simple.subgradient(self.z, wish - self.smooth_slope())
+    def simple_subgradient(self, near: Array) -> Array:
+        return self.psi.simple.subgradient(self.z, near - self.smooth_slope())
 
     def noise(self) -> Array | float:
         psi = self.psi
@@ -311,5 +311,5 @@ def _closed_form(simple: Simple, model: QuadraticModel) -> tuple[Array, Array]:
     z = simple.minimizer(h * x - model.gradient, h)
     if model.accuracy:
         return z, z - x
-    wish = -model.gradient - h * (z - x)
-    return z, np.where(simple.kinks(z), z - x, -(model.gradient + simple.subgradient(z, wish)) / h)
+    near = -model.gradient - h * (z - x)
+    return z, np.where(simple.kinks(z), z - x, -(model.gradient + simple.subgradient(z, near)) / h)

@@ -16,8 +16,8 @@ from ...form.witness import Ray
 from ..method.options import Options
 from ..method.problem import Memory
 from ..oracle import Block, Oracle
+from ..witnesses.directions import along
 from ..witnesses.proposal import offer
-from ..witnesses.rays import along
 from ..witnesses.tangents import Recipe
 from ..workspace import Attempt, Offers, Workspace
 from .method import Method
@@ -31,14 +31,20 @@ _BLENDS = (0.0, 1.0, 1e3, 1e6)  # of the first ray, that a second one may need b
 
 def _remainder(d: Array, block: Block) -> list[Block]:
     loss = block.loss.at_infinity(*along(block, d))[0]
-    tilt = None if block.tilt is None else np.where(loss.idle(), 0.0, block.tilt)
-    return [Block(Rows(loss, block.A, block.b, block.name, tilt))]
+    linear_term = (
+        None if block.linear_term is None else np.where(loss.idle(), 0.0, block.linear_term)
+    )
+    return [Block(Rows(loss, block.A, block.b, block.name, linear_term))]
 
 
 def _asymptotes(block: Block, d: Array) -> Array:
     """The straight lines that replace the rows that run off: their slope in x, then their value."""
     loss, slopes, constant = block.loss.at_infinity(*along(block, d))
-    slopes = slopes if block.tilt is None else slopes + np.where(loss.idle(), block.tilt, 0.0)
+    slopes = (
+        slopes
+        if block.linear_term is None
+        else slopes + np.where(loss.idle(), block.linear_term, 0.0)
+    )
     return np.append(block.A.tdot(slopes), constant + float((slopes * block.b).sum()))
 
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from ...base import EPS
 from ...check import Ending
-from ...check.logarithms import exponential, exponential_bound
+from ...check.exponentiating import exponential, exponential_bound
 from ...form.witness import Radius
 from ..effort import Effort
 from ..method.algorithms import State
-from ..method.choosing import iterates
+from ..method.iterates import iterates
 from ..method.problem import Step
 from ..method.segment import PUT_OFF
 from ..witnesses.proposal import Proposal, offer

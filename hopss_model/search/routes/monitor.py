@@ -11,8 +11,8 @@ from ..method.algorithms import State
 from ..method.problem import Composite
 from ..oracle import Point
 from ..penalties import Minorant
+from ..witnesses.directions import find_ray
 from ..witnesses.duals import CheapGap, DualSearch, mask_of
-from ..witnesses.rays import find_ray
 from ..workspace import Offers, Workspace
 
 _TIE = 8 * EPS  # of the value: a smaller rise is rounding
@@ -71,7 +71,7 @@ class Monitor:
         if self._adopt(state.x, value) and self.gap <= self.target:
             self.ask()
         if state.stall:
-            self.may_put_off, self.problem.wish.size = False, 0.0
+            self.may_put_off, self.problem.target.size = False, 0.0
         if segment := state.segment:
             found = segment.found[0]
             length = self.problem.norm(found.pair.T - found.pair.y)
@@ -80,7 +80,7 @@ class Monitor:
             work, self._size = found.size * length, found.size
             self._error = work * work / (4 * max(drop - work, _LEAST_GAIN * work)) if work else 0.0
             self._hint, self._cheap_gap = found.minorant, self.duals.cheap_gap(self.best)
-            self._wish(self._error * self._optimism)
+            self._set_target(self._error * self._optimism)
         return value
 
     def _adopt(self, point: Point, value: float) -> bool:
@@ -94,12 +94,12 @@ class Monitor:
         self.satisfied = self.progress.bound > -math.inf and self.progress.closes(self.best.x)
         return self.satisfied
 
-    def _wish(self, gap: float) -> None:
+    def _set_target(self, gap: float) -> None:
         """Tell the lower level how much further ‖G‖* has to fall."""
         cuts = [math.sqrt(self.target / gap)] if gap else []
         cuts += [self._cheap_gap.cut(self.target)] if any(self._cheap_gap) else []
-        wish, cut = self.problem.wish, min(cuts, default=0.0)
-        wish.cut, wish.size = _SAFETY * cut, cut * self._size * self.may_put_off
+        target, cut = self.problem.target, min(cuts, default=0.0)
+        target.cut, target.size = _SAFETY * cut, cut * self._size * self.may_put_off
 
     def tighten(self, thorough: bool, only_to_close: bool = False) -> Offers[None]:
         """Bound F* from the best point: cheaply if that may do, by a Newton step otherwise.
@@ -117,7 +117,7 @@ class Monitor:
                 self._level = self.progress.level(point.x)
             self._has_stepped = True
             if not (yield from self._by_newton(thorough, only_to_close)):
-                self._wish(self._error)
+                self._set_target(self._error)
                 return
             self._examined = point if thorough else None
             if not self.satisfied:
@@ -125,7 +125,7 @@ class Monitor:
                 self.ask()
         if self._error:
             self._optimism = min(max(self.gap / self._error / _USUAL_LAG, 1.0), _MOST_OPTIMISM)
-        self._wish(self.gap)
+        self._set_target(self.gap)
 
     def _by_newton(self, thorough: bool, only_to_close: bool) -> Offers[bool]:
         """False if no bound was tried, since the step shows that none would close the gap."""

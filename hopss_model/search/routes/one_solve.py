@@ -25,9 +25,9 @@ from ..conic.program import RETRIES, TIGHT
 from ..conic.whole import Whole
 from ..effort import Effort
 from ..projecting import inside_domain
+from ..witnesses.directions import find_ray, offer_ray
 from ..witnesses.duals import DualSearch
 from ..witnesses.proposal import Proposal, offer
-from ..witnesses.rays import find_ray, offer_ray
 from ..witnesses.refuting import refuting
 from ..witnesses.tangents import Given, escaping_rows
 from ..workspace import Attempt, NoStart, Offers, Workspace
@@ -255,10 +255,12 @@ class OneSolve:
                 return
             # On curved cones, multipliers as they come can seldom be proved.
             plain_first = self._small or polyhedral
-            yield from [(base, base)] * plain_first
+            if plain_first:
+                yield base, base
             if inside := program.inside(base, sizes(), spare * target):
                 yield base, inside
-            yield from [(base, base)] * (not plain_first)
+            if not plain_first:
+                yield base, base
 
         if self._small or self._is_poor(raw):
             yield from versions(polished(), _SPARE_IF_POLISHED)

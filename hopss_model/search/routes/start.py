@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from ...base import Array, SubproblemError, largest
 from ...compile.read.affine import Affine
-from ...compile.read.smooth import Domain
+from ...compile.read.gathering import Domain
 from ...form.atoms import Separable, Square
 from ...form.rows import Rows
 from ..conic.interior import deepest_point

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 
 from ...base import EPS, Array, Matrix, SubproblemError, dense
-from ...check.columns import Columns
+from ...check.columns import LooseColumns
 from ...form.witness import Basis
 from ...kernels.definite import scaled
 from ...kernels.factor import Solver, cholesky_solver, ldl, sparse_solver
@@ -29,7 +29,7 @@ _DIGITS = 9  # to which a ratio must match: the exact test comes later
 _NEAR_RATIO = 10.0**-_DIGITS
 
 
-def find_basis(columns: Columns, most: int) -> Basis | None:
+def find_basis(columns: LooseColumns, most: int) -> Basis | None:
     H, squares, roundings, _ = columns.gram
     S, D = scaled(H, np.sqrt(squares))
     if not np.isfinite(S.diagonal()).all():

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import EPS, Array, Matrix, largest
-from ...check.cones import into_dual, sizes_in_cones
+from ...check.membership import into_dual, sizes_in_cones
 from ...check.proofs import Proof
 from ...form.cones import Cone, ConeLayout
 from ...form.witness import Farkas

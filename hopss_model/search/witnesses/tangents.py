@@ -18,7 +18,7 @@ Recipe = Callable[[Block], Array]
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """The slopes φ' + φ''·AΣsteps at x, shrunk by θ towards those that cancel the tilt."""
+    """The slopes φ' + φ''·AΣsteps at x, shrunk by θ towards those that cancel the linear term."""
 
     x: Array
     steps: tuple[Array, ...] = ()
@@ -39,7 +39,7 @@ class Tangents:
     def __call__(self, block: Block) -> Array:
         if self.theta == 1:
             return self.unshrunk(block)
-        rest = block.loss.dual_at_rest(block.tilt)
+        rest = block.loss.dual_at_rest(block.linear_term)
         if not self.theta:
             return rest
         v = self.unshrunk(block)
@@ -61,7 +61,7 @@ def slope_of(block: Block, tangents: Tangents) -> Array:
     """Aᵀu, before any shrinking."""
     u = block.loss.slope(tangents.unshrunk(block)).mid
     A = AccurateMap(block.A) if tangents.accurate else block.A
-    return A.tdot(u if block.tilt is None else u + block.tilt)
+    return A.tdot(u if block.linear_term is None else u + block.linear_term)
 
 
 def escaping_rows(block: Block, tangents: Tangents | Given) -> int:
@@ -69,7 +69,7 @@ def escaping_rows(block: Block, tangents: Tangents | Given) -> int:
 
 
 def unbounded_below(block: Block) -> int:
-    return int(not block.kept("bounded", None, lambda: block.loss.bounded_below(block.tilt)))
+    return int(not block.kept("bounded", None, lambda: block.loss.bounded_below(block.linear_term)))
 
 
 @dataclass

@@ -114,12 +114,12 @@ def test_spread_over_rows_that_may_be_on_the_edge(exact, radius):
 
 @each_loss
 @pytest.mark.parametrize("rho", [1e-6, 1.0, 1e4])
-def test_leeway(exact, rho):
+def test_dual_metric(exact, rho):
     """The second difference of the conjugate is its bend, averaged between the ends."""
     loss, rng, moved = exact.loss, np.random.default_rng(5), False
     touching = [v for _, v in points(loss, 5)]
     for v in (*touching, loss.admitted(np.mean(touching, axis=0))):
-        (L, K), u = loss.leeway(v, rho), exact.slope(v)
+        (L, K), u = loss.dual_metric(v, rho), exact.slope(v)
         L = precisely(np.eye(SIZE) if L is None else dense(L))
         K = precisely(dense(K))
         for s in (rng.normal(size=SIZE), *np.eye(SIZE)[[0, 4, 7]]):

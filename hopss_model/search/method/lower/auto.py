@@ -141,7 +141,7 @@ class Auto:
 
     def _enough(self) -> float:
         """The ‖G‖* at which the run is expected to end."""
-        return self._size * min(self.problem.wish.cut, _SMALLEST_CUT)
+        return self._size * min(self.problem.target.cut, _SMALLEST_CUT)
 
     def _direction(
         self, y: Array, z: Point, pull: Array, weight: float, H: float | None

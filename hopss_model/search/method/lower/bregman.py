@@ -11,7 +11,7 @@ from ...oracle import Point
 from ..problem import Composite, Found, Stalled
 from .level import ROUNDING, LevelPair
 from .newton import minimize
-from .smooth import Objective, Polynomial, Pull, Regularised
+from .objective import Objective, Polynomial, Pull, Regularised
 
 MU, L = 0.5, 1.5
 _PATIENCE = 15  # steps in which the residual must halve; it usually falls by a third in each

@@ -8,7 +8,7 @@ from ..problem import Composite, Pair, Stalled
 from ..segment import Segment
 from .level import FACTOR, first_H
 from .newton import Minimizer, minimize
-from .smooth import Objective, Pull, Regularised
+from .objective import Objective, Pull, Regularised
 
 EXACT = 1e-6  # a step counts as exact if its optimality conditions hold to this, relatively
 _POLISHED = 1e-13  # Newton steps aim for the level of rounding

@@ -10,7 +10,7 @@ from ....base import Array, SubproblemError
 from ...oracle import Point
 from ..problem import Composite, Found, Pair, Stalled
 from .newton import minimize
-from .smooth import Objective, Pull, Regularised
+from .objective import Objective, Pull, Regularised
 
 FACTOR = 4.0  # by which an adaptive H falls after a step, and rises after a failure
 ROUNDING = "rounding keeps the acceptance test from passing"

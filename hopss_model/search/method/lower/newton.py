@@ -12,7 +12,7 @@ from ...oracle import Dense, Point
 from ...penalties import Minorant, QuadraticModel
 from ..norm import Norm
 from ..problem import Composite
-from .smooth import Regularised
+from .objective import Regularised
 
 _MOST_STEPS = 200
 _MOST_MISSES = 3  # idle steps in a row that do not halve the residual

@@ -11,7 +11,7 @@ from ...oracle import Point
 from ..problem import Composite, Found
 from .level import LevelPair
 from .newton import minimize
-from .smooth import Objective, Polynomial, Pull, Regularised
+from .objective import Objective, Polynomial, Pull, Regularised
 
 _STEP_ACCURACY = 1e-9  # the theory is about the model's exact minimiser
 

@@ -1,7 +1,7 @@
 """One step on a model with kinks and budgets: a small cone program around the present point.
 
 The smooth rows enter by their Taylor model, the undecided rows of each hinge exactly, and each
-budget by its tangent. A budget may be overdrawn at a price, so the program is always feasible.
+budget by its tangent. A budget may be exceeded at a price, so the program is always feasible.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from ...conic.polish import Solution
 from ...conic.program import POLISH_STEPS, Program
 from ...conic.spelled import Spelled
 from ...oracle import Block, Dense, Oracle
-from ...oracle.budgets import BudgetOracle, priced
+from ...oracle.priced import BudgetOracle, priced
 from ...penalties import Minorant
 from ...penalties.conic import ConicPenalty
 from .norms import compressed, is_euclidean, majorised
@@ -34,7 +34,7 @@ _TRUST = 1e3  # times the step to expect, beyond which no coordinate moves
 _SAMPLED, _LEAST_SAMPLE, _SAMPLE_DAMPING = 20, 2000, 1e-5  # rows for each unknown; of the diagonal
 _WORTH_SAMPLING = 1e8  # multiplications in the Hessian
 _SLACK = 1e-3  # of what a step changes in a budget: with more to spare, its price is noise
-_OVERDRAWN = 1 - 1e-6  # of its cap: a price that has reached it
+_AT_THE_CAP = 1 - 1e-6  # of its cap: a price that has reached it
 
 
 class Care(NamedTuple):
@@ -44,7 +44,7 @@ class Care(NamedTuple):
     majorised: bool
 
 
-class Step(NamedTuple):
+class LocalStep(NamedTuple):
     centre: Array
     curved_at: Array  # the prices at which it took the budgets' curvature
     caps: Array
@@ -56,7 +56,7 @@ class Step(NamedTuple):
     minorant: Minorant
     prices: Array
     hinges: dict[Hashable, Array]  # the dual values, by block
-    overdrawn: Array  # the budgets that it does not meet even to first order
+    exceeded: Array  # the budgets that it does not meet even to first order
 
     @property
     def held_back(self) -> bool:
@@ -84,8 +84,8 @@ class Local:
         sizes: Array,
         guess: Solution | None,
         care: Care,
-    ) -> Step:
-        """`prices` weigh the budgets' curvature, and `caps` are what overdrawing them costs."""
+    ) -> LocalStep:
+        """`prices` weigh the budgets' curvature, and `caps` are what exceeding them costs."""
         own, n = self.psi.centred(x), x.size
         sets = list(working.values())
         oracles = [self.oracle, *(budget.oracle for budget in self.budgets)]
@@ -138,13 +138,15 @@ class Local:
         program = Program.of(builder.build())
         solution = program.solve(units, guess, polish=not sets)
         held = (x, prices.copy(), caps, sizes, units, self._is_exact and not any(care), program)
-        return Step(*held, solution, *self._read(x, working, caps, sizes, program, solution))
+        return LocalStep(*held, solution, *self._read(x, working, caps, sizes, program, solution))
 
-    def inside(self, step: Step, working: Mapping[Hashable, Working], spare: float) -> Step | None:
+    def inside(
+        self, step: LocalStep, working: Mapping[Hashable, Working], spare: float
+    ) -> LocalStep | None:
         """With multipliers that are strictly inside their cones."""
         return self._with(step, working, step.program.inside(step.solution, step.units, spare))
 
-    def polished(self, step: Step, working: Mapping[Hashable, Working]) -> Step | None:
+    def polished(self, step: LocalStep, working: Mapping[Hashable, Working]) -> LocalStep | None:
         """On curved cones, Clarabel's multipliers have only half of its digits."""
         program = step.program
         if program.cones.polyhedral or not program.cones.projectable:
@@ -152,17 +154,17 @@ class Local:
         return self._with(step, working, program.polished(step.solution, step.units, POLISH_STEPS))
 
     def _with(
-        self, step: Step, working: Mapping[Hashable, Working], moved: Solution | None
-    ) -> Step | None:
+        self, step: LocalStep, working: Mapping[Hashable, Working], moved: Solution | None
+    ) -> LocalStep | None:
         if moved is None:
             return None
         read = self._read(step.centre, working, step.caps, step.sizes, step.program, moved)
-        return Step(*step[:7], moved, *read)
+        return LocalStep(*step[:7], moved, *read)
 
     @cached_property
     def _totals(self) -> list[int]:
-        """The budgets that get a row and an overdraft. A rowwise one pays through its hinges, and
-        an idle overdraft at its cap would set the objective's scale however short the step is."""
+        """The budgets that get a row and an excess. A rowwise one pays through its hinges, and
+        an idle excess at its cap would set the objective's scale however short the step is."""
         return [k for k, budget in enumerate(self.budgets) if not budget.rowwise]
 
     @cached_property
@@ -190,15 +192,15 @@ class Local:
         prices[self._totals] = np.maximum(z[end : end + count], 0.0)
         spare[self._totals] = s[end : end + count] > _SLACK * moves
         prices[spare & (prices < _SLACK**2 * caps)] = 0.0
-        overdrawn = prices >= _OVERDRAWN * caps
+        exceeded = prices >= _AT_THE_CAP * caps
         for name, rows in reversed(list(working.items())):
             hinges[name] = rows.duals(z[end - 2 * rows.size : end], s[end - 2 * rows.size : end])
             end -= 2 * rows.size
         for k, budget in enumerate(self.budgets):
             if budget.rowwise:
                 [block] = budget.oracle.rows.items
-                prices[k], overdrawn[k] = caps[k], hinges[block.name].max() >= _OVERDRAWN
-        return self.psi.minorant(x, solution, sizes), prices, hinges, overdrawn
+                prices[k], exceeded[k] = caps[k], hinges[block.name].max() >= _AT_THE_CAP
+        return self.psi.minorant(x, solution, sizes), prices, hinges, exceeded
 
     def _tangent(
         self,

@@ -11,12 +11,12 @@ import numpy as np
 from ....base import Array
 from ....form.description import Multipliers
 from ...oracle import Block, Oracle
-from ...oracle.budgets import priced
+from ...oracle.priced import priced
 from ...penalties import Penalty
 from ...witnesses.duals import sample_for
 from ...witnesses.proposal import Proposal
 from ...witnesses.tangents import Tangents
-from .local import Local, Step
+from .local import Local, LocalStep
 
 _NEARLY = 1e-7
 
@@ -29,13 +29,16 @@ class Shrunk:
     steps: Mapping[Hashable, Array]  # by smooth block, along which its tangent is taken
     hinges: Mapping[Hashable, Array]
     theta: float
-    walls: Hashable = None  # the block that is left as it is
+    row_limits: Hashable = None  # the block that is left as it is
 
     def __call__(self, block: Block) -> Array:
         if block.name not in self.hinges:
             return Tangents(self.x, (self.steps[block.name],), self.theta)(block)
-        v, rest = self.hinges[block.name], block.loss.admitted(block.loss.dual_at_rest(block.tilt))
-        return v if block.name == self.walls else rest + self.theta * (v - rest)
+        v, rest = (
+            self.hinges[block.name],
+            block.loss.admitted(block.loss.dual_at_rest(block.linear_term)),
+        )
+        return v if block.name == self.row_limits else rest + self.theta * (v - rest)
 
 
 class Proposed(NamedTuple):
@@ -48,21 +51,21 @@ class Proposed(NamedTuple):
         yield self.dual.with_care()
 
 
-def proposed(local: Local, psi: Penalty, step: Step) -> Proposed:
-    minorant, d, walls = step.minorant, step.minorant.d, None
+def proposed(local: Local, psi: Penalty, step: LocalStep) -> Proposed:
+    minorant, d, row_limits = step.minorant, step.minorant.d, None
     prices = _levelled(local, step.prices)
     steps = {block.name: d for block in local.oracle.rows.items}
     for budget, before, price in zip(local.budgets, step.curved_at, step.prices, strict=True):
-        walls = budget.oracle.rows.items[0].name if budget.rowwise else walls
+        row_limits = budget.oracle.rows.items[0].name if budget.rowwise else row_limits
         # The step saw this budget's curvature at the price before it.
         steps |= {block.name: d * before / (price or 1.0) for block in budget.oracle.rows.items}
     rows, multipliers = (
-        Shrunk(step.centre, steps, step.hinges, local.share, walls),
+        Shrunk(step.centre, steps, step.hinges, local.share, row_limits),
         minorant.multipliers(),
     )
     whole = priced(local.oracle, local.budgets, prices)
     slope = _slope(whole, rows, minorant.z)
-    theta = _shrinkage(whole, psi, slope, multipliers, local.share) if walls is None else 1.0
+    theta = _shrinkage(whole, psi, slope, multipliers, local.share) if row_limits is None else 1.0
     if theta < 1:
         rows, multipliers = (
             replace(rows, theta=theta * rows.theta),
@@ -89,7 +92,7 @@ def _slope(whole: Oracle, rows: Shrunk, z: Array) -> Array:
     slope = whole.linear + whole.ridge.gradient(z)
     for block in whole.rows.items:
         u = block.loss.slope(block.loss.admitted(rows(block))).mid
-        slope = slope + block.A.tdot(u if block.tilt is None else u + block.tilt)
+        slope = slope + block.A.tdot(u if block.linear_term is None else u + block.linear_term)
     return slope
 
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from ....base import Array
 from ...driver import follow
-from ...oracle.budgets import priced
+from ...oracle.priced import priced
 from ...workspace import Attempt, NoStart, Offers, Workspace
 from ..start import find_start
 from .norms import at_own_scale
 from .settling import Settling
-from .stepping import Overdrawn
+from .stepping import BudgetsExceeded
 
 
 def by_rows_in_doubt(work: Workspace, guess: Array) -> Offers[Attempt]:
@@ -31,7 +31,7 @@ def by_rows_in_doubt(work: Workspace, guess: Array) -> Offers[Attempt]:
     settling = Settling(work, reduction.tightened)
     try:
         return (yield from settling.run(start.point.x))
-    except Overdrawn:
+    except BudgetsExceeded:
         found = yield from Settling(work, reduction.tightened, True).run(settling.stepping.x)
     if not (work.progress.refuted and found.dual):
         return Attempt(found.x, reason="no price makes the constraints hold")

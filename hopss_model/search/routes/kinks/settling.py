@@ -17,7 +17,7 @@ from ....base import EPS, Array, SubproblemError
 from ....check import Ending
 from ...conic.calling import OutOfTime
 from ...conic.spelled import Spelled
-from ...method.choosing import iterates
+from ...method.iterates import iterates
 from ...method.norm import Norm
 from ...method.options import Options
 from ...method.problem import Composite
@@ -26,7 +26,7 @@ from ...penalties import Structured, penalty_of
 from ...projecting import restored
 from ...witnesses.proposal import offer, offer_against_budgets
 from ...workspace import Attempt, Offers, Workspace
-from .local import Local, Step
+from .local import Local, LocalStep
 from .offering import proposed
 from .smoothing import Smoothing
 from .stepping import Stepping
@@ -48,16 +48,22 @@ class _Limit(Exception):
 class Settling:
     """`tightened` sets the extra variables at their best.
 
-    If it is `thrifty`, the objective is left out, and the least overdraft of the budgets is sought.
+    With `feasibility_only`, it leaves the objective out, and seeks the budgets' least excess.
     """
 
     def __init__(
-        self, work: Workspace, tightened: Callable[[Array], Array], thrifty: bool = False
+        self, work: Workspace, tightened: Callable[[Array], Array], feasibility_only: bool = False
     ) -> None:
         self.work, self.progress, self.deadline = work, work.progress, work.deadline
-        self.tightened, self.thrifty, self.steps_left = tightened, thrifty, work.options.step_limit
-        self.psi = penalty_of(work.form.psi.without_terms, work.written) if thrifty else work.psi
-        oracle = Oracle.zero(self.psi.n) if thrifty else work.oracle
+        self.tightened, self.feasibility_only, self.steps_left = (
+            tightened,
+            feasibility_only,
+            work.options.step_limit,
+        )
+        self.psi = (
+            penalty_of(work.form.psi.without_terms, work.written) if feasibility_only else work.psi
+        )
+        oracle = Oracle.zero(self.psi.n) if feasibility_only else work.oracle
         self._shrink = _SHRINK * min(work.options.tol, Options.tol)
         share = 1 - self._shrink
         program = Spelled(self.psi, share) if isinstance(self.psi, Structured) else self.psi.conic
@@ -65,9 +71,9 @@ class Settling:
         self.best: Attempt | None = None
 
     def run(self, x: Array) -> Offers[Attempt]:
-        """From a point of dom ψ at which every atom is finite. Raises Overdrawn."""
+        """From a point of dom ψ at which every atom is finite. Raises BudgetsExceeded."""
         local, x = self.local, self.tightened(x)
-        self.stepping = Stepping(x, local, self.psi, self.tightened, self.thrifty)
+        self.stepping = Stepping(x, local, self.psi, self.tightened, self.feasibility_only)
         ending, reason = Ending.DONE, "the rows in doubt could not be settled"
         try:
             yield from self._settle(self._smoothed())
@@ -80,7 +86,7 @@ class Settling:
         finally:
             self.work.latest = Attempt(self.stepping.x)
         found = self.best or Attempt(x, ending)
-        if not (self.thrifty or self.progress.accepts(found.x)):
+        if not (self.feasibility_only or self.progress.accepts(found.x)):
             points = (found.x, self.tightened(self.stepping.x), x)
             found = replace(found, x=min(points, key=self.progress.rank))
         return replace(found, ending=ending, reason=reason)
@@ -138,8 +144,8 @@ class Settling:
             if stepping.gain <= _ROUGH * stepping.size(local) and self._is_free(step):
                 break
 
-    def _is_free(self, step: Step) -> bool:
-        return not step.held_back and (self.thrifty or not step.overdrawn.any())
+    def _is_free(self, step: LocalStep) -> bool:
+        return not step.held_back and (self.feasibility_only or not step.exceeded.any())
 
     # The exact one
 
@@ -147,8 +153,8 @@ class Settling:
         self.work.note("exact steps on the rows in doubt")
         stepping, failures = self.stepping, 0
         chosen, rounded = smoothing.in_doubt(stepping.x), smoothing.problem()
-        if smoothing.is_needed and (walls := smoothing.walls):
-            pull = smoothing.stiffness * float(np.maximum(walls.at(stepping.x).t, 0.0).sum())
+        if smoothing.is_needed and (row_limits := smoothing.row_limits):
+            pull = smoothing.stiffness * float(np.maximum(row_limits.at(stepping.x).t, 0.0).sum())
             stepping.expect_price(-1, pull)
         stepping.begin(stepping.x)
         for _ in range(_MOST_EXACT_STEPS):
@@ -176,15 +182,19 @@ class Settling:
         own = abs(local.oracle.value(x) + self.psi.value(x)) / self.stepping.size(local)
         shrink = self._shrink * min(max(_AFFORDABLE * own, _LEAST_SHRINK), 1.0)
         return (
-            local if self.thrifty or 1 - shrink == local.share else replace(local, share=1 - shrink)
+            local
+            if self.feasibility_only or 1 - shrink == local.share
+            else replace(local, share=1 - shrink)
         )
 
-    def _proves(self, step: Step, working: dict[Hashable, Working], again: bool) -> Offers[bool]:
+    def _proves(
+        self, step: LocalStep, working: dict[Hashable, Working], again: bool
+    ) -> Offers[bool]:
         point = self.tightened(step.minorant.z)
         if self.progress.objection(point):  # Clarabel meets ψ's linear rows only to its tolerance
             point = self.tightened(restored(self.psi.description, point))
         proved = yield from self._offered(point, step)
-        if proved and (self.thrifty or self.progress.closes_rigorously(point)):
+        if proved and (self.feasibility_only or self.progress.closes_rigorously(point)):
             return True
         if working and step.exact and (polished := self.local.polished(step, working)):
             step, point = polished, self.tightened(polished.minorant.z)
@@ -197,12 +207,12 @@ class Settling:
         inside = self.local.inside(step, working, spare)
         return (inside is not None and (yield from self._offered(point, inside))) or proved
 
-    def _offered(self, point: Array, step: Step) -> Offers[bool]:
+    def _offered(self, point: Array, step: LocalStep) -> Offers[bool]:
         progress, found = self.progress, proposed(self.local, self.psi, step)
         attempt = Attempt(
             point, Ending.DONE, dual=found.dual, multipliers=(step.minorant, found.slope)
         )
-        if self.thrifty:
+        if self.feasibility_only:
             self.best = attempt
             for dual in found.versions():
                 if (yield from offer_against_budgets(self.work, dual)):

@@ -13,7 +13,7 @@ from ....form.atoms import Huber, PosPower, Separable, Square
 from ....form.blocks import Blocks
 from ....form.rows import Rows
 from ...oracle import Block, Oracle
-from ...oracle.budgets import BudgetOracle
+from ...oracle.priced import BudgetOracle
 from .working import fingerprints, is_rare, weights_of
 
 _FIRST_WIDTH = 2  # times the rows' mean distance from their kinks
@@ -42,24 +42,26 @@ class Smoothing:
     ) -> None:
         """`worth` is about what the objective can gain from x."""
         self.oracle, self.budgets = oracle, [budget for budget in budgets if not budget.rowwise]
-        self.walls = next((b.oracle.rows.items[0] for b in budgets if b.rowwise), None)
+        self.row_limits = next((b.oracle.rows.items[0] for b in budgets if b.rowwise), None)
         oracles = [oracle, *(budget.oracle for budget in self.budgets)]
         self.hinges = [block for f in oracles for block in f.rows.items if is_kinked(block)]
-        self.blocks = [*self.hinges, self.walls] if self.walls else self.hinges
+        self.blocks = [*self.hinges, self.row_limits] if self.row_limits else self.hinges
         self.is_needed = not all(map(is_rare, self.blocks))  # or else the misses show the rows
         self.aim, self._doubtful = _PER_UNKNOWN * x.size + _SPARE, np.inf
         self.zones, self.stiffness = (
             {block.name: _first_zone(block, x) for block in self.hinges},
             0.0,
         )
-        if self.walls:
-            self.stiffness = _STIFFER * worth / (float(np.square(self.walls.at(x).t).sum()) or 1.0)
+        if self.row_limits:
+            self.stiffness = (
+                _STIFFER * worth / (float(np.square(self.row_limits.at(x).t).sum()) or 1.0)
+            )
 
     def problem(self) -> tuple[Oracle, list[BudgetOracle]]:
         own, blocks = self.oracle, self.oracle.rows.sum(self._rounded)
-        if walls := self.walls:
-            weights = np.full(walls.loss.size, self.stiffness / 2)
-            blocks.append(walls.with_loss(Separable(PosPower(2.0), weights)))
+        if row_limits := self.row_limits:
+            weights = np.full(row_limits.loss.size, self.stiffness / 2)
+            blocks.append(row_limits.with_loss(Separable(PosPower(2.0), weights)))
         budgets = [b._replace(oracle=b.oracle.transformed(self._rounded)) for b in self.budgets]
         budgets = [self._levelled(*pair) for pair in zip(self.budgets, budgets, strict=True)]
         return Oracle(Blocks(blocks), own.linear, own.constant, own.ridge), budgets
@@ -71,17 +73,22 @@ class Smoothing:
         w, (width, middle) = weights_of(block), self.zones[block.name]
         if not self.is_needed:  # then it only tells the scales, wherever the rows lie
             return [block.with_loss(Separable(Square(), w / (w.size * width)))]
-        tilt = w / 2 if block.tilt is None else w / 2 + block.tilt
+        linear_term = w / 2 if block.linear_term is None else w / 2 + block.linear_term
         loss, b = Separable(Huber(width / 2), w / (2 * width)), block.b + width * (middle - 0.5)
-        return [Block(Rows(loss, block.A, b, block.name, tilt if tilt.any() else None))]
+        return [
+            Block(Rows(loss, block.A, b, block.name, linear_term if linear_term.any() else None))
+        ]
 
     def _levelled(self, exact: BudgetOracle, rounded: BudgetOracle) -> BudgetOracle:
         """With the constant at which it is nowhere above the exact one, and equal at the kinks."""
         shift = 0.0
         for block in filter(is_kinked, exact.oracle.rows.items):
             width, middle = self.zones[block.name]
-            u, tilt = width * (middle - 0.5), 0.0 if block.tilt is None else block.tilt.sum()
-            shift += weights_of(block).sum() * (u * u / (2 * width) + u / 2) + tilt * u
+            u, linear_term = (
+                width * (middle - 0.5),
+                0.0 if block.linear_term is None else block.linear_term.sum(),
+            )
+            shift += weights_of(block).sum() * (u * u / (2 * width) + u / 2) + linear_term * u
         return rounded._replace(oracle=rounded.oracle.transformed(lambda b: [b], -shift))
 
     def blur(self, x: Array) -> float:
@@ -92,8 +99,10 @@ class Smoothing:
             total += float(
                 weights_of(block) @ (np.maximum(t, 0) - self.zones[block.name].slopes(t) * t)
             )
-        if self.walls:
-            total += self.stiffness * float(np.square(np.maximum(self.walls.at(x).t, 0.0)).sum())
+        if self.row_limits:
+            total += self.stiffness * float(
+                np.square(np.maximum(self.row_limits.at(x).t, 0.0)).sum()
+            )
         return total
 
     def in_doubt(self, x: Array) -> dict[Hashable, Array]:
@@ -116,9 +125,9 @@ class Smoothing:
             found[block.name] = np.where(live, np.abs(t), np.inf) / (
                 2 * reach or self.zones[block.name].width / self.aim
             )
-        if self.walls:
-            t = self.walls.at(x).t
-            found[self.walls.name] = np.maximum(-t, 0.0) / (
+        if self.row_limits:
+            t = self.row_limits.at(x).t
+            found[self.row_limits.name] = np.maximum(-t, 0.0) / (
                 abs(t.max()) or float(np.abs(t).mean()) or 1.0
             )
         return found
@@ -156,5 +165,5 @@ def _first_zone(block: Block, x: Array) -> Zone:
     w = weights_of(block)
     total = w.sum() or 1.0
     spread = float(w @ np.abs(np.where(w > 0, block.at(x).t, 0.0))) / total
-    rest = 0.0 if block.tilt is None else -block.tilt.sum() / total
+    rest = 0.0 if block.linear_term is None else -block.linear_term.sum() / total
     return Zone(_FIRST_WIDTH * spread or 1.0, min(max(rest, 0.0), 1.0))

@@ -12,9 +12,9 @@ import numpy as np
 from ....base import EPS, Array, largest
 from ...conic.polish import Solution
 from ...oracle import Oracle
-from ...oracle.budgets import BudgetOracle, priced
+from ...oracle.priced import BudgetOracle, priced
 from ...penalties import Penalty
-from .local import Care, Local, Step
+from .local import Care, Local, LocalStep
 from .norms import in_own_units
 from .working import Working
 
@@ -28,12 +28,12 @@ _FAINT_PRICE = 1e-4  # of its cap, at which a budget without a price still tells
 _NEAR = 1e-3  # of the objective: after a smaller gain, the exact curvature is worth its cost
 
 
-class Overdrawn(Exception):
+class BudgetsExceeded(Exception):
     """No price makes the budgets hold."""
 
 
 class Stepping:
-    """Unless it is `thrifty`, the caps rise until the budgets hold."""
+    """Unless it is `feasibility_only`, the caps rise until the budgets hold."""
 
     def __init__(
         self,
@@ -41,9 +41,14 @@ class Stepping:
         local: Local,
         psi: Penalty,
         tightened: Callable[[Array], Array],
-        thrifty: bool,
+        feasibility_only: bool,
     ) -> None:
-        self.x, self.psi, self.tightened, self.thrifty = x, psi, tightened, thrifty
+        self.x, self.psi, self.tightened, self.feasibility_only = (
+            x,
+            psi,
+            tightened,
+            feasibility_only,
+        )
         oracle, limits = local.oracle, [budget.oracle for budget in local.budgets]
         pull = _pull(x, [oracle, *limits])
         reach = np.where(pull > 0, 1 / np.sqrt(pull * x.size), 0.0)
@@ -62,13 +67,13 @@ class Stepping:
         self.worth = gain if 0 < gain < math.inf else 1.0  # about what the objective can gain
         self.prices, self.length = self.worth / sizes, math.sqrt(self.worth)
         self.gain, self._cut = math.inf, True
-        self.caps = (1 if thrifty else _FIRST_CAP) * self.prices
+        self.caps = (1 if feasibility_only else _FIRST_CAP) * self.prices
         self._likely = self.prices.copy()
         self._recent = deque[tuple[float, Array]](maxlen=_REMEMBERED)
         self._last: Solution | None = None
 
     def expect_price(self, k: int, price: float) -> None:
-        if price > 0 and not self.thrifty:
+        if price > 0 and not self.feasibility_only:
             self._likely[k], self.caps[k] = price, _FIRST_CAP * price
 
     def begin(self, x: Array, length: float | None = None) -> None:
@@ -88,8 +93,8 @@ class Stepping:
         own = abs(local.oracle.value(self.x) + self.psi.value(self.x))
         return max(own + float(self.prices[: constants.size] @ constants), EPS * self.worth)
 
-    def step(self, local: Local, working: Mapping[Hashable, Working], metric: Array) -> Step:
-        """Find one, and go along it as far as that lowers the objective and the overdrafts."""
+    def step(self, local: Local, working: Mapping[Hashable, Working], metric: Array) -> LocalStep:
+        """Find one, and go along it as far as that lowers the objective and the excesses."""
         own, x = slice(len(local.budgets)), self.x
         if self.gain == math.inf and not working:
             self.length = max(self.length, largest(local.oracle.at(x).gradient / np.sqrt(metric)))
@@ -98,12 +103,12 @@ class Stepping:
         while True:
             caps = self.caps[own].copy()
             step = local.step(x, working, self.prices[own], caps, sizes, self._last, care)
-            if self.thrifty or not step.overdrawn.any():
+            if self.feasibility_only or not step.exceeded.any():
                 break
-            self.caps[own] *= np.where(step.overdrawn, _CAP_RISE, 1.0)
+            self.caps[own] *= np.where(step.exceeded, _CAP_RISE, 1.0)
             if np.any(self.caps > _HIGHEST_CAP * self._likely):
-                raise Overdrawn
-            if working or local.is_smoothed:  # then the overdraft may be the model's fault alone
+                raise BudgetsExceeded
+            if working or local.is_smoothed:  # then the excess may be the model's fault alone
                 break
             # At too low a price the step would run far off, so it is found again.
             self.prices[own] = np.maximum(self.prices[own], step.prices)
@@ -117,25 +122,25 @@ class Stepping:
         self.prices[own] += max(share, 0.5) * (step.prices - self.prices[own])
         return step
 
-    def _along(self, local: Local, step: Step, share: float) -> Array:
+    def _along(self, local: Local, step: LocalStep, share: float) -> Array:
         x, end = step.centre, step.minorant.z
         point = end if share == 1 else x + share * (end - x)
         # Smoothing moves a level's best value. Without a price, though, nothing holds it at all.
         held = local.is_smoothed and step.prices.all()
-        return point if self.thrifty or held else self.tightened(point)
+        return point if self.feasibility_only or held else self.tightened(point)
 
-    def _searched(self, local: Local, step: Step) -> tuple[float, Array]:
+    def _searched(self, local: Local, step: LocalStep) -> tuple[float, Array]:
         """The share of the step to take, and the point that it reaches."""
         own, x = slice(len(local.budgets)), self.x
-        capped = step.overdrawn | np.array([budget.rowwise for budget in local.budgets], bool)
+        capped = step.exceeded | np.array([budget.rowwise for budget in local.budgets], bool)
         fines = np.where(capped, self.caps[own], np.maximum(2 * step.prices, self.prices[own]))
 
         def parts(point: Array) -> tuple[float, Array]:
-            overdrafts = [max(budget.oracle.value(point), 0.0) for budget in local.budgets]
-            return local.oracle.value(point) + self.psi.value(point), np.array(overdrafts)
+            excesses = [max(budget.oracle.value(point), 0.0) for budget in local.budgets]
+            return local.oracle.value(point) + self.psi.value(point), np.array(excesses)
 
-        def merit(value: float, overdrafts: Array) -> float:
-            return value + float(fines @ overdrafts) if np.isfinite(overdrafts).all() else math.inf
+        def merit(value: float, excesses: Array) -> float:
+            return value + float(fines @ excesses) if np.isfinite(excesses).all() else math.inf
 
         self._recent.append(parts(x))
         before, worst = merit(*self._recent[-1]), max(merit(*both) for both in self._recent)

@@ -35,9 +35,9 @@ class Working:
 
     @property
     def slope(self) -> Array:
-        """Of the decided rows, with the tilt of all."""
-        u, tilt = self.weights * self.sides, self.block.tilt
-        return self.block.A.tdot(u if tilt is None else u + tilt)
+        """Of the decided rows, with the linear term of all."""
+        u, linear_term = self.weights * self.sides, self.block.linear_term
+        return self.block.A.tdot(u if linear_term is None else u + linear_term)
 
     @property
     def costs(self) -> Array:

@@ -9,7 +9,7 @@ from kernels.rationals import cancelling, encloses, exact, magnitudes, scattered
 
 from hopss_model.base import EPS
 from hopss_model.kernels import Wide, exact_dot, exact_product, exact_sums, two_product
-from hopss_model.kernels.exact import two_sum
+from hopss_model.kernels.error_free import two_sum
 
 each_range = pytest.mark.parametrize("decades", [0, 8, 100])
 

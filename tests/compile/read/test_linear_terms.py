@@ -26,7 +26,9 @@ def exact(values):
 
 
 def tilts(oracle):
-    return np.concatenate([block.tilt for block in oracle.rows.items if block.tilt is not None])
+    return np.concatenate(
+        [block.linear_term for block in oracle.rows.items if block.linear_term is not None]
+    )
 
 
 def assert_same_function(model, f):
@@ -157,7 +159,7 @@ def test_what_a_move_leaves_over_is_folded():
 def test_a_division_that_would_round_is_not_made():
     oracle = hm.Model(cp.sum(cp.exp(3 * (X @ w))) - Y @ (X @ w)).oracle
     [block] = oracle.rows.items
-    moved = 3 * exact(np.zeros(M) if block.tilt is None else block.tilt)
+    moved = 3 * exact(np.zeros(M) if block.linear_term is None else block.linear_term)
     assert np.all((moved == 0) | (moved == -exact(Y))) and oracle.linear.all()
     assert_encloses(oracle, (-exact(Y) - moved) @ exact(X))
 
@@ -168,7 +170,7 @@ def test_data_that_differ_in_one_entry_are_told_apart(store):
     other, y = data.copy(), np.cos(np.arange(1000))
     other[997, 1] = np.nextafter(other[997, 1], 9)
     oracle = hm.Model(cp.sum(cp.exp(store(data) @ w)) - y @ (store(other) @ w)).oracle
-    assert oracle.rows.items[0].tilt is None
+    assert oracle.rows.items[0].linear_term is None
     assert_encloses(oracle, -exact(y) @ exact(other))
 
 
@@ -196,7 +198,9 @@ def test_the_rounding_of_two_terms_on_an_atoms_rows():
     missing = -exact(Y) - exact(SCALE) - exact(tilts(oracle))
     [block] = oracle.rows.items
     assert missing.any() and not oracle.linear.any()
-    assert np.all(abs(missing) <= exact(block.rows.rounding.weights * 2.0**-53 * abs(block.tilt)))
+    assert np.all(
+        abs(missing) <= exact(block.rows.rounding.weights * 2.0**-53 * abs(block.linear_term))
+    )
 
 
 @pytest.mark.parametrize("place", ["f", "psi"])
@@ -211,7 +215,7 @@ def test_sums_of_plain_terms(place):
     assert sums(X[0] @ w + 0.1).folding == sums(cp.sum(w) + 2 * w[0] + 1 + 2).folding == (0, 0)
 
 
-def test_a_parameter_in_the_tilt_alone():
+def test_a_parameter_in_the_linear_term_alone():
     y = cp.Parameter(M, value=Y)
     model = hm.Model(cp.sum(cp.exp(T)) - y @ T)
     y.value = SCALE

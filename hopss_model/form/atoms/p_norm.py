@@ -11,13 +11,13 @@ import scipy.sparse as sp
 
 from ...base import EPS, Array, largest
 from ...kernels import UP, Ball, Wide, enclosed_sum, summing_error, two_product
-from .loss import Leeway, Rigid, RowForm, Spread
+from .loss import DualMetric, Rigid, RowForm, Spread
 
 _POLE = 1e-8  # of the largest row, within which the curvature of a p below 2 is cut off
 _POWER_ROUNDINGS = 6  # of a quotient and a power, beside what the exponent makes of them
 
 
-class Norm(NamedTuple):
+class NormOfRows(NamedTuple):
     """What a `Match` holds in place of an atom."""
 
     p: float
@@ -75,8 +75,8 @@ class PNorm(Rigid):
         v = self._norm_and_slope(t)[1]
         return self.admitted(v if s is None else v + self.curvature(t).dot(s) / self.weight)
 
-    def dual_at_rest(self, tilt: Array | None) -> Array:
-        return np.zeros(self.size) if tilt is None else -tilt / self.weight
+    def dual_at_rest(self, linear_term: Array | None) -> Array:
+        return np.zeros(self.size) if linear_term is None else -linear_term / self.weight
 
     def admitted(self, v: Array) -> Array:
         length = enclosed_norm(v, self._q).upper
@@ -91,11 +91,11 @@ class PNorm(Rigid):
     def tangent(self, t: Array, v: Array, precise: bool, roundings: float = 0.0) -> Ball:
         return enclosed_sum(self.weight * v * t, 2 + roundings, precise)
 
-    def leeway(self, v: Array, rho: float) -> Leeway:
+    def dual_metric(self, v: Array, rho: float) -> DualMetric:
         # A correction's Euclidean length is at most ρ√K, and it must stay in the ball.
         room = max(1 - enclosed_norm(v, self._q).upper, 0.0)
         room *= self.size ** min(0.5 - 1 / self._q, 0.0)
-        return Leeway(None, np.full(self.size, (self.weight * room / rho) ** 2 / UP))
+        return DualMetric(None, np.full(self.size, (self.weight * room / rho) ** 2 / UP))
 
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
         norm = enclosed_norm(t, self.p, precise)
@@ -103,5 +103,5 @@ class PNorm(Rigid):
         error = UP * self.weight * norm.radius + summing_error(1) * value
         return Spread(Ball(value, error), value, np.full(self.size, UP * self.weight))
 
-    def bounded_below(self, tilt: Array | None) -> bool:
-        return tilt is None
+    def bounded_below(self, linear_term: Array | None) -> bool:
+        return linear_term is None

@@ -1,4 +1,4 @@
-"""The lean form of a model: with its many rows out of ψ, wherever they were written."""
+"""The reduced form of a model: with its many rows out of ψ, wherever they were written."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from ..read.reader import Declined
 from ..read.summands import Weighted
 from ..read.tree import is_finite, leaves, nodes
 from ..reading import LEAST_ROWS, Reading
-from .assembly import Lean, assembled
+from .assembly import Reduction, assembled
 from .definitions import put_in
 from .draft import Allowance, Draft, Part, Stack, Sum
 from .epigraphs import Curved, is_cone, lower_onto, of_cone, of_inequality, of_two_cones
@@ -38,12 +38,12 @@ _EQUALITIES = ("Equality", "Zero")
 _PLAIN_ATTRIBUTES = {"nonneg", "nonpos", "pos", "neg", "bounds"}
 
 
-def lean_of(reading: Reading) -> Lean | None:
+def reduction_of(reading: Reading) -> Reduction | None:
     """None if nothing would be gained."""
-    if "lean" not in reading.kept:
+    if "reduction" not in reading.kept:
         with np.errstate(all="ignore"):
-            reading.kept["lean"] = _lean(reading) if _may_gain(reading) else None
-    return reading.kept["lean"]
+            reading.kept["reduction"] = _reduction(reading) if _may_gain(reading) else None
+    return reading.kept["reduction"]
 
 
 def _bulk(root: Any) -> int:
@@ -98,7 +98,7 @@ def _in_residuals(reading: Reading) -> set[int]:
     return found
 
 
-def _lean(reading: Reading) -> Lean | None:
+def _reduction(reading: Reading) -> Reduction | None:
     """Each variable that cannot be eliminated changes what else can be, so this may start again."""
     held = [_variables(constraint) for constraint in reading.psi.constraints]
     tied = set().union(*(own for own in held if len(own) > 1))
@@ -112,7 +112,7 @@ def _lean(reading: Reading) -> Lean | None:
         attempt = _Attempt(reading, long, held)
         with suppress(Declined, ModelError):  # the reading as written tells what is wrong
             if not (stuck := attempt.run()):
-                return attempt.lean()
+                return attempt.reduction()
             if long:
                 long = [v for v in long if v.id not in stuck]
                 continue
@@ -160,18 +160,24 @@ class _Attempt:
             left = [v for v in left if v is not variable]
         return {v.id for v in left}
 
-    def lean(self) -> Lean | None:
+    def reduction(self) -> Reduction | None:
         draft = self.draft
         by_rows = self._by_rows()
         if draft.equalities.alive.any() or not (self.long or self.lifted or by_rows.any()):
             return None
-        lean = assembled(
+        reduction = assembled(
             self.reading, draft, self.long, self.nodes, self.constraints, by_rows, self.lifted
         )
         norms = self.unknowns <= _FEW_UNKNOWNS and any(map(_is_odd_norm, self.lifted))
         left = sum(map(_bulk, [*(node for node, _ in self.nodes), *self.constraints]))
-        gains = lean.rows >= self.tall and (left < LEAST_ROWS or _STEPS * left <= lean.rows)
-        return lean if lean.is_smooth or norms or gains or self.reading.psi.coneless else None
+        gains = reduction.rows >= self.tall and (
+            left < LEAST_ROWS or _STEPS * left <= reduction.rows
+        )
+        return (
+            reduction
+            if reduction.is_smooth or norms or gains or self.reading.psi.coneless
+            else None
+        )
 
     def _tried(self, add: Callable[[Draft, Sum], None]) -> bool:
         """Whether `add(draft, sum)` works. It is tried on a blank draft, as it may fail halfway."""

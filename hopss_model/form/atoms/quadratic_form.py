@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from ...base import Array, Matrix
 from ...base.sealing import fact
 from ...kernels import UP, Ball, Wide, enclosed_sum, exact_product, summing_error, two_product
-from .loss import Leeway, Loss, RowForm, Spread, Tail
+from .loss import DualMetric, Loss, RowForm, Spread, Tail
 
 
 class QuadraticForm(Loss):
@@ -53,7 +53,7 @@ class QuadraticForm(Loss):
     def dual_point(self, t: Array, s: Array | None) -> Array:
         return t if s is None else t + s
 
-    def dual_at_rest(self, tilt: Array | None) -> Array:
+    def dual_at_rest(self, linear_term: Array | None) -> Array:
         return np.zeros(self.size)
 
     def admitted(self, v: Array) -> Array:
@@ -82,10 +82,10 @@ class QuadraticForm(Loss):
         height = self._form(t, v, precise) - self._form(v / 2, v, precise)
         return height.widened(summing_error(roundings) * height.size)
 
-    def leeway(self, v: Array, rho: float) -> Leeway:
+    def dual_metric(self, v: Array, rho: float) -> DualMetric:
         # Any share of the Hessian will do, and a power of two keeps P's null space.
         share, exponent = math.frexp(self.weight)
-        return Leeway(None, self.matrix if share == 0.5 else math.ldexp(1.0, exponent) * self.P)
+        return DualMetric(None, self.matrix if share == 0.5 else math.ldexp(1.0, exponent) * self.P)
 
     def spread(self, t: Array, radius: Array | float, precise: bool) -> Spread:
         slope = self.exact_slope(t).rounded() if precise else self.slope(t)
@@ -93,7 +93,7 @@ class QuadraticForm(Loss):
         terms = float(np.abs(t) @ np.abs(slope.mid)) / 2
         return Spread(self._form(t / 2, t, precise), terms, steepest)
 
-    def tail(self, s: Array, noise: Array, tilt: Array | None) -> Tail:
+    def tail(self, s: Array, noise: Array, linear_term: Array | None) -> Tail:
         flat = np.all(np.abs(self.exact_slope(s).rounded().mid) <= self._magnitudes @ noise)
         return Tail(np.zeros(self.size) if flat else None)
 
@@ -103,5 +103,5 @@ class QuadraticForm(Loss):
     def tied(self, earlier: Array, t: Array, tries: Sequence[Array]) -> RowForm:
         return self._hessian
 
-    def bounded_below(self, tilt: Array | None) -> bool:
-        return tilt is None
+    def bounded_below(self, linear_term: Array | None) -> bool:
+        return linear_term is None

@@ -7,14 +7,18 @@ from form.atoms.formulas import DIGITS, precisely
 from form.atoms.losses import LOSSES, SIZE, row_values
 
 from hopss_model.base import EPS
-from hopss_model.check.rows import row_values as values_at
-from hopss_model.check.rows import tangent_of_rows, value_of_rows
+from hopss_model.check.enclosures import row_values as values_at
+from hopss_model.check.enclosures import tangent_of_rows, value_of_rows
 from hopss_model.form.maps import LinearMap
 from hopss_model.form.rows import Rows
 
 each_block = pytest.mark.parametrize(
-    ("name", "far", "tilted"),
-    [(name, far, tilted) for name in LOSSES for far, tilted in ((1.0, False), (1e9, True))],
+    ("name", "far", "has_linear_term"),
+    [
+        (name, far, has_linear_term)
+        for name in LOSSES
+        for far, has_linear_term in ((1.0, False), (1e9, True))
+    ],
 )
 
 
@@ -24,21 +28,21 @@ def many_digits():
         yield
 
 
-def block_at(name, far, tilted):
+def block_at(name, far, has_linear_term):
     """A block, a point at which Ax is `far` times its rows, and those rows exactly."""
     loss, rng = LOSSES[name].loss, np.random.default_rng(0)
     M, x = rng.normal(size=(SIZE, 3)), far * rng.normal(size=3)
     b = row_values(loss, rng, 1.0) - M @ x
-    # The tilt cancels most of the slope, as counts do near a fit.
-    tilt = -0.999 * loss.evaluate(M @ x + b)[1] if tilted else None
-    block = Rows(loss, LinearMap.of_matrix(M), b, name, tilt)
+    # The linear term cancels most of the slope, as counts do near a fit.
+    linear_term = -0.999 * loss.evaluate(M @ x + b)[1] if has_linear_term else None
+    block = Rows(loss, LinearMap.of_matrix(M), b, name, linear_term)
     return block, precisely(M), x, precisely(M) @ precisely(x) + b
 
 
 @each_block
-def test_value(name, far, tilted):
-    block, _, x, t = block_at(name, far, tilted)
-    truth = LOSSES[name].value(t) + (t @ block.tilt if tilted else 0)
+def test_value(name, far, has_linear_term):
+    block, _, x, t = block_at(name, far, has_linear_term)
+    truth = LOSSES[name].value(t) + (t @ block.linear_term if has_linear_term else 0)
     quick, precise = (
         value_of_rows(block, values_at(block, x, precise), precise) for precise in (False, True)
     )
@@ -49,11 +53,11 @@ def test_value(name, far, tilted):
 
 
 @each_block
-def test_tangent(name, far, tilted):
-    block, M, x, t = block_at(name, far, tilted)
+def test_tangent(name, far, has_linear_term):
+    block, M, x, t = block_at(name, far, has_linear_term)
     v = block.loss.dual_point(block.A.affine(x, block.b), 0.01 * np.cos(np.arange(SIZE)))
     own = LOSSES[name].slope(v)
-    u = own + block.tilt if tilted else own
+    u = own + block.linear_term if has_linear_term else own
     height, slope = u @ t - LOSSES[name].conjugate(own), u @ M
     quick, precise = (
         tangent_of_rows(block, values_at(block, x, precise), v, precise)

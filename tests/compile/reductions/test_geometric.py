@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import hopss_model as hm
-from hopss_model.check.logarithms import exponential_bound
+from hopss_model.check.exponentiating import exponential_bound
 
 
 def solved(problem, **options):

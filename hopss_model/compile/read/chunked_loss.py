@@ -21,14 +21,14 @@ from ...form.rows import Rows
 from ...kernels import Ball
 from .affine import Affine
 from .describe import describe
+from .gathering import Domain, Gathered, SmoothPart, merged, smooth_of
 from .layout import Layout
+from .linear_terms import with_linear_terms
 from .reader import Reader
 from .refusals import as_scalar, check_values
 from .rules import Match, match
-from .smooth import Domain, Gathered, SmoothPart, merged, smooth_of
-from .summands import Descent
+from .summands import SumWalk
 from .tally import added
-from .tilts import tilted
 from .tree import leaves, stored_value, value_of
 
 Loss = Callable[[Any, Any], cp.Expression]
@@ -100,7 +100,7 @@ def _smooth(
     rest: _Rest = rows.rest()
     labels = [f"{label}, and its like in each of {len(pieces)} chunks" for label in rest.labels]
     smooth = smooth_of(rows, rest.linear, rest.constant, rest.ridge)
-    return Gathered(smooth, labels, rest.domains, rest.tilted, rows.sources())
+    return Gathered(smooth, labels, rest.domains, rest.has_linear_term, rows.sources())
 
 
 def _unknowns(expression: cp.Expression) -> tuple[list[cp.Variable], list[cp.Parameter]]:
@@ -163,7 +163,7 @@ class _Rest:
     ridge: Ridge
     domains: list[Domain]
     labels: list[str]
-    tilted: bool
+    has_linear_term: bool
 
     def __add__(self, other: _Rest) -> _Rest:
         ridge, constant = self.ridge.merged(other.ridge)
@@ -173,7 +173,7 @@ class _Rest:
             ridge,
             self.domains + other.domains,
             self.labels,
-            self.tilted or other.tilted,
+            self.has_linear_term or other.has_linear_term,
         )
 
 
@@ -203,7 +203,7 @@ def _read(frozen: bytes, number: int, parts: list[Matrix], y: Any) -> Chunk:
         for k, rows in enumerate(part.blocks)
     ]
     labels = [str(label) for label in part.labels]
-    rest = _Rest(part.linear, part.constant, part.ridge, domains, labels, part.tilted)
+    rest = _Rest(part.linear, part.constant, part.ridge, domains, labels, part.has_linear_term)
     chunk = Chunk.of(terms, rest)
     chunk.source = ChunkLoss(expression, layout, list(zip(parameters, values, strict=True)))
     return chunk
@@ -233,17 +233,17 @@ def _smooth_part(expression: cp.Expression, layout: Layout) -> SmoothPart:
             )
     check_values([leaf for leaf in found if leaf.is_constant()], [expression], [])
     reader = Reader(layout, {}, not any(leaf.is_complex() for leaf in found))
-    descent = Descent(reader, expression)
+    walk = SumWalk(reader, expression)
     matches: list[tuple[cp.Expression, Match]] = []
-    for node, w in descent.nodes:
+    for node, w in walk.nodes:
         if not (matched := match(reader, node, w)):
             raise ModelError(
                 f"the term {describe(node)} of the loss is not a smooth atom of an affine "
                 "expression; a penalty belongs in psi"
             )
         matches.append((node, matched))
-    matches = tilted(descent, matches)
-    if not (sums := descent.summands()).finite:
+    matches = with_linear_terms(walk, matches)
+    if not (sums := walk.summands()).finite:
         raise ModelError("a linear or constant term of the loss is NaN or infinite")
     return SmoothPart(merged(matches), sums)
 

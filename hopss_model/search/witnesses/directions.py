@@ -58,11 +58,11 @@ def _tied(
 def _least_slope(block: Block, d: Array) -> float:
     """The slope at infinity, less all that a sharper version of d could take off it."""
     s, noise = along(block, d)
-    if (slopes := block.loss.tail(s, noise, block.tilt).slopes) is None:
+    if (slopes := block.loss.tail(s, noise, block.linear_term).slopes) is None:
         return math.inf
-    tilt = 0.0 if block.tilt is None else block.tilt
-    doubt = weighted_sum(np.abs(slopes) + np.abs(tilt), _SHARPENING / _NOISE * noise)
-    return weighted_sum(slopes + tilt, s) - doubt
+    linear_term = 0.0 if block.linear_term is None else block.linear_term
+    doubt = weighted_sum(np.abs(slopes) + np.abs(linear_term), _SHARPENING / _NOISE * noise)
+    return weighted_sum(slopes + linear_term, s) - doubt
 
 
 def _rises(oracle: Oracle, psi: Description, d: Array) -> bool:
@@ -74,7 +74,7 @@ def _rises(oracle: Oracle, psi: Description, d: Array) -> bool:
 def _slope_at_infinity(block: Block, d: Array) -> Array:
     """A subgradient at d of the slope at infinity, leaving out the rows that d sends uphill."""
     slopes = block.loss.finite_slopes(*along(block, d))
-    return block.A.tdot(slopes if block.tilt is None else slopes + block.tilt)
+    return block.A.tdot(slopes if block.linear_term is None else slopes + block.linear_term)
 
 
 class _Normal(NamedTuple):

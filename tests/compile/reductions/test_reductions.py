@@ -14,7 +14,7 @@ from scipy.optimize import linprog
 
 import hopss_model as hm
 from hopss_model.api.model import source_of
-from hopss_model.compile.reductions.lean import lean_of
+from hopss_model.compile.reductions.reducing import reduction_of
 from hopss_model.search.conic.program import Program
 
 pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
@@ -25,8 +25,8 @@ def flat(dual):
     return np.concatenate([np.ravel(part) for part in (dual if isinstance(dual, list) else [dual])])
 
 
-def lean_form(problem):
-    return lean_of(source_of(hm.Model.from_problem(problem)).read())
+def reduced_form(problem):
+    return reduction_of(source_of(hm.Model.from_problem(problem)).read())
 
 
 @pytest.fixture
@@ -47,7 +47,7 @@ def test_values_and_duals_are_clarabels(kind, seed):
     ours, theirs = build(kind, seed), build(kind, seed)
     result, optimum = hm.solve(ours), theirs.solve(**TIGHT)
     assert result.status == "optimal"
-    if not lean_form(ours).is_smooth:
+    if not reduced_form(ours).is_smooth:
         assert "conic solve" not in result.message
     assert result.rigorous
     assert ours.objective.value == pytest.approx(optimum, rel=1e-7)

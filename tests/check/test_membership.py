@@ -8,7 +8,7 @@ import pytest
 from check.cone_formulas import CONES, DIGITS, in_cone, in_dual, on_boundary
 from check.spoiling import SPOILERS, spoiled
 
-from hopss_model.check.cones import in_curved_cones, into_dual
+from hopss_model.check.membership import in_curved_cones, into_dual
 from hopss_model.form.cones import Cone, ConeLayout
 
 each_cone = pytest.mark.parametrize("cone", CONES, ids=str)

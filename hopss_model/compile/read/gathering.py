@@ -37,7 +37,7 @@ class Gathered(NamedTuple):
     smooth: Smooth
     labels: Sequence[Any]
     domains: list[Domain]
-    tilted: bool  # some linear term is held by a block
+    has_linear_term: bool  # some linear term is held by a block
     losses: Blocks[Any] | None = None  # as they were written, if f is in chunks
 
 
@@ -69,7 +69,7 @@ def loss_of(found: Match) -> tuple[atoms.Loss, Array | None]:
         return atoms.Separable(kind, found.weights), None
     if isinstance(kind, int):
         return atoms.LogSumExp(found.weights, kind), np.arange(size).reshape(-1, kind).T.ravel()
-    if isinstance(kind, atoms.Norm):
+    if isinstance(kind, atoms.NormOfRows):
         return atoms.PNorm(kind.p, float(found.weights[0]), size), None
     if isinstance(kind, atoms.Scaled):
         return atoms.Perspective(kind.atom, found.weights), None
@@ -77,7 +77,7 @@ def loss_of(found: Match) -> tuple[atoms.Loss, Array | None]:
 
 
 def slope_of(found: Match, t: Array) -> Array:
-    """Without the tilt."""
+    """Without the linear term."""
     loss, order = loss_of(found)
     return loss.evaluate(t)[1] if order is None else loss.evaluate(t[order])[1][np.argsort(order)]
 
@@ -89,7 +89,7 @@ def values_of(found: Match, x: Array) -> Array:
         return found.weights * t[-1] * atom.atom.derivative(t[:-1] / t[-1], 0)
     assert isinstance(atom, atoms.Atom)
     values = found.weights * np.where(t <= atom.edge, atom.value_at_edge(), atom.derivative(t, 0))
-    values += 0.0 if found.tilt is None else found.tilt * t
+    values += 0.0 if found.linear_term is None else found.linear_term * t
     return values + (0.0 if found.constant is None else found.constant.high)
 
 
@@ -111,7 +111,7 @@ class SmoothPart:
         self.domains: list[Domain] = []
         self.labels: list[Label] = []
         for label, found in terms:
-            numbers = (found.weights, found.argument.offset, found.tilt)
+            numbers = (found.weights, found.argument.offset, found.linear_term)
             if not all(part is None or is_finite(stored(part)) for part in numbers):
                 raise ModelError(f"the term {label} has a weight or offset that is NaN or infinite")
             self.labels.append(label)
@@ -120,20 +120,22 @@ class SmoothPart:
             self.blocks.append(Rows.empty(n))
 
     @property
-    def tilted(self) -> bool:
-        return any(block.tilt is not None for block in self.blocks)
+    def has_linear_term(self) -> bool:
+        return any(block.linear_term is not None for block in self.blocks)
 
     def gathered(self) -> Gathered:
         smooth = smooth_of(Blocks(self.blocks), self.linear, self.constant, self.ridge)
-        return Gathered(smooth, self.labels, self.domains, self.tilted)
+        return Gathered(smooth, self.labels, self.domains, self.has_linear_term)
 
     def _add(self, label: Label, found: Match) -> None:
         n, argument = self.linear.mid.size, found.argument
-        tilt = found.tilt if found.tilt is not None and found.tilt.any() else None
+        linear_term = (
+            found.linear_term if found.linear_term is not None and found.linear_term.any() else None
+        )
         self._add_domains(label, found)
-        if tilt is None and is_zero(found.weights):
+        if linear_term is None and is_zero(found.weights):
             return
-        if tilt is None and (ridge := ridge_of(found, n)):
+        if linear_term is None and (ridge := ridge_of(found, n)):
             if not is_zero(self.ridge.mu):
                 ridge, constant = self.ridge.merged(ridge)
                 self.constant = added(self.constant, constant)
@@ -141,11 +143,14 @@ class SmoothPart:
             return
         loss, order = loss_of(found)
         if order is not None:
-            argument, tilt = argument.gathered(order), None if tilt is None else tilt[order]
+            argument, linear_term = (
+                argument.gathered(order),
+                None if linear_term is None else linear_term[order],
+            )
         offset = 0.0 if is_zero(argument.offset) else argument.offset
         A, rounding = argument.rounded_map(n)
         rounding = rounding._replace(weights=found.roundings, added=found.added)
-        self.blocks.append(Rows(loss, A, offset, label.name, tilt, rounding))
+        self.blocks.append(Rows(loss, A, offset, label.name, linear_term, rounding))
 
     def _add_domains(self, label: Label, found: Match) -> None:
         argument, edge = found.argument, getattr(found.kind, "edge", -math.inf)
@@ -187,7 +192,7 @@ def stacked(parts: tuple[Match, ...]) -> Match:
         parts[0].kind,
         Affine.stack([part.argument for part in parts]),
         np.concatenate([part.weights for part in parts]),
-        tilt=joined("tilt", float),
+        linear_term=joined("linear_term", float),
         nonneg=parts[0].nonneg,
         zero=joined("zero", bool),
         roundings=max(part.roundings for part in parts),

@@ -22,7 +22,7 @@ from ..kernels import UP, Ball, Wide, enclosed_sum, summing_error
 
 # A row that is below its domain's edge by no more than this share of its terms is on the edge.
 EDGE_NOISE = 4 * EPS
-# A constant that a rewrite adds is met again in the rows, in their tilt and in their rounding.
+# A constant that a rewrite adds is met again in the rows, their linear term and their rounding.
 ADDED_TERMS = 4
 
 
@@ -78,7 +78,11 @@ def row_values(block: Rows, x: Array, precise: bool) -> RowValues:
     rows = rows.normalised()
     t, low, radius = rows.high, rows.low, rows.radius
     # Rows that count for nothing may hold junk that overflows.
-    idle = block.loss.idle() if block.tilt is None else block.loss.idle() & (block.tilt == 0)
+    idle = (
+        block.loss.idle()
+        if block.linear_term is None
+        else block.loss.idle() & (block.linear_term == 0)
+    )
     t[idle], low[idle], radius[idle] = 0.0, 0.0, 0.0
     if (outside := block.loss.room(t) < 0).any():
         terms = block.A.absolute(x, zeros)[0] + np.abs(block.b)
@@ -99,11 +103,11 @@ def value_of_rows(block: Rows, rows: RowValues, precise: bool) -> RowsValue:
         rows = rows._replace(radius=rows.radius + np.abs(rows.low))
     value, terms, steepest = block.loss.spread(rows.t, rows.reach, precise)
     moved = float(steepest @ np.abs(rows.t)) / 4 if precise else 0.0
-    if block.tilt is not None:
-        products = block.tilt * rows.t
+    if block.linear_term is not None:
+        products = block.linear_term * rows.t
         value += enclosed_sum(products, 1, precise)
         terms += float(np.abs(products).sum())
-        steepest = steepest + np.abs(block.tilt)
+        steepest = steepest + np.abs(block.linear_term)
     if roundings := block.rounding.weights:
         value = value.widened(summing_error(roundings) * (terms + value.radius))
     return RowsValue(value.widened(rows.worst(steepest)), terms + moved, block.rounding.added)
@@ -128,16 +132,16 @@ class RowsTangent(NamedTuple):
 
 
 def tangent_of_rows(block: Rows, rows: RowValues, v: Array, precise: bool) -> RowsTangent:
-    """By Fenchel's inequality, loss(t') + ⟨tilt, t'⟩ ≥ ⟨u + tilt, t'⟩ − loss*(u) for every t'.
+    """By Fenchel's inequality, loss(t') + ⟨c, t'⟩ ≥ ⟨u + c, t'⟩ − loss*(u) for every t'.
 
     That is taken with the exact weights and the exact A, which ours are within `Rounding` of.
     """
     loss, rounding = block.loss, block.rounding
     height, u = loss.tangent(rows.t, v, precise, rounding.weights), loss.slope(v)
     sizes = u.size
-    if block.tilt is not None:
-        height += enclosed_sum(block.tilt * rows.t, 1 + rounding.weights, precise)
-        u, sizes = u + Ball(block.tilt), sizes + np.abs(block.tilt)
+    if block.linear_term is not None:
+        height += enclosed_sum(block.linear_term * rows.t, 1 + rounding.weights, precise)
+        u, sizes = u + Ball(block.linear_term), sizes + np.abs(block.linear_term)
     doubt = summing_error(rounding.weights) * sizes if rounding.weights else 0.0
     u = u.widened(doubt) if rounding.weights else u
     height = height.widened(rows.worst(u.size))
@@ -148,11 +152,11 @@ def tangent_of_rows(block: Rows, rows: RowValues, v: Array, precise: bool) -> Ro
         )
     height += enclosed_sum(u.mid * rows.low, 1).widened(UP * float(u.radius @ np.abs(rows.low)))
     exact = loss.exact_slope(v)
-    exact = exact if block.tilt is None else exact + Wide.of(block.tilt)
+    exact = exact if block.linear_term is None else exact + Wide.of(block.linear_term)
     if rounding.A_share:
         doubt = doubt + _share_left(block, loss.size) * sizes
-    if block.tilt is not None and not is_zero(doubt):
-        # A tilt that cancels its row's slope exactly has the weight of that row, roundings and all.
+    if block.linear_term is not None and not is_zero(doubt):
+        # A linear term that cancels its row's slope exactly has that row's weight, as rounded.
         doubt = np.where(exact.high + exact.low == 0, 0.0, doubt)
     total = precise_transposed(block.A, Wide(exact.high, exact.low, exact.radius + doubt))
     if rounding.A_share:
@@ -164,7 +168,7 @@ def tangent_of_rows(block: Rows, rows: RowValues, v: Array, precise: bool) -> Ro
 def slope_terms(block: Rows, v: Array) -> Array:
     """The size of the terms in each entry of the block's slope."""
     u = np.abs(block.loss.slope(v).mid)
-    u = u if block.tilt is None else u + np.abs(block.tilt)
+    u = u if block.linear_term is None else u + np.abs(block.linear_term)
     return block.A.absolute(np.zeros(block.A.shape[1]), u)[1]
 
 
