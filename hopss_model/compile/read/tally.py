@@ -61,6 +61,12 @@ class Tally:
             if term.data is None:
                 self.add_products(term.rows, weights.mapped(itemgetter(term.span)), term.factor)
 
+    def add_all(self, other: Tally) -> None:
+        for at, terms in other._shares:
+            self.add(at, terms)
+        if isinstance(other._radius, np.ndarray):
+            self.widen(other._radius)
+
     def add_unless_cancelled(self, other: Tally, radius: Array) -> None:
         """Add other ± radius, but for the entries in which its shares add up to zero."""
         if not is_zero(left := other._sum().mid != 0):

@@ -6,6 +6,7 @@ Its columns are the reading's, and then a few extra ones.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
@@ -51,6 +52,11 @@ class Sum:
         self.constant.add(None, np.array([sums.constant]))
         if sums.folding.constant:
             self.constant.widen(sums.folding.constant)
+
+    def add_all(self, other: Sum) -> None:
+        self.terms += other.terms
+        self.linear.add_all(other.linear)
+        self.constant.add_all(other.constant)
 
     def costs(self, span: slice) -> Extended | None:
         """To serve as weights. None if digits have cancelled."""
@@ -155,6 +161,16 @@ class Draft:
     def sums(self) -> Iterator[Sum]:
         yield self.objective
         yield from (allowance.total for allowance in self.allowances)
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """A lifting that is declined halfway leaves no extra variable and no allowance."""
+        extras, allowances = len(self.extras), len(self.allowances)
+        try:
+            yield
+        except Declined:
+            del self.extras[extras:], self.allowances[allowances:]
+            raise
 
     def extra(self, best: Callable[[Array], float]) -> int:
         """The column of a new variable."""

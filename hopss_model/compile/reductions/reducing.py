@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from ...base import ModelError
+from ...base import Array, ModelError
 from ..read.applied import coneless
 from ..read.attributes import attribute_rows
 from ..read.layout import has_pattern
@@ -179,15 +177,6 @@ class _Attempt:
             else None
         )
 
-    def _tried(self, add: Callable[[Draft, Sum], None]) -> bool:
-        """Whether `add(draft, sum)` works. It is tried on a blank draft, as it may fail halfway."""
-        blank = Draft(self.draft.reader)
-        try:
-            add(blank, blank.objective)
-        except Declined:
-            return False
-        return True
-
     def _lift_terms(self) -> None:
         terms = self.reading.psi.terms.nodes
         rows = Counter[str]()
@@ -196,15 +185,24 @@ class _Attempt:
                 _bulk(node) if node.size == 1 and _bulk(node) <= MOST_PIECES else 0
             )
         for node, w in terms:
-            add = partial(add_node, node=node, w=w)
             # Small terms count together, as a loop over the rows writes them.
             tall = max(_bulk(node), rows[name_of(node)] * (node.size == 1)) >= self.tall
             tall = tall or (_is_odd_norm(node) and self.unknowns <= _FEW_UNKNOWNS)
-            if (tall or _variables(node) & self.ids or coneless([node])) and self._tried(add):
-                add(self.draft, self.draft.objective)
+            wanted = tall or _variables(node) & self.ids or coneless([node])
+            if wanted and self._lift(node, w):
                 self.lifted.append(node)
             else:
                 self.nodes.append((node, w))
+
+    def _lift(self, node: Any, w: Array) -> bool:
+        """Whether the term could be moved into the objective's rows."""
+        try:
+            with self.draft.all_or_nothing():
+                add_node(self.draft, own := Sum(self.draft.width), node, w)
+        except Declined:
+            return False
+        self.draft.objective.add_all(own)
+        return True
 
     def _sort_constraints(self) -> None:
         draft, reader, inequalities, equalities = self.draft, self.draft.reader, [], []
@@ -248,12 +246,11 @@ class _Attempt:
 
     def _add_budget(self, constraint: Any) -> None:
         sign = _SIGNS[name_of(constraint)]
-        parts = [entry(constraint.expr, k) for k in range(constraint.size)]
-        if not all(self._tried(partial(add_expression, expression=p, sign=sign)) for p in parts):
-            raise Declined("the budget has a term that cannot be taken by its rows")
-        for k, part in enumerate(parts):
-            add_expression(self.draft, total := Sum(self.draft.width), part, sign)
-            self.draft.allowances.append(Allowance(total, constraint, constraint, k))
+        with self.draft.all_or_nothing():
+            for k in range(constraint.size):
+                total = Sum(self.draft.width)
+                add_expression(self.draft, total, entry(constraint.expr, k), sign)
+                self.draft.allowances.append(Allowance(total, constraint, constraint, k))
         self.lifted.append(constraint)
 
     def _lower_epigraphs(self, left: list[cp.Variable]) -> list[cp.Variable]:
