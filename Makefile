@@ -47,6 +47,7 @@ verify: .venv/.examples
 bench: .venv/.bench
 	$(BIN)/python benchmarks/race.py $(if $(DATA),--libsvm $(DATA))
 	$(BIN)/python benchmarks/kinks.py
+	$(BIN)/python benchmarks/overhead.py
 	$(BIN)/python benchmarks/path.py
 	$(BIN)/python benchmarks/probit.py
 

@@ -60,3 +60,8 @@ def test_probit_reaches_the_likelihood_of_statsmodels(script):
 def test_dask_overhead(script):
     [(spread, local)] = script("dask_overhead").main(["--chunks", "2", "--passes", "2"])
     assert spread == pytest.approx(local, rel=1e-8)
+
+
+def test_both_sides_of_the_overhead_reach_the_same_values(script):
+    ours, theirs = zip(*script("overhead").main(["--size", "20"]), strict=True)
+    assert len(ours) == 4 and ours == pytest.approx(theirs, rel=1e-6)
