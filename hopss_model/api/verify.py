@@ -41,7 +41,9 @@ def verify(problem: cp.Problem | Model, **options: Any) -> Report:
 
 def record(problem: cp.Problem | Model, **options: Any) -> Replay:
     """The run and the reference, ready for the checks."""
-    settings = Watched(**{**vars(Options.from_keywords(options)), "trace": True, "of_method": True})
+    settings = Watched(
+        **{**vars(Options.from_keywords(options)), "trace": True, "asks_for_method": True}
+    )
     if settings.gp:
         raise ModelError("verify does not take gp=True; write the problem in logarithms")
     reading = source_of(problem).flat.read()

@@ -33,15 +33,15 @@ _PROBES = 3  # pairs of neighbours, that show how F changes around a point
 
 
 class Compiled:
-    """The form of a `reading`. Its claims are held against the `written` model, if there is one.
+    """The form of a `reading`. Its claims are held against the `original` model, if there is one.
 
     If the form is a reduced one, `reduction` is the way back to that model.
     """
 
     def __init__(
-        self, reading: Reading, written: Reading | None, reduction: Reduction | None = None
+        self, reading: Reading, original: Reading | None, reduction: Reduction | None = None
     ) -> None:
-        self.reading, self.written, self.reduction = reading, written, reduction
+        self.reading, self.original, self.reduction = reading, original, reduction
         self.form = Form(
             reading.f.smooth,
             reading.psi.form,
@@ -90,16 +90,16 @@ class Compiled:
     def bound_by_signs(self) -> Bound | None:
         """F ≥ 0, if CVXPY's rules say so of every term."""
         terms, sense = self.reading.terms, self.reading.sense
-        if self.written is not self.reading or terms is None:
+        if self.original is not self.reading or terms is None:
             return None
         signed = all((sense * term).is_nonneg() for term in terms) and has_true_signs(terms)
         return by_signs(self.form) if signed else None
 
     def claim(self, proofs: Proofs, gap: Closure | None, ending: Ending, strict: bool) -> Claim:
-        """In the variables as written."""
+        """What is proved, guarded, and with its point in the original variables."""
         misses = self.violations(gap.point) if gap else ()
         claim = conclude(self.form, proofs, gap, misses, ending, strict)
-        if gap is None or self.written is None:
+        if gap is None or self.original is None:
             return claim
         x, ray, F = gap.point.x, claim.direction, float(gap.value.ball.mid)
         if self.reduction:
@@ -107,8 +107,8 @@ class Compiled:
             claim = claim.at(x := self.reduction.widened(x), ray)
         if claim.upper == math.inf and ray is None:
             return claim  # it says nothing in favour of the point
-        written = as_written(self.written, x, F)
-        along = () if ray is None else along_ray(self.written, x, ray)
+        written = as_written(self.original, x, F)
+        along = () if ray is None else along_ray(self.original, x, ray)
         near = self.neighbours(gap.point.x, STALLED) if guard_objective(written, F, 0.0) else []
         return guarded(claim, gap, written, along, near)
 

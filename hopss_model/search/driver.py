@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from ..check import Ending, check
 from ..form.witness import Dual
-from .workspace import Attempt, NoStart, Offers, Result, Route, Workspace
+from .workspace import Attempt, NoStart, Offers, Returned, Route, Workspace
 
 INTERRUPTED = "interrupted; this is the best point so far"
 
@@ -31,7 +31,7 @@ def drive(work: Workspace, plan: Iterable[Route]) -> None:
         raise
 
 
-def follow(work: Workspace, offers: Offers[Result]) -> Result:
+def follow(work: Workspace, offers: Offers[Returned]) -> Returned:
     """Check each witness, keep what it proves, and send the shortfall back."""
     progress, shortfall = work.progress, None
     with closing(offers):

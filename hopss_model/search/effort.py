@@ -34,7 +34,7 @@ class Effort:
         work = self.work
         if work.compiled.reduction and not work.compiled.reduction.is_smooth:
             return RouteName.ROWS
-        if self.options.of_method or work.out_of_time():
+        if self.options.asks_for_method or work.out_of_time():
             return RouteName.METHOD
         if self._has_few_steps and _FEW_ITERATIONS * self._costs.subproblem < _CHEAP:
             return RouteName.METHOD
@@ -51,7 +51,7 @@ class Effort:
     @property
     def is_overrun(self) -> bool:
         """Whether the method has spent so much that Clarabel should have its turn."""
-        if self.clarabel_has_run or self.options.of_method or self._has_few_steps:
+        if self.clarabel_has_run or self.options.asks_for_method or self._has_few_steps:
             return False
         if self.subproblems <= _USUAL and isinstance(self.work.psi, Structured):
             return False
@@ -69,7 +69,7 @@ class Effort:
 
     @property
     def may_restart(self) -> bool:
-        return not (self.options.of_method or self.work.out_of_time())
+        return not (self.options.asks_for_method or self.work.out_of_time())
 
     @property
     def conic_iterations(self) -> float:

@@ -20,7 +20,7 @@ from .routes.forced import with_forced_rows
 from .routes.infinity import towards_infimum
 from .routes.kinks.route import by_rows_in_doubt
 from .routes.method import Method
-from .routes.one_solve import beyond_the_answer, by_clarabel, may_escape
+from .routes.one_solve import by_clarabel, may_escape, ray_beyond_the_answer
 from .routes.refining import refined_by_clarabel, refined_by_pivoting
 from .routes.start import find_start
 from .workspace import Attempt, Offers, Route, Workspace
@@ -29,7 +29,7 @@ _FAR = 1e3  # times the rounding level at the origin
 
 
 def plan(work: Workspace, guess: Array) -> Iterator[Route]:
-    """The first route follows from the shapes. Each later one is for what is still unproved."""
+    """The first route follows from the shapes. Each later one is for what is still in doubt."""
     effort = Effort(work)
     if effort.first is RouteName.ROWS:
         yield partial(by_rows_in_doubt, guess=guess)
@@ -40,11 +40,12 @@ def plan(work: Workspace, guess: Array) -> Iterator[Route]:
     elif effort.first is RouteName.ONE_SOLVE:
         yield clarabel
     if work.best:
-        yield beyond_the_answer
+        if escaping := may_escape(work):
+            yield ray_beyond_the_answer
         if _has_ended(work) or _needs_no_method(work):
             return
         # From a point that may be far out on a ray, none would be seen.
-        guess = guess if work.progress.bound == -math.inf or may_escape(work) else work.best.x
+        guess = guess if work.progress.bound == -math.inf or escaping else work.best.x
     yield from _by_method(work, effort, clarabel, guess, work.memory)
     # A poor start may cost time, but not the answer.
     if guess.any() and effort.may_restart and not (_has_ended(work) or _is_final(work, effort)):
@@ -69,7 +70,7 @@ def _by_method(
         yield then_cleaned(method.run)
     if method.has_begun:
         yield from _finishers(work)
-    if work.start and work.best:
+    if work.start and work.best and work.progress.objection(work.best.x):
         yield first_feasible
 
 
@@ -120,7 +121,9 @@ def _needs_no_method(work: Workspace) -> bool:
     if progress.escape:
         return progress.is_unbounded and not progress.objection(x)
     # No search closes the gap between an atom and the cones that only approximate it.
-    return progress.accepts(x, stalled=progress.value(x) == 0) or bool(work.written.approximations)
+    return progress.accepts(x, stalled=progress.value(x) == 0) or bool(
+        work.written_psi.approximations
+    )
 
 
 def _is_final(work: Workspace, effort: Effort) -> bool:

@@ -57,12 +57,14 @@ class Run:
         work, reduction = self.work, self.work.compiled.reduction
         attempt = work.best or work.refuting
         if attempt is None:
-            return work.written.farkas_duals(work.form.psi, work.farkas.z) if work.farkas else {}
+            return (
+                work.written_psi.farkas_duals(work.form.psi, work.farkas.z) if work.farkas else {}
+            )
         if attempt.multipliers is None:
             return {}
-        (minorant, slope), dual, written = attempt.multipliers, attempt.dual, work.written
-        if work.start and minorant.psi.form is work.start.written.form:
-            written = work.start.written  # it has the forced rows too
+        (minorant, slope), dual, written = attempt.multipliers, attempt.dual, work.written_psi
+        if work.start and minorant.psi.form is work.start.written_psi.form:
+            written = work.start.written_psi  # it has the forced rows too
         of_psi = duals_at(written, minorant, slope)
         if reduction is None:
             return of_psi
@@ -82,7 +84,7 @@ def run(
 def _run(
     reading: Reading, options: Options, guess: Array, began: float, memory: Memory | None
 ) -> Run:
-    reduction = None if options.of_method else reduction_of(reading)
+    reduction = None if options.asks_for_method else reduction_of(reading)
     if reduction is None:
         return solved(Workspace(Compiled.of(reading), options, began, memory), guess)
     first = solved(

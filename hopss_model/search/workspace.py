@@ -25,9 +25,9 @@ from .progress import Progress
 if TYPE_CHECKING:
     from .witnesses.proposal import Proposal
 
-Result = TypeVar("Result")
+Returned = TypeVar("Returned")
 # Work that offers witnesses as it goes. The driver checks each, and sends back what it proves.
-Offers = Generator[Witness, Shortfall, Result]
+Offers = Generator[Witness, Shortfall, Returned]
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Start:
     """
 
     oracle: Oracle
-    written: WrittenPsi
+    written_psi: WrittenPsi
     psi: Penalty
     point: Point
     forced: tuple[EdgeRows, ...] = ()
@@ -78,7 +78,7 @@ class Workspace:
         memory: Memory | None = None,
         oracle: Oracle | None = None,
     ) -> None:
-        self.compiled, self.form, self.written = compiled, compiled.form, compiled.reading.psi
+        self.compiled, self.form, self.written_psi = compiled, compiled.form, compiled.reading.psi
         self.options, self.began, self.memory = options, began, memory or Memory()
         self.deadline = began + (math.inf if options.time_limit is None else options.time_limit)
         # The form as the search sees it, with its caches.
@@ -86,7 +86,7 @@ class Workspace:
         self.budgets = tuple(
             BudgetOracle(Oracle.of(b.g), b.name, b.rowwise) for b in self.form.budgets
         )
-        self.psi = penalty_of(self.form.psi, self.written)
+        self.psi = penalty_of(self.form.psi, self.written_psi)
         # What has been found.
         self.progress = Progress(compiled, options.tol)
         self.best: Attempt | None = None
@@ -122,7 +122,7 @@ class Workspace:
         return self.problem
 
     def start_at(self, x: Array) -> Start:
-        return Start(self.oracle, self.written, self.psi, self.oracle.at(x))
+        return Start(self.oracle, self.written_psi, self.psi, self.oracle.at(x))
 
     def auxiliary(
         self, oracle: Oracle, options: Options, psi: WrittenPsi | None = None

@@ -41,17 +41,17 @@ class Options:
     callback: Callable[[Any], Any] | None = None
     trace: bool = False
     gp: bool = False  # the problem is a geometric program
-    of_method: bool = False  # one of the method's own options was given
+    asks_for_method: bool = False  # one of the method's own options was given
 
     @staticmethod
     def from_keywords(keywords: dict[str, Any]) -> Options:
-        names = [field.name for field in fields(Options) if field.name != "of_method"]
+        names = [field.name for field in fields(Options) if field.name != "asks_for_method"]
         for name in keywords.keys() - set(names):
             close = difflib.get_close_matches(name, names, 1)
             hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(names)}"
             raise UnknownOption(f"there is no option {name}; {hint}")
         given = any(keywords.get(name) is not None for name in _OF_THE_METHOD)
-        return Options(**keywords, of_method=given or bool(np.any(keywords.get("trace"))))
+        return Options(**keywords, asks_for_method=given or bool(np.any(keywords.get("trace"))))
 
     def __post_init__(self) -> None:
         self._require(

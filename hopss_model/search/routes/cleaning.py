@@ -23,16 +23,18 @@ _ZEROS = (0.0, 1e-15, 1e-12, 1e-9, 1e-5)  # an entry below this share of its sca
 
 
 def then_cleaned(route: Route) -> Route:
+    """The route, with a cleaning of its point if that is not accepted."""
+
     def cleaned(work: Workspace) -> Offers[Attempt | None]:
         attempt = yield from route(work)
         if attempt is None:
             return None
         work.latest = attempt
-        if work.problem is None:
+        if work.problem is None:  # its norm gives the scales to what follows
             work.begin(work.start_at(attempt.x), Memory())
         if not (work.progress.escape or work.progress.accepts(attempt.x)):
             attempt = yield from _cleaned(work, attempt)
-        return replace(attempt, x=_with_a_value(work, attempt.x))
+        return replace(attempt, x=_inside_the_domains(work, attempt.x))
 
     return cleaned
 
@@ -41,22 +43,21 @@ def first_feasible(work: Workspace) -> Offers[Attempt | None]:
     """The start, in place of a best point that is far outside the constraints."""
     yield from ()  # it has no witness to offer
     progress, best, start = work.progress, work.best, work.start
-    if not (best and start and progress.objection(best.x)):
-        return None
+    assert best and start
     if not (progress.miss(best.x) > FAR_OUTSIDE or progress.is_unbounded):
         return None
-    x = _with_a_value(work, restored(work.psi.description, start.point.x))
+    x = _inside_the_domains(work, restored(work.psi.description, start.point.x))
     if progress.objection(x):
         return None
     work.note("this is the first feasible point")
     return replace(best, x=x)
 
 
-def _with_a_value(work: Workspace, x: Array) -> Array:
-    """One that CVXPY can evaluate."""
-    if work.compiled.written is None or work.start is None:
+def _inside_the_domains(work: Workspace, x: Array) -> Array:
+    """x, or a point within rounding of it that CVXPY can evaluate."""
+    if work.compiled.original is None or work.start is None:
         return x
-    return nudge_inside(work.compiled.reading, work.start.written, x)
+    return nudge_inside(work.compiled.reading, work.start.written_psi, x)
 
 
 def _cleaned(work: Workspace, attempt: Attempt) -> Offers[Attempt]:

@@ -43,7 +43,9 @@ def with_forced_rows(
     """Solve the start's problem, and then bound the user's."""
     start, progress = work.start, work.progress
     assert start and work.problem
-    own = work.auxiliary(start.oracle, replace(work.options, tol=progress.tol / 2), start.written)
+    own = work.auxiliary(
+        start.oracle, replace(work.options, tol=progress.tol / 2), start.written_psi
+    )
     own.start, own.problem, own.psi, own.notes = start, work.problem, start.psi, work.notes
     try:
         found = solve(own, Method(work))

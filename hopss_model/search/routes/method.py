@@ -43,7 +43,7 @@ class Method:
         assert work.problem and work.start
         self.work, self.problem, self.options = work, work.problem, work.options
         self.monitor = Monitor(work.problem, work.start.point, work)
-        self.monitor.may_put_off = not work.options.of_method
+        self.monitor.may_put_off = not work.options.asks_for_method
         self._states = iterates(work.problem, work.start.point, work.options)
         self._steps = iter(range(1, work.options.step_limit + 1))
         self._idle, self._stalls, self._ray_search = 0, 0, _FIRST_RAY_SEARCH
@@ -60,7 +60,7 @@ class Method:
         try:
             ending, reason = yield from self._iterate()
             if not self.is_paused:
-                yield from self._conclude()
+                yield from self._finish()
         finally:
             duals = self.monitor.duals
             work.latest = Attempt(self.monitor.best.x, ending, reason, duals.best, duals.latest)
@@ -87,7 +87,7 @@ class Method:
             if ended := self._ending(state):
                 return ended
             del state  # its vectors need not outlast the next step
-            if k >= self._ray_search or self._stalls or monitor.racing:
+            if k >= self._ray_search or self._stalls or monitor.steps_grow:
                 self._ray_search = max(k + k // 2, self._ray_search)
                 if (yield from monitor.ray()):
                     return Ending.DONE, "there is no minimiser"
@@ -112,7 +112,7 @@ class Method:
         reason = state.stall or "the value no longer falls"
         return Ending.DONE, f"stalled before the gap met tol: {reason}"
 
-    def _conclude(self) -> Offers[None]:
+    def _finish(self) -> Offers[None]:
         monitor = self.monitor
         if self.work.progress.escape:
             return

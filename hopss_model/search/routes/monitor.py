@@ -19,7 +19,7 @@ _TIE = 8 * EPS  # of the value: a smaller rise is rounding
 _BLURRED = 1e3 * EPS  # of f: below this, an estimate of the error means nothing
 _VANISHING = EPS**1.5  # of the first value: F may be heading for zero
 _OVERDUE = 1e-11  # of the target: the cheap bound's lag is no longer worth waiting for
-_RACING = 10  # each step is this many times longer than the last
+_GROWTH = 10  # each step is this many times longer than the last
 _LEAST_GAIN = 0.01  # of a step's work, that is taken to be beyond the linear model
 _USUAL_LAG = 10  # of a cheap bound behind the true error
 _MOST_OPTIMISM = 1e3
@@ -33,7 +33,7 @@ class Monitor:
         self.duals = DualSearch(work, problem.psi, problem.norm.diagonal)
         self.best, self.value = start, problem.F(start)
         self.satisfied = False  # the gap at the best point is proved closed
-        self.racing = self._has_stepped = False
+        self.steps_grow = self._has_stepped = False
         self._start, self._recent = start, deque([start.x], maxlen=4)
         self._vanished, self._level = _VANISHING * abs(self.value), 0.0
         self._error, self._optimism = math.inf, 1.0  # an estimate of F − F*, and how low it runs
@@ -75,7 +75,7 @@ class Monitor:
         if segment := state.segment:
             found = segment.found[0]
             length = self.problem.norm(found.pair.T - found.pair.y)
-            self.racing, self._length = length > _RACING * self._length, length
+            self.steps_grow, self._length = length > _GROWTH * self._length, length
             # On a parabola, a proximal step that gains `drop` leaves this much.
             work, self._size = found.size * length, found.size
             self._error = work * work / (4 * max(drop - work, _LEAST_GAIN * work)) if work else 0.0
@@ -146,7 +146,7 @@ class Monitor:
                 point = problem.oracle.at(step.z)
                 self._adopt(point, problem.F(point))
             dual = duals.proposal(self.best.x, self.value, tangents, step, slope, balanced)
-            bound, ideal = (yield from duals.press(dual, self.value))[:2]
+            bound, ideal = (yield from duals.offer_sampled(dual, self.value))[:2]
             # The Fenchel gap is the point's own error, and no refinement lowers it.
             far = self.value - ideal > self.target
             if self.ask() or (far and (bound > -math.inf or not thorough)):
@@ -155,7 +155,7 @@ class Monitor:
             # Where rows are running off, a ray is cheaper to find than more digits.
             if duals.may_escape and duals.escaping and (yield from self.ray()):
                 return True
-            yield from duals.press_hard(dual, self.value, insist=thorough)
+            yield from duals.offer_with_care(dual, self.value, insist=thorough)
             self.ask()
         return True
 

@@ -65,12 +65,12 @@ def may_escape(work: Workspace) -> bool:
     return isinstance(rows, Given) and bool(work.oracle.rows.sum(escaping_rows, rows))
 
 
-def beyond_the_answer(work: Workspace) -> Offers[None]:
+def ray_beyond_the_answer(work: Workspace) -> Offers[None]:
     """A gap can close far out on a ray, and then the user should hear of that ray."""
     best, progress = work.best, work.progress
     if not (best and work.problem) or best.ending is not Ending.DONE or progress.escape:
         return
-    if progress.accepts(best.x, stalled=progress.value(best.x) == 0) and may_escape(work):
+    if progress.accepts(best.x, stalled=progress.value(best.x) == 0):
         yield from find_ray(work, work.problem, 0 * best.x, best.x)
 
 
@@ -87,7 +87,9 @@ class OneSolve:
         self._small = program.q.size + program.b.size + program.cones.jacobian_entries <= _SMALL
         # Newton's steps then solve quadratic programs, which Clarabel does better than cones.
         smooth = oracle.costs().curved and not oracle.has_edge
-        self._newton_mends = smooth and self.conic.program.cones.polyhedral and not self._small
+        self._finishes_by_newton = (
+            smooth and self.conic.program.cones.polyhedral and not self._small
+        )
 
     def run(self) -> Offers[Attempt | None]:
         work, progress, max_iter = self.work, self.progress, self.work.options.max_iter
@@ -109,7 +111,7 @@ class OneSolve:
             return found
         raw = Solution(answer.y, answer.s, answer.z)
         unlimited = found.ending is Ending.DONE and max_iter is None
-        if unlimited and self._newton_mends and self._is_poor(raw):
+        if unlimited and self._finishes_by_newton and self._is_poor(raw):
             return (yield from self._by_newton(found))
         best = yield from self._proved(found, raw)
         if not unlimited or progress.accepts(best.x):
@@ -139,7 +141,7 @@ class OneSolve:
                 break
             value, everything = progress.value(hint.z), np.ones(psi.n, bool)
             dual = duals.proposal(hint.z, value, tangents, hint, slope, everything)
-            yield from duals.press(dual, value)
+            yield from duals.offer_sampled(dual, value)
             found = replace(found, x=hint.z, dual=duals.best, multipliers=duals.latest)
             if progress.accepts(found.x):
                 break
@@ -161,7 +163,7 @@ class OneSolve:
 
     def _answer(self, max_iter: int | None) -> ClarabelAnswer:
         """Where Clarabel breaks down on the way, shorter steps often get it there."""
-        if max_iter is None and not (self._small or self._newton_mends):
+        if max_iter is None and not (self._small or self._finishes_by_newton):
             answer = self._unrefined()
             if answer.interruption or answer.late or min(self._errors[-1:], default=2) <= 1:
                 return answer
@@ -224,7 +226,7 @@ class OneSolve:
             for point, multipliers in self._versions(solution, found.ending is Ending.DONE):
                 spend()
                 with suppress(SubproblemError):
-                    tried.append((yield from self._presented(found, point, multipliers)))
+                    tried.append((yield from self._offered(found, point, multipliers)))
                 for attempt in tried:
                     if progress.accepts(attempt.x) and progress.closes_rigorously(attempt.x):
                         return attempt
@@ -285,7 +287,7 @@ class OneSolve:
             self._points[key] = inside_domain(self.oracle, self.work.psi.description, x)
         return self._points[key]
 
-    def _presented(self, found: Attempt, point: Solution, multipliers: Solution) -> Offers[Attempt]:
+    def _offered(self, found: Attempt, point: Solution, multipliers: Solution) -> Offers[Attempt]:
         whole, n = self.whole, self.conic.n
         own = self.conic.minorant(whole.centre, point, np.ones(n))
         other = (

@@ -158,7 +158,7 @@ class Refinement:
         for tangents, step, slope in duals.newton_steps(model, None, start, self._minimize):
             z = step.z if self.F(step.z) < math.inf else z
             dual = duals.proposal(z, self.F(z), tangents, step, slope, balanced)
-            yield from duals.press_precisely(dual, self.F(z))
+            yield from duals.offer_precisely(dual, self.F(z))
             if progress.closes(z):
                 break
         z = restored(self.psi.description, z)

@@ -163,7 +163,7 @@ def _without(start: Start, forced: list[EdgeRows]) -> Start:
     domains = [Domain(Affine.of_matrix(rows.A, rows.b), True, rows.block) for rows in forced]
     known = {rows.block: rows for rows in start.forced}
     known |= {rows.block: _union(known.get(rows.block), rows) for rows in forced}
-    written = start.written.with_domains(domains)
+    written = start.written_psi.with_domains(domains)
     psi = penalty_of(written.form, written)
     return Start(oracle, written, psi, start.point, tuple(known.values()))
 

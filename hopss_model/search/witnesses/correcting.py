@@ -31,7 +31,7 @@ _SPARSE = 0.2  # of its entries, that a sparse Gram matrix has at most
 _MOST_REPLACED, _FEW_REPLACED = 500, 40  # by a change of basis; the fewer if there is another way
 
 
-def corrected(
+def offer_corrections(
     found: Shortfall,
     balanced: Array | None,
     gap: float,

@@ -75,46 +75,46 @@ class DualSearch:
         """Whether the last dual point hints that there is no minimiser."""
         return bool(self._tangents and self.oracle.rows.sum(escaping_rows, self._tangents))
 
-    def present(self, dual: Proposal) -> Offers[Reply]:
+    def offer(self, dual: Proposal) -> Offers[Reply]:
         reply = yield from offer(self.work, dual)
         if reply.bound == self.progress.bound > -math.inf:
             self.best = dual
         return reply
 
-    def press(self, dual: Proposal, value: float) -> Offers[Reply]:
-        """Present a proposal with a sample of the rows, and then with all if that would help."""
+    def offer_sampled(self, dual: Proposal, value: float) -> Offers[Reply]:
+        """Offer a proposal with a sample of the rows, and then with all if that would help."""
         loose = np.count_nonzero(dual.balanced) if dual.balanced is not None else 0
         sample = sample_for(int(loose))
-        reply = yield from self.present(replace(dual, sample=sample))
+        reply = yield from self.offer(replace(dual, sample=sample))
         sampled = loose and self.oracle.costs().rows > 2 * sample
         if sampled and self._care_would_help(dual.x, value, reply.ideal):
-            reply = yield from self.present(dual)
+            reply = yield from self.offer(dual)
         if self._by_margin and value - reply.ideal > (allowed := self.progress.allowance(value)):
             self._saturated |= bool(reply.lagrangian and reply.lagrangian.fenchel_gap > allowed / 2)
         self._ideal = reply.ideal
         return reply
 
-    def press_hard(self, dual: Proposal, value: float, insist: bool = False) -> Offers[None]:
-        """Go on from `press` to extended precision.
+    def offer_with_care(self, dual: Proposal, value: float, insist: bool = False) -> Offers[None]:
+        """Go on from `offer_sampled` to extended precision.
 
         With `insist`, any finite bound is worth that trouble.
         """
         wanted = insist and self.progress.bound == -math.inf < self._ideal
         if wanted and self.oracle.costs().entries > _CHEAP_PRECISION:
-            yield from self.present(dual)
+            yield from self.offer(dual)
             wanted = self.progress.bound == -math.inf
         if wanted or self._care_would_help(dual.x, value, self._ideal):
-            yield from self.press_precisely(dual, value)
+            yield from self.offer_precisely(dual, value)
 
-    def press_precisely(self, dual: Proposal, value: float) -> Offers[None]:
+    def offer_precisely(self, dual: Proposal, value: float) -> Offers[None]:
         """`dual` is the latest proposal. A multiplier that should be zero may have to be so."""
         dual = dual.with_care()
-        reply = yield from self.present(dual)
+        reply = yield from self.offer(dual)
         if self.latest and self._care_would_help(dual.x, value, reply.ideal):
             for multipliers in self.latest[0].sparser_multipliers():
                 if self.progress.closes(dual.x):
                     break
-                yield from self.present(replace(dual, multipliers=multipliers))
+                yield from self.offer(replace(dual, multipliers=multipliers))
 
     def _care_would_help(self, x: Array, value: float, ideal: float) -> bool:
         progress = self.progress
@@ -163,14 +163,14 @@ class DualSearch:
             tangents = Tangents(point.x, (step.d,))
             slope = self._slope(tangents, point.x) if self._shrinks else slope
         dual = self.proposal(point.x, value, tangents, tangent, slope, self._loose)
-        reply = yield from self.press(dual, value)
+        reply = yield from self.offer_sampled(dual, value)
         outside = self._shrinks and reply.bound == -math.inf  # of the balls, by its rounding
         if (
             outside
             and self.psi.n > _MOST_LOOSE
             and self._care_would_help(point.x, value, reply.ideal)
         ):
-            reply = yield from self.present(dual.with_care())  # far cheaper than a Newton step
+            reply = yield from self.offer(dual.with_care())  # far cheaper than a Newton step
         return reply
 
     def at_rest(self, x: Array, precise: bool = False) -> Offers[None]:
@@ -180,7 +180,7 @@ class DualSearch:
             return
         nothing = Multipliers(psi.conic, np.zeros(psi.b.size), np.zeros(psi.size - x.size))
         rest = Tangents(x, theta=0.0)
-        yield from self.present(Proposal(x, rest, np.zeros(x.size), nothing, precise=precise))
+        yield from self.offer(Proposal(x, rest, np.zeros(x.size), nothing, precise=precise))
 
     # By Newton's method
 

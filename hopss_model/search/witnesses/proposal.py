@@ -14,7 +14,7 @@ from ...check.lagrangian import Lagrangian
 from ...form.description import Multipliers
 from ...form.witness import Dual, Radius
 from ..workspace import Offers, Workspace
-from .correcting import corrected
+from .correcting import offer_corrections
 from .tangents import Recipe
 
 _OF_THE_MARGIN = 0.1  # by which the budgets are exceeded, that a correction may cost
@@ -78,4 +78,4 @@ def _corrected(
 ) -> Offers[Shortfall]:
     balanced = np.zeros(work.form.n, bool) if proposal.radius else proposal.balanced
     oracles = [work.oracle, *(budget.oracle for budget in work.budgets)]
-    return corrected(found, balanced, gap, oracles, proposal.sample)
+    return offer_corrections(found, balanced, gap, oracles, proposal.sample)

@@ -19,7 +19,7 @@ from ..oracle.domain import EdgeRows
 from ..projecting import damped_solver, least_change
 from ..workspace import Offers, Workspace
 from .basis import in_whole_numbers
-from .correcting import corrected
+from .correcting import offer_corrections
 
 _CORRECTIONS, _FACE_STEPS = 3, 15
 _NEARLY_ZERO = 1e-6  # of the largest multiplier
@@ -55,7 +55,7 @@ def offer_farkas(work: Workspace, farkas: Farkas) -> Offers[Proof | None]:
     found = yield farkas
     if found.lagrangian and not found.proof:
         margin = max(float(found.lagrangian.height.mid), 0.0)
-        found = yield from corrected(found, np.ones(work.form.n, bool), margin)
+        found = yield from offer_corrections(found, np.ones(work.form.n, bool), margin)
     if found.proof and found.proof is work.progress.proofs.refutation:
         work.farkas = farkas
     return found.proof
@@ -108,6 +108,6 @@ def _sharpened(A: Matrix, cones: ConeLayout, z: Array) -> Iterator[Array]:
 
 
 def _involved(work: Workspace, z: Array) -> str:
-    names = work.written.involved(work.form.psi, z)
+    names = work.written_psi.involved(work.form.psi, z)
     more = f" and {len(names) - _NAMED} more" if names[_NAMED:] else ""
     return " and ".join(names[:_NAMED]) + more or "the constraints"

@@ -37,4 +37,6 @@ def by_rows_in_doubt(work: Workspace, guess: Array) -> Offers[Attempt]:
         return Attempt(found.x, reason="no price makes the constraints hold")
     work.refuting, pairs = found, zip(work.budgets, found.dual.prices, strict=True)
     names = " and ".join(budget.name for budget, price in pairs if price > 0)
-    raise NoStart.against(names + " with the other constraints" * bool(work.written.constraints))
+    raise NoStart.against(
+        names + " with the other constraints" * bool(work.written_psi.constraints)
+    )

@@ -61,7 +61,9 @@ class Settling:
             work.options.step_limit,
         )
         self.psi = (
-            penalty_of(work.form.psi.without_terms, work.written) if feasibility_only else work.psi
+            penalty_of(work.form.psi.without_terms, work.written_psi)
+            if feasibility_only
+            else work.psi
         )
         oracle = Oracle.zero(self.psi.n) if feasibility_only else work.oracle
         self._shrink = _SHRINK * min(work.options.tol, Options.tol)
@@ -76,7 +78,8 @@ class Settling:
         self.stepping = Stepping(x, local, self.psi, self.tightened, self.feasibility_only)
         ending, reason = Ending.DONE, "the rows in doubt could not be settled"
         try:
-            yield from self._settle(self._smoothed())
+            smoothing = self._solve_smoothed()
+            yield from self._settle(smoothing)
         except _Limit:
             ending, reason = Ending.LIMIT, "max_iter steps were taken; raise it to go on"
         except OutOfTime as error:
@@ -100,7 +103,7 @@ class Settling:
 
     # The smoothed problems
 
-    def _smoothed(self) -> Smoothing:
+    def _solve_smoothed(self) -> Smoothing:
         local, stepping = self.local, self.stepping
         smoothing = Smoothing(stepping.x, local.oracle, local.budgets, stepping.worth)
         for _ in range(_MOST_ROUNDS if smoothing.is_needed else 0):

@@ -77,7 +77,7 @@ class Stepping:
             self._likely[k], self.caps[k] = price, _FIRST_CAP * price
 
     def begin(self, x: Array, length: float | None = None) -> None:
-        """On another problem."""
+        """Forget the last steps, which were on another problem."""
         self.x, self.length, self._last = x, length or self.length, None
         self._recent.clear()
 
