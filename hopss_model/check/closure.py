@@ -24,7 +24,7 @@ AT_ZERO = "the optimum cannot be told from zero, and the gap is negligible on th
 # share of themselves does to F: the first for a search that can do no more, the second for a point
 # that is given. It is never above the last.
 STALLED, GIVEN = 2.0**-36, 64 * EPS
-_LARGEST_AT_ZERO = 1e-10
+LARGEST_AT_ZERO = 1e-10
 _DATA_ROUNDING = 8 * EPS  # of the data, in a perfect fit
 
 
@@ -50,7 +50,7 @@ class Closure(Proved):
     @property
     def spans_zero(self) -> bool:
         """And may be narrow enough for that to count. A logarithm's zero is like any value."""
-        narrow = self.gap - 2 * self.value.ball.radius <= _LARGEST_AT_ZERO
+        narrow = self.gap - 2 * self.value.ball.radius <= LARGEST_AT_ZERO
         return narrow and abs(self.value.ball.mid) <= self.gap and not self.form.logarithmic
 
     def _closed(self, reason: str) -> Closure:
@@ -106,17 +106,20 @@ def moves_within(x: Array, share: float) -> Array:
     return share * np.where(x == 0, largest(x) or 1.0, np.abs(x))
 
 
-def resolution(
-    point: Evaluated, neighbours: Sequence[Evaluated], bound: Bound, share: float
-) -> float:
-    """How much F is seen to change when x, or the data in the constraints, move by this share."""
+def change_around(point: Evaluated, neighbours: Sequence[Evaluated], share: float) -> float:
+    """How much F is seen to change when x moves by this share."""
     reach, F = moves_within(point.x, share + EPS), point.value(False).ball.mid
     near = (one for one in neighbours if np.all(np.abs(one.x - point.x) <= reach))
     changes = np.abs([one.value(False).ball.mid - F for one in near if one.form is point.form])
-    change = float(np.max(changes, where=np.isfinite(changes), initial=0.0))
-    if bound.pricing:
-        change += share * worth_of_rows(bound.pricing)
-    return min(change, _LARGEST_AT_ZERO)
+    return float(np.max(changes, where=np.isfinite(changes), initial=0.0))
+
+
+def resolution(
+    point: Evaluated, neighbours: Sequence[Evaluated], bound: Bound, share: float
+) -> float:
+    """The same, when the data in the constraints move too, up to what is negligible at zero."""
+    rows = share * worth_of_rows(bound.pricing) if bound.pricing else 0.0
+    return min(change_around(point, neighbours, share) + rows, LARGEST_AT_ZERO)
 
 
 def worth_of_rows(pricing: Pricing) -> float:

@@ -11,12 +11,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base import EPS
+from ..base import EPS, TINY
 from ..form.measured import AsWritten, Violation
+from .budgets import missed_budgets
 from .claim import Claim, Status
-from .closure import STALLED, Closure, resolution
+from .closure import LARGEST_AT_ZERO, STALLED, Closure, change_around, resolution, worth_of_rows
 from .evaluated import Evaluated
-from .feasibility import TOLERANCE
+from .feasibility import TOLERANCE, misses_a_curve
 from .proofs import SEAL
 
 # Of a constraint's terms, which are known only as an estimate, and may be far more than that.
@@ -49,6 +50,29 @@ def guarded(
     if doubt:
         return Claim(SEAL, claim.form, status, claim.x, F, -math.inf, doubt, assumed)
     return claim
+
+
+def unpriced_miss(gap: Closure, violations: Sequence[Violation]) -> float:
+    """The share of its terms by which the point misses a curved constraint, if the bound owes
+    nothing to multipliers, as one by signs or by a box. The gap then leaves the miss out."""
+    pricing = gap.bound.pricing
+    if not misses_a_curve(gap.point, violations):
+        return 0.0
+    if pricing and (pricing.prices.any() or worth_of_rows(pricing) > gap.allowed + LARGEST_AT_ZERO):
+        return 0.0
+    misses = [*violations, *(one for _, one in missed_budgets(gap.point))]
+    shares = (np.max(one.excess / np.maximum(one.sides, one.terms + TINY)) for one in misses)
+    return float(min(max(shares), TOLERANCE))
+
+
+def guard_miss(claim: Claim, gap: Closure, share: float, neighbours: Sequence[Evaluated]) -> Claim:
+    """Against "optimal", where a move of the size of an `unpriced_miss` would open the gap."""
+    change = change_around(gap.point, neighbours, share)
+    if change <= gap.allowed + gap.value.level + LARGEST_AT_ZERO:
+        return claim
+    reason = f"the best point misses a constraint by little, but that may be worth {change:.1e}"
+    held = (claim.x, claim.value, claim.bound, reason, claim.assumptions)
+    return Claim(SEAL, claim.form, Status.INACCURATE, *held)
 
 
 def is_met(violation: Violation) -> bool:

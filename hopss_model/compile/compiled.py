@@ -10,11 +10,11 @@ import numpy as np
 
 from ..base import Array, key_of
 from ..base.sealing import read_only
-from ..check import Bound, Claim, Closure, Ending, Evaluated, Proofs, conclude
+from ..check import Bound, Claim, Closure, Ending, Evaluated, Proofs, Status, conclude
 from ..check.assumptions import supplied
 from ..check.closure import STALLED, moves_within
 from ..check.feasibility import needs_measuring
-from ..check.guards import guard_objective, guarded
+from ..check.guards import guard_miss, guard_objective, guarded, unpriced_miss
 from ..check.witnesses import by_signs
 from ..form.atoms import Supplied
 from ..form.form import Form
@@ -101,6 +101,8 @@ class Compiled:
         claim = conclude(self.form, proofs, gap, misses, ending, strict)
         if gap is None or self.original is None:
             return claim
+        if claim.status is Status.OPTIMAL and (share := unpriced_miss(gap, misses)):
+            claim = guard_miss(claim, gap, share, self.neighbours(gap.point.x, share))
         x, ray, F = gap.point.x, claim.direction, float(gap.value.ball.mid)
         if self.reduction:
             ray = None if ray is None else self.reduction.widened_ray(x, ray)

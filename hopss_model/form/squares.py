@@ -18,6 +18,7 @@ from ..kernels import UP, exact_product, summing_error, two_product
 from ..kernels.factor import ldl, upper_factor
 
 _GRID = 2.0**25  # products of multiples of 1/_GRID add up without rounding while they are below 8
+_NEGLIGIBLE = 1e-11  # of the form, beside the tolerance on a constraint
 
 
 class Squares(NamedTuple):
@@ -67,19 +68,26 @@ def _scaled(P: Matrix, sizes: Array) -> tuple[Matrix, Array]:
     ), D
 
 
-def _of_definite(P: Matrix) -> Matrix | None:
+def _of_definite(P: Matrix, refine: bool = True) -> Matrix | None:
     if not np.all(P.diagonal() > 0):
         return None
     S, D = _scaled(P, P.diagonal())
     # The first factor, of S itself, tells how much less each row needs.
     if (R := _cholesky(S, np.zeros(D.size))) is None:
         return None
-    diagonal, others = _remainder(S, R)
+    diagonal, others = _dominance(*_remainder(S, R))
     shift = 4 * (others + np.abs(diagonal) + EPS)
     if (R := _cholesky(S, shift)) is None:
         return None
-    diagonal, others = _remainder(S, R)
-    return R * D if np.all(diagonal >= others) else None
+    rest, error = _remainder(S, R)
+    diagonal, others = _dominance(rest, error)
+    if not np.all(diagonal >= others):
+        return None
+    # Beside a small pivot the remainder is no longer negligible, so it gets squares of its own.
+    if refine and shift.max() > _NEGLIGIBLE * (R * R).sum(axis=1).min():
+        more = _of_definite(rest - sp.diags_array(2 * error), refine=False)
+        R = R if more is None else sp.vstack([sp.csr_array(R), sp.csr_array(more)], "csr")
+    return R * D
 
 
 def _cholesky(S: Matrix, shift: Array) -> Matrix | None:
@@ -92,8 +100,8 @@ def _cholesky(S: Matrix, shift: Array) -> Matrix | None:
     return sp.csc_array(factor.L.T * np.sqrt(factor.D)[:, None])[:, factor.place]
 
 
-def _remainder(S: Matrix, R: Matrix) -> tuple[Array, Array]:
-    """The diagonal of S − RᵀR, and for each row a bound on its other entries and on all errors."""
+def _remainder(S: Matrix, R: Matrix) -> tuple[Matrix, Array]:
+    """S − RᵀR, and for each row a bound on the sum of its errors."""
     high = R.copy()
     entries = high.data if sp.issparse(R) else high
     entries[...] = np.round(entries * _GRID) / _GRID
@@ -102,8 +110,12 @@ def _remainder(S: Matrix, R: Matrix) -> tuple[Array, Array]:
     rest = first - (high.T @ low + low.T @ R)
     rest = (rest + rest.T) / 2
     small = abs(low).T @ ((abs(R) + abs(high)) @ ones) + (abs(R) + abs(high)).T @ (abs(low) @ ones)
-    error = summing_error(ones.size + 4) * (small + (abs(first) + abs(first).T) @ ones)
-    sums = (1 + summing_error(ones.size + 4)) * (abs(rest) @ ones)
+    return rest, summing_error(ones.size + 4) * (small + (abs(first) + abs(first).T) @ ones)
+
+
+def _dominance(rest: Matrix, error: Array) -> tuple[Array, Array]:
+    """The diagonal, and for each row a bound on its other entries and on all errors."""
+    sums = (1 + summing_error(error.size + 4)) * (abs(rest) @ np.ones(error.size))
     return rest.diagonal(), UP * (sums - np.abs(rest.diagonal()) + error)
 
 

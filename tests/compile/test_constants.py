@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import hopss_model as hm
 
@@ -261,3 +262,12 @@ def test_an_own_atom_has_no_bound_at_the_limit_of_its_slopes():
     x = cp.Variable()
     result = hm.solve(cp.Problem(cp.Minimize(Gamma()(x) - x)), max_iter=200)
     assert result.status != "optimal" and result.bound == -math.inf
+
+
+@pytest.mark.parametrize("storage", [sp.lil_array, sp.dok_array, sp.dia_array, sp.coo_matrix])
+def test_a_parameter_may_be_sparse_in_any_format(storage):
+    A, x = cp.Parameter((2, 2)), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - 1) + cp.sum_squares(x)))
+    for scale in (1.0, 2.0):
+        A.value = storage(scale * np.eye(2))
+        assert hm.solve(problem).value == pytest.approx(2 / (1 + scale**2), rel=TOL)

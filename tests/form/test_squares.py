@@ -2,10 +2,12 @@
 
 from fractions import Fraction
 
+import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
+import hopss_model as hm
 from hopss_model.form.squares import squares_of
 
 RNG = np.random.default_rng(0)
@@ -51,3 +53,11 @@ def test_what_is_not_proved_says_so():
     R, proved, left_out = squares_of(B @ B.T)
     assert not proved and R.shape[0] == 8 and left_out < 1e-13
     assert squares_of(np.diag([1.0, -1e-11]))[1:] == (False, 1e-11)
+
+
+@pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
+def test_a_thin_ellipse_keeps_its_long_axis(storage):
+    P, x = np.array([[1, 1 - 1e-8], [1 - 1e-8, 1]]), cp.Variable(2)
+    result = hm.solve(cp.Problem(cp.Minimize(x[1] - x[0]), [cp.quad_form(x, storage(P)) <= 1]))
+    assert result.status == "optimal" and result.rigorous
+    assert result.value == pytest.approx(-np.sqrt(2 / (1 - P[0, 1])), rel=1e-8)

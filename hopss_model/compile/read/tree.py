@@ -125,7 +125,9 @@ def _held(node: Any) -> list[Any]:
 def stored_value(leaf: Leaf) -> Any:
     """A leaf's value in the type that the user gave it, or None."""
     if leaf.sparse_idx is None:
-        return leaf.value
+        value = leaf.value
+        # These two formats have no array of entries.
+        return value.tocsr() if sp.issparse(value) and value.format in ("lil", "dok") else value
     value = leaf.value_sparse  # reading `.value` would warn
     return None if value is None else value.toarray()
 
