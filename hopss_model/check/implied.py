@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import Array, Matrix
+from ..base import Array, Matrix, dense
 from ..base.sealing import once
 from ..form.cones import Cone
 from ..form.description import Description
@@ -51,8 +51,9 @@ def _combinations(psi: Description) -> Matrix:
     return sp.vstack(parts, "csr")
 
 
-def _inequalities(psi: Description) -> tuple[Array, Array, Array, Array]:
-    """Rows ⟨a, y⟩ ≤ b that the cones imply exactly: each entry's row, column, value and b."""
+def _inequalities(psi: Description) -> tuple[Array, Array, Array, Array, Array]:
+    """Rows ⟨a, y⟩ ≤ b that the cones imply: each entry's row, column, value and b, and the share
+    by which the entries of its row may be off."""
     G = _combinations(psi)
     picked = sp.coo_array(psi.A[G.indices])
     row = np.repeat(np.arange(G.shape[0]), np.diff(G.indptr))[picked.row]
@@ -62,9 +63,14 @@ def _inequalities(psi: Description) -> tuple[Array, Array, Array, Array]:
     lost = exact_sums(np.r_[index, own], np.r_[terms, -a], places.size).rounded().size
     b = exact_product(G, psi.b).rounded().widened(abs(G) @ (psi.b_error + np.zeros(psi.b.size)))
     i, j = np.divmod(places, psi.size)
-    kept = (np.bincount(i, lost != 0)[i] == 0) & (a != 0)
+    shares = np.zeros(G.shape[0])
+    if psi.A_error is not None:
+        errors = sp.coo_array(abs(G) @ psi.A_error)
+        sizes = np.abs(np.ravel(dense((G @ psi.A)[errors.row, errors.col])))
+        np.maximum.at(shares, errors.row, errors.data / np.maximum(sizes, errors.data))
+    kept = (np.bincount(i, lost != 0)[i] == 0) & (a != 0) & (shares[i] < 1 / 4)
     limits = np.where(b.radius == 0, b.mid, np.nextafter(b.mid + b.radius, np.inf))
-    return i[kept], j[kept], a[kept], limits[i[kept]]
+    return i[kept], j[kept], a[kept], limits[i[kept]], shares[i[kept]]
 
 
 @once
@@ -75,15 +81,15 @@ def with_implied_box(psi: Description) -> Simple:
     """
     if not psi.b.size or not (psi.conic or psi.simple.boxed):
         return psi.simple
-    i, j, a, b = _inequalities(psi)
+    i, j, a, b, shares = _inequalities(psi)
     lower, upper = psi.simple.lower.copy(), psi.simple.upper.copy()
-    roundings = np.bincount(i)[i] + 4
+    shares = summing_error(np.bincount(i)[i] + 4) + 3 * shares  # (1 + s)/(1 − s) ≤ 1 + 3s
     for _ in range(_MOST_ROUNDS):
         unknown = np.count_nonzero(np.isinf([lower, upper]))
         least = a * np.where(a > 0, lower[j], upper[j])
         open_ = np.isinf(least)
         least[open_] = 0.0
-        error = summing_error(roundings) * (np.bincount(i, np.abs(least))[i] + np.abs(b))
+        error = shares * (np.bincount(i, np.abs(least))[i] + np.abs(b))
         limit = (b - (np.bincount(i, least)[i] - least) + error) / a
         known = (np.bincount(i, open_)[i] == open_) & np.isfinite(limit)
         np.minimum.at(upper, j[known & (a > 0)], limit[known & (a > 0)])

@@ -76,6 +76,9 @@ def _constraints(form: Form, edges: list[_Edge]) -> Description:
     b = np.concatenate([psi.b, *(edge.b for edge in edges)])
     b_error = np.concatenate([psi.b_error + np.zeros(psi.b.size), np.zeros(b.size - psi.b.size)])
     cones = psi.cones + ConeLayout((Cone("nonneg", b.size - psi.b.size),))
+    if psi.A_error is not None:
+        exact = sp.csr_array((b.size - psi.b.size, psi.size))
+        psi = replace(psi, A_error=sp.vstack([psi.A_error, exact], "csr"))
     bare = replace(psi, simple=Simple.nothing(psi.size), ridge=None, P=None, linear=None)
     return replace(bare, constant=0.0, folding=Folding(), A=A, b=b, b_error=b_error, cones=cones)
 

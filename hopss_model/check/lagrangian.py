@@ -71,9 +71,9 @@ class Pricing:
         """b − Ay."""
         psi = self.psi
         slack = exact_product(psi.A, -self.y, psi.b).rounded().widened(psi.b_error)
-        if not psi.A_share:
+        if psi.A_error is None:
             return slack
-        return slack.widened(UP * psi.A_share * (psi.magnitudes @ np.abs(self.y)))
+        return slack.widened(UP * (psi.A_error @ np.abs(self.y)))
 
 
 def budget_terms(point: Evaluated, dual: Dual) -> list[DualRows]:
@@ -216,9 +216,8 @@ class Lagrangian:
         parts += self.linear
         if self.z.any():
             parts.append(exact_product(self.psi.transposed, self.z))
-            if self.psi.A_share:  # the auxiliary columns are our own, and exact
-                radius = UP * self.psi.A_share * (np.abs(self.z) @ self.psi.magnitudes)
-                parts.append(Ball(np.zeros(radius.size), self.padded(radius[: self.f.n])))
+            if self.psi.A_error is not None:
+                parts.append(Ball(np.zeros(self.y.size), UP * (np.abs(self.z) @ self.psi.A_error)))
         if self.precise or self.z.any():
             return reduce(add, map(_widened, parts))
         return reduce(add, parts)

@@ -111,9 +111,14 @@ def in_cones(atom: Atom) -> tuple[cp.Expression, list[Constraint]]:
 
 
 def cone_program(
-    problem: cp.Problem, quad_form_rule: Callable[..., Any]
+    problem: cp.Problem,
+    quad_form_rule: Callable[..., Any],
+    last_step: Callable[[cp.Problem], cp.Problem] | None = None,
 ) -> tuple[dict[str, Any], Any, list[Any]]:
-    """As `get_problem_data` for Clarabel, with no warning and this rule for quad_form."""
+    """As `get_problem_data` for Clarabel, with no warning and this rule for quad_form.
+
+    The `last_step` may rewrite the problem once it is in cones, before its matrices are made.
+    """
     chain = problem._construct_chain(solver=cp.CLARABEL, ignore_dpp=True, solver_opts={})
     inverse = []
     for place, reduction in enumerate(chain.reductions):
@@ -126,6 +131,7 @@ def cone_program(
             reduction.solver_context = None  # with it, CVXPY advertises power cones
             reduction.cone_canon_methods = {**_CONE_RULES, QuadForm: quad_form_rule}
         if isinstance(reduction, ConeMatrixStuffing):
+            problem = last_step(problem) if last_step else problem
             reduction.canon_backend = _backend(problem)
         problem, way_back = reduction.apply(problem)
         inverse.append(way_back)

@@ -6,7 +6,7 @@ belong to the whole process.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -29,7 +29,12 @@ class ProblemData(NamedTuple):
     singular: list[int]  # the sides of the quadratic forms that are taken as semidefinite
 
 
-def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any]) -> ProblemData:
+def compiled(
+    x: cp.Variable,
+    objective: cp.Expression,
+    constraints: Sequence[Any],
+    last_step: Callable[[cp.Problem], cp.Problem] | None = None,
+) -> ProblemData:
     """The cone program that minimises the objective. x has columns even if nothing mentions it."""
     x.save_value(None)  # given a value, CVXPY fails on a sum_largest whose k is a fraction
     cutter, constraints = _Cutter(), [_seen(constraint, x) for constraint in constraints]
@@ -37,7 +42,7 @@ def compiled(x: cp.Variable, objective: cp.Expression, constraints: Sequence[Any
     problem = cp.Problem(cp.Minimize(objective), [*constraints, *cutter.links])
     forms = QuadraticForms()
     with np.errstate(all="ignore"):
-        data, chain, inverse = cone_program(problem, forms.in_cones)
+        data, chain, inverse = cone_program(problem, forms.in_cones, last_step)
     return ProblemData(data, chain, inverse, forms.singular)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
@@ -16,31 +17,38 @@ from ..form.builder import ConeProgram
 from ..form.cones import Cone, ConeLayout
 from ..form.remainder import Remainder
 from .compiling import ProblemData, compiled
+from .placeholders import Placeholders
 from .read.names import name_of
 from .read.tree import domain_of
 
 _SIDE_ROUNDING = 16 * EPS  # of a constraint's sides
 
 
-def remainder_of(x: cp.Variable, found: ProblemData, has_terms: bool) -> Remainder:
+def remainder_of(
+    x: cp.Variable, found: ProblemData, has_terms: bool, placeholders: Placeholders | None = None
+) -> Remainder:
     """CVXPY's program with x first, and without the rows whose limit is infinite."""
-    data = found.data
-    finite = np.isfinite(data["c"]).all() and np.isfinite(data["A"].data).all()
-    if not (finite and np.all(data["b"] > -np.inf)):
+    data, dims = found.data, found.data["dims"]
+    width, places = data["c"].size, data["param_prob"].var_id_to_col
+    P, A = sp.csr_array(data.get("P", (width, width))), sp.csr_array(data["A"])
+    program = ConeProgram((P + P.T) / 2, data["c"], A, data["b"], ConeLayout())
+    whole = Remainder(program, float(found.inverse[-1]["offset"]), np.zeros(0, int), has_terms)
+    if placeholders:
+        whole = placeholders.taken_out(whole, places)
+        own = whole.program
+    else:
+        first = places[x.id]
+        own = program.in_columns(np.r_[first : first + x.size, :first, first + x.size : width])
+    if not (np.isfinite(own.q).all() and np.isfinite(own.A.data).all() and np.all(own.b > -np.inf)):
         raise ModelError("a constant expression in psi or a constraint is NaN or infinite")
-    width, first = data["c"].size, data["param_prob"].var_id_to_col[x.id]
-    order = np.r_[first : first + x.size, :first, first + x.size : width]
-    dims, b = data["dims"], data["b"]
-    kept, limits = np.ones(b.size, bool), slice(dims.zero, dims.zero + dims.nonneg)
-    kept[limits] = b[limits] < np.inf
+    kept, limits = np.ones(own.b.size, bool), slice(dims.zero, dims.zero + dims.nonneg)
+    kept[limits] = own.b[limits] < np.inf
     cones = [Cone("zero", dims.zero), Cone("nonneg", int(kept[limits].sum()))]
     cones += [Cone("soc", size) for size in dims.soc]
     cones += [Cone("psd", side * (side + 1) // 2, side) for side in dims.psd]
     cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, alpha) for alpha in dims.p3d]
-    P = sp.csr_array(data.get("P", (width, width)))[order][:, order]
-    A, layout = sp.csr_array(data["A"])[kept][:, order], ConeLayout(tuple(cones))
-    program = ConeProgram((P + P.T) / 2, data["c"][order], A, b[kept], layout)
-    return Remainder(program, float(found.inverse[-1]["offset"]), np.flatnonzero(kept), has_terms)
+    own = own.in_rows(kept, ConeLayout(tuple(cones)))
+    return replace(whole, program=own, rows=np.flatnonzero(kept))
 
 
 class Leftover:
@@ -55,16 +63,17 @@ class Leftover:
         ]
         self.x, self.constraints, self._has_terms = x, constraints, bool(terms)
         self.objective = cp.sum(parts) if parts else cp.Constant(0.0)
+        self._placeholders = Placeholders(x)
 
     @cached_property
     def _compiled(self) -> ProblemData:
         try:
-            return compiled(self.x, self.objective, self.constraints)
+            return compiled(self.x, self.objective, self.constraints, self._placeholders.put_in)
         except (ValueError, NotImplementedError, cp.DCPError, cp.SolverError) as error:
             raise ModelError(f"CVXPY cannot put psi in conic form: {error}") from error
 
     def remainder(self) -> Remainder:
-        return remainder_of(self.x, self._compiled, self._has_terms)
+        return remainder_of(self.x, self._compiled, self._has_terms, self._placeholders)
 
     @property
     def singular(self) -> list[int]:

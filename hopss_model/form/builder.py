@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,10 @@ from .cones import LINEAR, Cone, ConeLayout
 
 @dataclass(frozen=True, eq=False)
 class ConeProgram:
-    """Minimise ½⟨Py, y⟩ + ⟨q, y⟩ with b − Ay in the cones. The exact b is within `b_error`."""
+    """Minimise ½⟨Py, y⟩ + ⟨q, y⟩ with b − Ay in the cones.
+
+    The exact b and A are within `b_error` and `A_error`, entry by entry.
+    """
 
     P: Matrix
     q: Array
@@ -24,6 +27,16 @@ class ConeProgram:
     b: Array
     cones: ConeLayout
     b_error: Array | float = 0.0
+    A_error: Matrix | None = None
+
+    def in_columns(self, at: Array) -> ConeProgram:
+        errors = None if self.A_error is None else self.A_error[:, at]
+        return replace(self, P=self.P[at][:, at], q=self.q[at], A=self.A[:, at], A_error=errors)
+
+    def in_rows(self, at: Array, cones: ConeLayout) -> ConeProgram:
+        b_error = 0.0 if is_zero(self.b_error) else np.asarray(self.b_error)[at]
+        errors = None if self.A_error is None else self.A_error[at]
+        return ConeProgram(self.P, self.q, self.A[at], self.b[at], cones, b_error, errors)
 
 
 class Triplets(NamedTuple):
@@ -70,6 +83,7 @@ class ConeBuilder:
         self._P, self._q, self._A = list[Triplets](), list[Triplets](), list[Triplets]()
         self._b = [np.zeros(0)]
         self._errors: list[tuple[slice, Array | float]] = []
+        self._A_errors: list[Triplets] = []
         self._cones: list[Cone] = []
 
     def variables(self, count: int) -> Array:
@@ -104,18 +118,27 @@ class ConeBuilder:
         self.height = rows.stop
         return rows
 
+    def widen(self, rows: slice, errors: Matrix | None, at: Array | None = None) -> slice:
+        """Add to the errors of A in these rows, or in those of them that are `at`."""
+        if errors is not None:
+            i, j, values = Triplets.of(errors)
+            self._A_errors.append(Triplets(rows.start + (i if at is None else at[i]), j, values))
+        return rows
+
     def include(self, program: ConeProgram) -> slice:
         """A program whose first variables are all that there are so far."""
         self.variables(program.q.size - self.width)
         self.add_cost(program.q)
         self.add_curvature(program.P)
         A = Triplets.of(program.A)
-        return self.require(program.cones.parts, program.b, A, error=program.b_error)
+        rows = self.require(program.cones.parts, program.b, A, error=program.b_error)
+        return self.widen(rows, program.A_error)
 
     def build(self) -> ConeProgram:
         costs, error = Triplets.joined(self._q), np.zeros(self.height)
         for rows, own in self._errors:
             error[rows] = own
+        A_error = Triplets.joined(self._A_errors)
         return ConeProgram(
             Triplets.joined(self._P).matrix(self.width, self.width),
             np.bincount(costs.columns, costs.values, self.width).astype(float, copy=False),
@@ -123,4 +146,5 @@ class ConeBuilder:
             np.concatenate(self._b),
             ConeLayout(tuple(self._cones)),
             error if self._errors else 0.0,
+            A_error.matrix(self.height, self.width) if A_error.values.any() else None,
         )

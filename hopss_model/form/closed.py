@@ -41,8 +41,10 @@ def bounds_of(term: LinearRows) -> Bounds | None:
     if not (is_zero(error) and np.all(np.abs(scale) == 1)):
         product, lost = two_product(scale, limit)
         error = (1 + 4 * EPS) * (np.abs(product + d) + np.abs(lost) + error) / np.abs(scale)
-    if own.share:
-        error = UP * (error + own.share * np.abs(limit))
+    if own.M_error is not None:
+        doubt = own.M_error.sum(axis=1)[rows]
+        error = UP * (error * np.abs(scale) + doubt * np.abs(limit))
+        error = error / np.maximum(np.abs(scale) - doubt, 0.0)
     return Bounds(rows, columns, scale, limit, error)
 
 

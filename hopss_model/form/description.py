@@ -36,7 +36,7 @@ class Description(Sealed):
     cones: ConeLayout
     conic: bool  # if not, there are no auxiliary entries, and only equalities
     b_error: Array | float = 0.0  # the exact b is within this of b
-    A_share: float = 0.0  # and each exact entry of A within this share of its own
+    A_error: Matrix | None = None  # the same for A, entry by entry
 
     @property
     def size(self) -> int:

@@ -121,7 +121,7 @@ class Psi(Sealed):
             boxed = np.isfinite(lower[members]) | np.isfinite(upper[members])
             if equalities or boxed.any() or np.unique(members).size < members.size:
                 return None
-        rows = _stacked(equalities) if equalities else _no_rows(self.n)
+        rows = Argument.stacked(equalities) if equalities else _no_rows(self.n)
         linear = self.linear
         if linear is None and not is_zero(self.folding.linear):
             linear = filled(self.n, 0.0)
@@ -137,7 +137,7 @@ class Psi(Sealed):
             cones=ConeLayout((Cone("zero", rows.size),)),
             conic=False,
             b_error=rows.error,
-            A_share=rows.share,
+            A_error=rows.M_error,
         )
 
     @property
@@ -171,6 +171,9 @@ class Psi(Sealed):
         linear, lost = two_sum(program.q, own)
         constant, rounding = two_sum(self.constant, self.cones.constant if self.cones else 0.0)
         errors = np.pad(self.folding.linear + np.zeros(n), extra) + np.abs(lost)
+        folding = self.cones.folding if self.cones else EXACT
+        errors[: np.size(folding.linear)] += folding.linear
+        rounding = abs(rounding) + folding.constant
         lower, upper = self.limits.enclosure
         far = np.full(builder.width - n, np.inf)
         description = Description(
@@ -179,13 +182,13 @@ class Psi(Sealed):
             P=None if diagonal else P,
             linear=linear,
             constant=float(constant),
-            folding=Folding(errors, self.folding.constant + float(abs(rounding))),
+            folding=Folding(errors, self.folding.constant + float(rounding)),
             A=program.A,
             b=program.b,
             cones=program.cones,
             conic=True,
             b_error=program.b_error,
-            A_share=max((term.argument.share for term in self.terms), default=0.0),
+            A_error=program.A_error,
         )
         return _Assembly(description, [*places, rest], read_only(unbalance))
 
@@ -199,14 +202,6 @@ def _add_ridge(builder: ConeBuilder, ridge: Ridge) -> None:
     builder.add_curvature(ridge.mu, columns)
     parts = Triplets.picking(moved), Triplets.picking(columns[moved], -1)
     builder.require("zero", ridge.centre[moved], *parts, error=UP * np.abs(low[moved]))
-
-
-def _stacked(parts: list[Argument]) -> Argument:
-    if len(parts) == 1:
-        return parts[0]
-    error = np.concatenate([part.error + np.zeros(part.size) for part in parts])
-    M, d = sp.vstack([part.M for part in parts], "csr"), np.concatenate([part.d for part in parts])
-    return Argument(M, d, error if error.any() else 0.0, max(part.share for part in parts))
 
 
 @lru_cache(maxsize=1)

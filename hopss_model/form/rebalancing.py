@@ -42,7 +42,9 @@ def balanced(program: ConeProgram) -> tuple[ConeProgram, Matrix | None]:
     back, error = mix @ sp.diags_array(scale), program.b_error
     error = 0.0 if is_zero(error) else UP * (abs(back) @ (abs(mix) @ error))
     A, b = sp.csr_array(back @ (mix @ A)), back @ (mix @ b)
-    return replace(program, A=A, b=b, b_error=error), sp.csr_array(back @ mix)
+    errors = program.A_error
+    errors = None if errors is None else sp.csr_array(UP * abs(back) @ (abs(mix) @ errors))
+    return replace(program, A=A, b=b, b_error=error, A_error=errors), sp.csr_array(back @ mix)
 
 
 def upper_limits(program: ConeProgram) -> Array:

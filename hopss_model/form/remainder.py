@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +12,7 @@ from ..base import Array
 from ..base.sealing import Sealed
 from .builder import ConeProgram
 from .cones import LINEAR, Cone, ConeLayout
+from .quadratic import EXACT, Folding
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,7 @@ class Remainder(Sealed):
     constant: float
     rows: Array  # for each of the program's rows, its place among CVXPY's
     has_terms: bool  # it holds terms of the objective, whose value only CVXPY can give
+    folding: Folding = EXACT  # of the program's costs, and of `constant`
 
     def without_terms(self, n: int) -> Remainder:
         """Without the costs, and without the cones that auxiliary variables tie to them.
@@ -42,6 +44,6 @@ class Remainder(Sealed):
             size, start = int(rows[start : start + cone.size].sum()), start + cone.size
             if size:
                 cones.append(Cone(cone.kind, size) if cone.kind in LINEAR else cone)
-        P, q, A = sp.csr_array((width, width)), np.zeros(width), own.A[rows][:, columns]
-        program = ConeProgram(P, q, A, own.b[rows], ConeLayout(tuple(cones)))
+        program = own.in_rows(rows, ConeLayout(tuple(cones))).in_columns(columns)
+        program = replace(program, P=sp.csr_array((width, width)), q=np.zeros(width))
         return Remainder(program, 0.0, self.rows[rows], False)

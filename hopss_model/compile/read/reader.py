@@ -36,6 +36,14 @@ class NotAffine(Declined):
     """The expression is not a real affine function of the variables."""
 
 
+class Inexact(cp.Constant):
+    """A factor of 1, which says that what it multiplies is off by so many roundings."""
+
+    def __init__(self, size: int, roundings: float) -> None:
+        super().__init__(np.ones(size))
+        self.roundings = roundings
+
+
 class Reader:
     """Reads trees at the Parameters' present values. `data` lasts from one reading to the next.
 
@@ -139,11 +147,6 @@ class Reader:
             raise ModelError(f"{describe(node)} divides by zero or has an infinite factor")
         return operand, values, divides
 
-    def factor(self, node: cp.Expression) -> tuple[cp.Expression, Array]:
-        """The operand and what multiplies it, which a division rounds."""
-        operand, values, divides = self.scaling(node)
-        return operand, 1 / values if divides else values
-
     def product(self, node: cp.Expression) -> tuple[cp.Expression, Data, bool]:
         """The operand and C of C @ operand, or of (operand @ Cᵀ), which is told by the flag."""
         left, right = node.args
@@ -230,6 +233,8 @@ class Reader:
         if kind == "scale":
             operand, values, divides = self.scaling(node)
             inner = self.affine(operand, node.shape)
+            if isinstance(node.args[0], Inexact):
+                inner = inner.rounded(node.args[0].roundings)
             return inner.divided(values) if divides else inner.scaled(values)
         if kind == "Sum":
             to = self.destinations(node)

@@ -23,7 +23,11 @@ from ...form.terms import (
     SimpleFunction,
     SortedSums,
 )
+from ...kernels import UP
 from .affine import Affine
+from .affine_terms import FEW_ENTRIES
+from .entries import argument_of
+from .extended import Extended
 from .names import name_of
 from .pieces import pieces
 from .reader import NotAffine, Reader
@@ -63,27 +67,34 @@ class TermReader:
         """`trees` are what the rows were read from."""
         if not is_finite(stored(rows.offset)):
             raise NotAffine  # CVXPY drops such a row, or the model is refused
-        M = _matrix(rows, self.n)
-        if not is_finite(M) or (not rows.small and _fills_in(M, trees)):
+        own = argument_of(rows, self.n)
+        if not is_finite(own.M) or (not rows.small and _fills_in(own.M, trees)):
             raise NotAffine
-        return Argument(M, rows.offset, rows.error, rows.share)
+        return own
 
-    def _peeled(self, node: cp.Expression) -> tuple[float, cp.Expression]:
-        """The node as a number times an expression of its shape."""
-        factor = 1.0
+    def _peeled(self, node: cp.Expression) -> tuple[float, cp.Expression, float]:
+        """The node as a number times an expression of its shape, and that number's roundings."""
+        factor = Extended(np.ones(1))
         while (kind := self.plain.kind(node)) in ("scale", "NegExpression"):
-            operand, values = self.plain.factor(node) if kind == "scale" else (node.args[0], None)
-            if operand.shape != node.shape or not (values is None or is_uniform(values)):
+            negation = node.args[0], -np.ones(1), False
+            operand, values, divides = self.plain.scaling(node) if kind == "scale" else negation
+            if operand.shape != node.shape or not is_uniform(values):
                 break
-            factor, node = factor * (-1.0 if values is None else float(values[0])), operand
-        return factor, node
+            by = Extended(values[:1])
+            factor, node = factor.over(by) if divides else factor.times(by), operand
+        return float(factor.high[0]), node, factor.roundings
+
+    def roundings(self, node: cp.Expression) -> float:
+        """In the factor or the slopes that `function` takes out of the node's arguments."""
+        inner = (self._inside_abs(arg) for arg in node.args if not arg.is_constant())
+        return max(self._peeled(arg)[2] for arg in inner)
 
     def _unrounded(self, node: cp.Expression) -> tuple[float, Affine]:
         """The node as a positive number times some rows, whose data that number has not rounded.
 
         The rows keep their size to within a factor of two.
         """
-        factor, core = self._peeled(node)
+        factor, core, _ = self._peeled(node)
         if not 0 < abs(factor) < math.inf:
             return 1.0, self.plain.affine(node)
         mantissa = 2 * abs(math.frexp(factor)[0])
@@ -128,13 +139,15 @@ class TermReader:
 
     def _two_slopes(self, a: cp.Expression, b: cp.Expression, sign: float) -> Multiple | None:
         """If the two are multiples of the same rows, as in the pinball loss."""
-        (slope, a), (other_slope, b) = self._peeled(a), self._peeled(b)
+        (slope, a, _), (other_slope, b, _) = self._peeled(a), self._peeled(b)
         own = self.argument(self.plain.affine(a), a)
         other = own if a is b else self.argument(self.plain.affine(b), b)
         for mirror in (1.0, -1.0):
             same = np.array_equal(own.d, mirror * other.d)
             if same and (own is other or not (mirror * other.M != own.M).nnz):
-                own = replace(own, error=own.error + other.error)
+                errors = [one.M_error for one in (own, other) if one.M_error is not None]
+                both = sum(errors[1:], errors[0]) if errors else None
+                own = replace(own, error=own.error + other.error, M_error=both)
                 left, right = sorted((sign * slope, sign * mirror * other_slope))
                 return Multiple(1.0, Kinks(own, filled(own.size, 1.0), left, right))
             if own is other:
@@ -189,7 +202,7 @@ class TermReader:
     def weighted(self, node: cp.Expression, w: Array) -> list[SimpleFunction]:
         """⟨w, node⟩ as a sum of functions."""
         if name_of(node) in ("abs", "norm1") and not node.args[0].is_affine():
-            _, parts = self._lifting.combination(node)
+            _, parts, _ = self._lifting.combination(node)
             shares = [(w @ W, function) for W, function in parts]
         else:
             if name_of(node) == "norm1":
@@ -226,11 +239,13 @@ class TermReader:
             return [self.linear(rows, at, name in ("Equality", "Zero"), expression)]
         if name == "Inequality" and (box := self._box(constraint)):
             return box
-        rows, parts = self._lifting.combination(expression, sign)
-        at = np.flatnonzero(rows.offset != -np.inf)
-        if at.size < rows.size:
-            rows, parts = rows.gathered(at), _used([(W[at], g) for W, g in parts])
-        return [ConstraintPart(LevelSet(self.argument(rows, expression), tuple(parts)), at)]
+        own, parts, share = self._lifting.combination(expression, sign)
+        at = np.flatnonzero(own.d != -np.inf)
+        if at.size < own.size:
+            own, parts = own.some(at), _used([(W[at], g) for W, g in parts])
+        if not is_finite(own.d) or (own.M.nnz > FEW_ENTRIES and _fills_in(own.M, (expression,))):
+            raise NotAffine
+        return [ConstraintPart(LevelSet(own, tuple(parts), share), at)]
 
     def linear(self, rows: Affine, at: Array, equal: bool, *trees: Any) -> ConstraintPart:
         """rows[at] ≤ 0, or = 0. An infinite limit is none."""
@@ -282,13 +297,13 @@ class _Lifting(Reader):
             return super()._build(node, kind)
         name = name_of(node)
         if name not in ("abs", "norm1"):
-            return self._outputs(self._terms.function(node))
+            return self._outputs(self._terms.function(node), node)
         if node.args[0].is_affine():
-            rows = self._outputs(self._terms._kinks(node.args[0], -1.0, 1.0))
+            rows = self._outputs(self._terms._kinks(node.args[0], -1.0, 1.0), node)
         else:
             # The magnitude of a sum of norms is that sum.
-            own, parts = self.combination(node.args[0])
-            if own.terms or not is_zero(own.offset) or not all(_is_size(g) for _, g in parts):
+            own, parts, _ = self.combination(node.args[0])
+            if own.M.nnz or not is_zero(own.d) or not all(_is_size(g) for _, g in parts):
                 raise NotAffine
             rows = self.affine(node.args[0])
         if name == "abs":
@@ -297,30 +312,35 @@ class _Lifting(Reader):
         L = sp.csr_array((np.ones(to.size), (to, np.arange(to.size))), (node.size, to.size))
         return rows.premultiplied(L)
 
-    def _outputs(self, found: Multiple) -> Affine:
+    def _outputs(self, found: Multiple, node: cp.Expression) -> Affine:
         start = self._starts[-1]
         self._functions.append(found.function)
         self._starts.append(start + found.function.weights.size)
-        return Affine.of_columns(np.arange(start, self._starts[-1])).times(found.factor)
+        outputs = Affine.of_columns(np.arange(start, self._starts[-1]))
+        return outputs.times(found.factor).rounded(self._terms.roundings(node))
 
-    def combination(self, node: cp.Expression, sign: float = 1.0) -> tuple[Affine, Parts]:
-        """sign·node as rows + Σ W·(the outputs of g), with W ≥ 0."""
+    def combination(self, node: cp.Expression, sign: float = 1.0) -> tuple[Argument, Parts, float]:
+        """sign·node as rows + Σ W·(the outputs of g), with W ≥ 0; and W's relative error."""
         rows, n = self.affine(node).times(sign), self._terms.n
-        M = sp.coo_array(rows.explicit(self._starts[-1]))
+        whole = argument_of(rows, self._starts[-1])
+        M, errors, share = sp.coo_array(whole.M), whole.M_error, 0.0
         owners = np.searchsorted(self._starts, M.col, side="right") - 1
         if not np.all(M.data[owners >= 0] >= 0) or not is_finite(M):
             raise NotAffine
         order = np.argsort(owners, kind="stable")
         found, firsts = np.unique(owners[order], return_index=True)
-        own, parts = rows.with_terms([]), []
+        own, parts = sp.csr_array((rows.size, n)), []
         for k, at in zip(found, np.split(order, firsts[1:]), strict=False):
             start, end = (0, n) if k < 0 else self._starts[k : k + 2]
             W = sp.csr_array((M.data[at], (M.row[at], M.col[at] - start)), (rows.size, end - start))
             if k < 0:
-                own = rows.with_terms(Affine.of_matrix(W, rows.offset).terms)
+                own = W
             else:
                 parts.append((W, self._functions[k]))
-        return own, _used(parts)
+        if errors is not None:
+            shares = errors[:, n:].multiply(whole.M[:, n:].power(-1))
+            errors, share = errors[:, :n], UP * float(shares.data.max(initial=0.0))
+        return replace(whole, M=own, M_error=errors), _used(parts), share
 
 
 def _used(parts: Parts) -> Parts:
@@ -340,14 +360,6 @@ def _is_size(function: SimpleFunction) -> bool:
     if isinstance(function, Kinks):
         return function.left <= 0 <= function.right
     return function.absolute if isinstance(function, SortedSums) else True
-
-
-def _matrix(rows: Affine, n: int) -> Matrix:
-    term = rows.terms[0] if len(rows.terms) == 1 else None
-    if term and term.data is None and term.at.size == rows.size and stored(term.scale).all():
-        layout = (np.array(term.scale), np.array(term.rows), np.arange(rows.size + 1))
-        return sp.csr_array(layout, shape=(rows.size, n))
-    return rows.explicit(n)
 
 
 def _fills_in(M: Matrix, trees: tuple[Any, ...]) -> bool:

@@ -14,13 +14,16 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from ...base import EPS
 from ...check.assumptions import duality
 from ...form.cones import Cone
+from ...kernels import UP
 from ..amendments import amendments
 from ..compat import own_variable, support_in_cones, wraps
 from ..read.copies import copied, rebuilt, with_attributes
 from ..read.describe import describe
 from ..read.names import name_of
+from ..read.reader import Inexact
 from ..read.tree import leaves, not_convex, summands
 from ..reading import Reading
 from .rewritten import Rewritten, standing_for
@@ -108,20 +111,32 @@ class _WritingOut:
         self.assumptions += [*inner.assumptions, *amendments(reading.psi)]
         program = reading.psi.form.conic
         A, others = sp.csc_array(program.A), np.ones(program.A.shape[1], bool)
-        slack = program.b * cp.sum(node.args[0])
+        parts = []
         for variable in (*outer, t):
             if (read := free.get(id(variable), variable)).id not in reading.layout.start:
                 continue  # it is only under x⁰
             columns = reading.layout.columns(read)  # CVXPY allows no complex one here
-            slack = slack - A[:, columns] @ cp.vec(variable, order="F")
+            parts.append(A[:, columns] @ cp.vec(variable, order="F"))
             others[columns] = False
         if others.any():
-            slack = slack - A[:, others] @ own_variable(int(others.sum()), "perspective's own")
+            parts.append(A[:, others] @ own_variable(int(others.sum()), "perspective's own"))
+        slack = _within(program.b * cp.sum(node.args[0]), program.b, program.b_error)
+        slack = slack - _within(sum(parts[1:], parts[0]), program.A, program.A_error)
         self.definitions += _in_cones(slack, program.cones.parts)
         value = cp.reshape(t, node.shape, order="F")
         if node.is_nonneg():
             return wraps.nonneg_wrap(value)
         return wraps.nonpos_wrap(value) if node.is_nonpos() else value
+
+
+def _within(product: cp.Expression, data: Any, errors: Any) -> cp.Expression:
+    """A product with data that have these errors, marked so that the reader counts them."""
+    if errors is None or not np.shape(errors):
+        return product
+    sizes, errors = (sp.csr_array(a if a.ndim == 2 else a[None]) for a in (abs(data), errors))
+    sizes.eliminate_zeros()
+    share = UP * errors.multiply(sizes.power(-1)).data.max(initial=0.0)
+    return cp.multiply(Inexact(product.size, share / (EPS / 2)), product) if share else product
 
 
 def _in_cones(slack: cp.Expression, cones: Sequence[Cone]) -> Iterator[Any]:

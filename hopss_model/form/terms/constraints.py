@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...base import Array, Matrix
+from ...base import EPS, Array, Matrix
+from ...kernels import UP
 from ..builder import ConeBuilder, Triplets
 from ..cones import Cone
 from .euclidean import lengths
@@ -35,6 +36,7 @@ class LevelSet(Restriction):
     """
 
     parts: tuple[tuple[Matrix, SimpleFunction], ...]
+    share: float = 0.0  # that each entry of a W may be off by
 
     def excess(self, x: Array) -> tuple[Array, Array]:
         excess, size = self.argument.at(x), self.argument.magnitudes(x)
@@ -44,11 +46,16 @@ class LevelSet(Restriction):
         return excess, size
 
     def add_to(self, builder: ConeBuilder) -> slice:
-        sums = []
+        sums, errors = [], []
         for W, function in self.parts:
             outputs = function.epigraph(builder).matrix(W.shape[1], builder.width)
-            sums.append(Triplets.of(W @ outputs))
-        return self.argument.require(builder, "nonneg", 1, *sums)
+            sums.append(Triplets.of(product := W @ outputs))
+            if share := self.share + EPS * bool(np.any(np.abs(outputs.data) != 1)):
+                errors.append(UP * share * abs(product))
+        rows = self.argument.require(builder, "nonneg", 1, *sums)
+        for own in errors:
+            builder.widen(rows, own)
+        return rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,4 +71,5 @@ class SecondOrderCones(Restriction):
     def add_to(self, builder: ConeBuilder) -> slice:
         own = self.argument
         cones = [Cone("soc", own.size // self.count)] * self.count
-        return builder.require(cones, own.d, Triplets.of(own.M).times(-1), error=own.error)
+        rows = builder.require(cones, own.d, Triplets.of(own.M).times(-1), error=own.error)
+        return builder.widen(rows, own.M_error)

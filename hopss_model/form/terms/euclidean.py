@@ -42,7 +42,8 @@ class GroupNorms(SimpleFunction):
         b, error = np.zeros(places.size), np.zeros(places.size)
         b[tails], error[tails] = own.d, own.error
         parts = tops.in_rows(heads).times(-1), Triplets.of(own.M).in_rows(tails).times(-1)
-        builder.require([Cone("soc", places.shape[1])] * count, b, *parts, error=error)
+        rows = builder.require([Cone("soc", places.shape[1])] * count, b, *parts, error=error)
+        builder.widen(rows, own.M_error, tails)
         return tops
 
     def some(self, outputs: Array) -> Self:

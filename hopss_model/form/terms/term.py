@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...base import Array, Matrix, is_zero
 from ...base.sealing import Sealed
@@ -16,13 +18,24 @@ from ..builder import ConeBuilder, Triplets
 
 @dataclass(frozen=True, eq=False)
 class Argument(Sealed):
-    """t = Mx + d, with M in CSR. The exact d is within `error` of this one, and each exact entry
-    of M within `share` of its own."""
+    """t = Mx + d, with M in CSR. The exact d and M are within `error` and `M_error` of these."""
 
     M: Matrix
     d: Array
     error: Array | float = 0.0
-    share: float = 0.0
+    M_error: Matrix | None = None
+
+    @staticmethod
+    def stacked(parts: Sequence[Argument]) -> Argument:
+        if len(parts) == 1:
+            return parts[0]
+        error = np.concatenate([part.error + np.zeros(part.size) for part in parts])
+        M, d = sp.vstack([p.M for p in parts], "csr"), np.concatenate([p.d for p in parts])
+        errors = None
+        if any(part.M_error is not None for part in parts):
+            each = [sp.csr_array(p.M.shape) if p.M_error is None else p.M_error for p in parts]
+            errors = sp.vstack(each, "csr")
+        return Argument(M, d, error if error.any() else 0.0, errors)
 
     @property
     def size(self) -> int:
@@ -33,7 +46,7 @@ class Argument(Sealed):
 
     def enclosed(self, x: Array) -> Ball:
         t = exact_product(self.M, x, self.d).rounded().widened(self.error)
-        return t.widened(UP * self.share * (abs(self.M) @ np.abs(x))) if self.share else t
+        return t if self.M_error is None else t.widened(UP * (self.M_error @ np.abs(x)))
 
     def magnitudes(self, x: Array) -> Array:
         """The size of the terms of each entry."""
@@ -41,7 +54,8 @@ class Argument(Sealed):
 
     def some(self, rows: Array) -> Argument:
         error = self.error[rows] if isinstance(self.error, np.ndarray) else self.error
-        return Argument(self.M[rows], self.d[rows], error, self.share)
+        errors = None if self.M_error is None else self.M_error[rows]
+        return Argument(self.M[rows], self.d[rows], error, errors)
 
     def selection(self) -> tuple[Array, Array] | None:
         """(columns, scale) if every row of M has one entry at most. An empty row has scale 0."""
@@ -62,7 +76,8 @@ class Argument(Sealed):
         if not sign:
             return builder.require(kind, np.zeros(self.size), *others)
         own = Triplets.of(self.M).times(sign)
-        return builder.require(kind, 0.0 - sign * self.d, own, *others, error=self.error)
+        rows = builder.require(kind, 0.0 - sign * self.d, own, *others, error=self.error)
+        return builder.widen(rows, self.M_error)
 
     @property
     def is_linear(self) -> bool:

@@ -203,7 +203,7 @@ def test_only_the_rest_is_compiled_and_only_once(monkeypatch):
     best, expected = by_clarabel(problem), duals(problem)
     assert hm.solve(problem).value == pytest.approx(best, rel=1e-7)
     np.testing.assert_allclose(duals(problem), expected, atol=1e-3)
-    [(_, objective, left)] = seen
+    [(_, objective, left, _)] = seen
     assert objective.is_constant() and len(left) == 2
 
 

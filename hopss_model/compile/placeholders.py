@@ -1,0 +1,98 @@
+"""Our own arithmetic in CVXPY's cone program, since CVXPY's has no bound on its rounding.
+
+Once CVXPY has replaced the atoms by cones, all that is left is affine. We read it, and CVXPY only
+lays out a placeholder for each part.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from ..base import Array
+from ..form.quadratic import Folding
+from ..form.remainder import Remainder
+from ..form.terms import Argument
+from ..kernels import UP, summing_error
+from .read.entries import argument_of
+from .read.layout import Layout
+from .read.names import name_of
+from .read.reader import Declined, Reader
+from .read.summands import SumWalk
+from .read.tree import nodes
+
+_LAYOUT_ROUNDINGS = 4  # in a row of a semidefinite cone, which is √2 times a mean of two entries
+
+
+class Placeholders:
+    def __init__(self, x: cp.Variable) -> None:
+        self._x, self._parts = x, list[tuple[cp.Variable, Argument]]()
+
+    def put_in(self, problem: cp.Problem) -> cp.Problem:
+        """It keeps the ids of its constraints, and all of its variables."""
+        others = [variable for variable in problem.variables() if variable.id != self._x.id]
+        self._layout, objective = Layout([self._x, *others]), problem.objective.expr
+        reader = Reader(self._layout, {}, real=True, choosy=True)
+        self._costs = SumWalk(reader, objective).summands()
+        constraints = [self._constraint(reader, one) for one in problem.constraints]
+        used = {v.id for part in (objective, *constraints) for v in part.variables()}
+        if lost := [cp.vec(v, order="F") for v in others if v.id not in used]:
+            objective = objective + np.zeros(sum(v.size for v in lost)) @ cp.hstack(lost)
+        return cp.Problem(cp.Minimize(objective), constraints)
+
+    def _constraint(self, reader: Reader, old: Any) -> Any:
+        if name_of(old) not in ("Equality", "Inequality"):
+            return old.copy([self._named(reader, arg) for arg in old.args])
+        new = self._named(reader, old.expr)
+        return old if new is old.expr else old.copy([new, cp.Constant(np.zeros(new.shape))])
+
+    def _named(self, reader: Reader, part: cp.Expression) -> cp.Expression:
+        if not (part.size and any(node.is_constant() for node in nodes([part]))):
+            return part
+        try:
+            argument = argument_of(reader.affine(part), self._layout.n)
+        except Declined:
+            return part
+        reader.forget()
+        self._parts.append((cp.Variable(part.shape), argument))
+        return self._parts[-1][0]
+
+    def taken_out(self, laid_out: Remainder, places: dict[int, int]) -> Remainder:
+        """`places` are the first columns of the variables in CVXPY's program, by id."""
+
+        def columns(variables: list[cp.Variable]) -> Array:
+            ranges = (places[v.id] + np.arange(v.size) for v in variables if v.size)
+            return np.concatenate([np.zeros(0, int), *ranges])
+
+        program, own, costs = laid_out.program, columns(self._layout.variables), self._costs
+        named = columns([name for name, _ in self._parts])
+        extra = np.setdiff1d(np.arange(program.q.size), np.r_[own, named])
+        U, program = program.A[:, named], program.in_columns(np.r_[own, extra])
+        if self._parts:
+            t = Argument.stacked([part for _, part in self._parts])
+            U.eliminate_zeros()
+            wide = sp.eye_array(own.size, program.q.size, format="csr")
+            mixed = (np.diff(U.indptr) > 1) | (abs(U).sum(axis=1) != 1)
+            sizes = abs(U)
+            shares = sp.diags_array(summing_error(_LAYOUT_ROUNDINGS) * mixed) @ sizes
+            shares.eliminate_zeros()
+            errors = shares @ abs(t.M) + (0 if t.M_error is None else sizes @ t.M_error)
+            program = replace(
+                program,
+                A=sp.csr_array(program.A + U @ t.M @ wide),
+                b=program.b - U @ t.d,
+                b_error=UP * (shares @ np.abs(t.d) + sizes @ (t.error + np.zeros(t.size))),
+                A_error=sp.csr_array(UP * errors @ wide),
+            )
+        if any(node.is_affine() for node, _ in costs.nodes):  # an operator that we cannot read
+            return replace(laid_out, program=program)
+        folding = Folding(
+            np.pad(costs.folding.linear + np.zeros(own.size), (0, extra.size)),
+            costs.folding.constant,
+        )
+        program = replace(program, q=np.r_[costs.linear, program.q[own.size :]])
+        return replace(laid_out, program=program, constant=costs.constant, folding=folding)
