@@ -55,15 +55,20 @@ class Leftover:
     """They are written in `x`, a plain variable, so that the user's own are never touched."""
 
     def __init__(
-        self, x: cp.Variable, terms: list[tuple[cp.Expression, Array]], constraints: list[Any]
+        self,
+        x: cp.Variable,
+        terms: list[tuple[cp.Expression, Array]],
+        constraints: list[Any],
+        share: float,
     ) -> None:
+        """The terms' weights may be off by this `share`."""
         parts = [
             w[0] * cp.sum(node) if (w == w[0]).all() else w @ cp.vec(node, order="F")
             for node, w in terms
         ]
         self.x, self.constraints, self._has_terms = x, constraints, bool(terms)
         self.objective = cp.sum(parts) if parts else cp.Constant(0.0)
-        self._placeholders = Placeholders(x)
+        self._placeholders = Placeholders(x, share)
 
     @cached_property
     def _compiled(self) -> ProblemData:

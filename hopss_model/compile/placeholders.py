@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..base import Array
-from ..form.quadratic import Folding
 from ..form.remainder import Remainder
 from ..form.terms import Argument
 from ..kernels import UP, summing_error
@@ -29,8 +28,9 @@ _LAYOUT_ROUNDINGS = 4  # in a row of a semidefinite cone, which is √2 times a 
 
 
 class Placeholders:
-    def __init__(self, x: cp.Variable) -> None:
-        self._x, self._parts = x, list[tuple[cp.Variable, Argument]]()
+    def __init__(self, x: cp.Variable, share: float) -> None:
+        """The weights of the objective's terms may be off by this `share`."""
+        self._x, self._share, self._parts = x, share, list[tuple[cp.Variable, Argument]]()
 
     def put_in(self, problem: cp.Problem) -> cp.Problem:
         """It keeps the ids of its constraints, and all of its variables."""
@@ -90,9 +90,8 @@ class Placeholders:
             )
         if any(node.is_affine() for node, _ in costs.nodes):  # an operator that we cannot read
             return replace(laid_out, program=program)
-        folding = Folding(
-            np.pad(costs.folding.linear + np.zeros(own.size), (0, extra.size)),
-            costs.folding.constant,
-        )
-        program = replace(program, q=np.r_[costs.linear, program.q[own.size :]])
-        return replace(laid_out, program=program, constant=costs.constant, folding=folding)
+        errors = UP * (costs.folding.linear + self._share * np.abs(costs.linear))
+        q, errors = np.r_[costs.linear, program.q[own.size :]], np.pad(errors, (0, extra.size))
+        program = replace(program, q=q, q_error=errors)
+        error = costs.folding.constant + self._share * abs(costs.constant)
+        return replace(laid_out, program=program, constant=costs.constant, error=error)

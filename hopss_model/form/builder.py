@@ -18,7 +18,7 @@ from .cones import LINEAR, Cone, ConeLayout
 class ConeProgram:
     """Minimise ½⟨Py, y⟩ + ⟨q, y⟩ with b − Ay in the cones.
 
-    The exact b and A are within `b_error` and `A_error`, entry by entry.
+    The exact b, A and q are within their errors of these, entry by entry.
     """
 
     P: Matrix
@@ -28,15 +28,19 @@ class ConeProgram:
     cones: ConeLayout
     b_error: Array | float = 0.0
     A_error: Matrix | None = None
+    q_error: Array | float = 0.0
 
     def in_columns(self, at: Array) -> ConeProgram:
         errors = None if self.A_error is None else self.A_error[:, at]
-        return replace(self, P=self.P[at][:, at], q=self.q[at], A=self.A[:, at], A_error=errors)
+        P, q, q_error = self.P[at][:, at], self.q[at], (self.q_error + np.zeros(self.q.size))[at]
+        return replace(self, P=P, q=q, A=self.A[:, at], A_error=errors, q_error=q_error)
 
     def in_rows(self, at: Array, cones: ConeLayout) -> ConeProgram:
         b_error = 0.0 if is_zero(self.b_error) else np.asarray(self.b_error)[at]
         errors = None if self.A_error is None else self.A_error[at]
-        return ConeProgram(self.P, self.q, self.A[at], self.b[at], cones, b_error, errors)
+        return replace(
+            self, A=self.A[at], b=self.b[at], cones=cones, b_error=b_error, A_error=errors
+        )
 
 
 class Triplets(NamedTuple):
@@ -83,16 +87,20 @@ class ConeBuilder:
         self._P, self._q, self._A = list[Triplets](), list[Triplets](), list[Triplets]()
         self._b = [np.zeros(0)]
         self._errors: list[tuple[slice, Array | float]] = []
-        self._A_errors: list[Triplets] = []
+        self._A_errors, self._q_errors = list[Triplets](), list[Triplets]()
         self._cones: list[Cone] = []
 
     def variables(self, count: int) -> Array:
         self.width += count
         return np.arange(self.width - count, self.width)
 
-    def add_cost(self, costs: Array, columns: Array | None = None) -> None:
+    def add_cost(
+        self, costs: Array, columns: Array | None = None, error: Array | float = 0.0
+    ) -> None:
         columns = np.arange(costs.size) if columns is None else columns
         self._q.append(Triplets(columns, columns, costs))
+        if not is_zero(error):
+            self._q_errors.append(Triplets(columns, columns, np.asarray(error)))
 
     def add_curvature(self, P: Matrix, columns: Array | None = None) -> None:
         """P is a symmetric matrix, or a vector for a diagonal one."""
@@ -128,7 +136,7 @@ class ConeBuilder:
     def include(self, program: ConeProgram) -> slice:
         """A program whose first variables are all that there are so far."""
         self.variables(program.q.size - self.width)
-        self.add_cost(program.q)
+        self.add_cost(program.q, error=program.q_error)
         self.add_curvature(program.P)
         A = Triplets.of(program.A)
         rows = self.require(program.cones.parts, program.b, A, error=program.b_error)
@@ -138,7 +146,7 @@ class ConeBuilder:
         costs, error = Triplets.joined(self._q), np.zeros(self.height)
         for rows, own in self._errors:
             error[rows] = own
-        A_error = Triplets.joined(self._A_errors)
+        A_error, q_error = Triplets.joined(self._A_errors), Triplets.joined(self._q_errors)
         return ConeProgram(
             Triplets.joined(self._P).matrix(self.width, self.width),
             np.bincount(costs.columns, costs.values, self.width).astype(float, copy=False),
@@ -147,4 +155,5 @@ class ConeBuilder:
             ConeLayout(tuple(self._cones)),
             error if self._errors else 0.0,
             A_error.matrix(self.height, self.width) if A_error.values.any() else None,
+            np.bincount(q_error.columns, q_error.values, self.width) if self._q_errors else 0.0,
         )

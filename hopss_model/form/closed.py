@@ -109,6 +109,19 @@ def norms_of(n: int, functions: Sequence[SimpleFunction]) -> tuple[Array, Groups
     return l1, _joined(grouped)
 
 
+def errors_of_norms(functions: Sequence[SimpleFunction]) -> Array | float:
+    """An e such that the exact functions are within ⟨e, |x|⟩ of what `norms_of` makes of them."""
+    errors: Array | float = 0.0
+    for function in functions:
+        own, weights = function.argument, function.weights
+        share = function.share + EPS * bool(np.any(np.abs(own.M.data) != 1))
+        if share or own.M_error is not None:
+            weights = UP * np.repeat(weights, own.size // weights.size)
+            errors = errors + share * (weights @ abs(own.M))
+            errors = errors if own.M_error is None else errors + weights @ own.M_error
+    return errors
+
+
 def _joined(parts: list[Groups]) -> Groups | None:
     if not parts:
         return None

@@ -14,7 +14,7 @@ from ..base.sealing import Sealed, read_only
 from ..kernels import UP, Ball, enclosed_sum, two_product
 from ..kernels.error_free import two_sum
 from .builder import ConeBuilder, Triplets
-from .closed import Bounds, Limits, bounds_of, norms_of
+from .closed import Bounds, Limits, bounds_of, errors_of_norms, norms_of
 from .cones import Cone, ConeLayout
 from .description import Description
 from .quadratic import EXACT, Folding, Ridge
@@ -22,8 +22,8 @@ from .rebalancing import balanced
 from .remainder import Remainder
 from .simple import Simple
 from .terms import Argument, LinearRows, SimpleFunction, SimpleTerm
-from .terms.term import WEIGHT_ROUNDINGS
 
+_WEIGHT_ROUNDINGS = 2  # that reading a model may leave in a weight, as in 1/m
 _RIDGE_ROUNDINGS = 8  # in one of its terms
 
 
@@ -78,10 +78,10 @@ class Psi(Sealed):
         parts = [Ball(self.constant, UP * error), *(one.value(x) for one in self.functions)]
         if self.linear is not None:
             products = np.concatenate(two_product(self.linear, x))
-            parts.append(enclosed_sum(products, WEIGHT_ROUNDINGS, precise=True))
+            parts.append(enclosed_sum(products, _WEIGHT_ROUNDINGS, precise=True))
         if self.ridge:
             squares = self.ridge.mu * np.square(self.ridge.offset(x)) / 2
-            parts.append(enclosed_sum(squares, WEIGHT_ROUNDINGS + _RIDGE_ROUNDINGS, precise=True))
+            parts.append(enclosed_sum(squares, _WEIGHT_ROUNDINGS + _RIDGE_ROUNDINGS, precise=True))
         return parts
 
     def value(self, x: Array) -> Ball:
@@ -122,8 +122,10 @@ class Psi(Sealed):
             if equalities or boxed.any() or np.unique(members).size < members.size:
                 return None
         rows = Argument.stacked(equalities) if equalities else _no_rows(self.n)
-        linear = self.linear
-        if linear is None and not is_zero(self.folding.linear):
+        linear, folding = self.linear, self.folding
+        if not is_zero(errors := errors_of_norms(self.functions)):
+            folding = folding._replace(linear=folding.linear + errors)
+        if linear is None and not is_zero(folding.linear):
             linear = filled(self.n, 0.0)
         return Description(
             simple=Simple(l1, lower, upper, groups),
@@ -131,7 +133,7 @@ class Psi(Sealed):
             P=None,
             linear=linear,
             constant=self.constant,
-            folding=self.folding,
+            folding=folding,
             A=rows.M,
             b=0.0 - rows.d,
             cones=ConeLayout((Cone("zero", rows.size),)),
@@ -171,9 +173,7 @@ class Psi(Sealed):
         linear, lost = two_sum(program.q, own)
         constant, rounding = two_sum(self.constant, self.cones.constant if self.cones else 0.0)
         errors = np.pad(self.folding.linear + np.zeros(n), extra) + np.abs(lost)
-        folding = self.cones.folding if self.cones else EXACT
-        errors[: np.size(folding.linear)] += folding.linear
-        rounding = abs(rounding) + folding.constant
+        rounding = abs(rounding) + (self.cones.error if self.cones else 0.0)
         lower, upper = self.limits.enclosure
         far = np.full(builder.width - n, np.inf)
         description = Description(
@@ -182,7 +182,7 @@ class Psi(Sealed):
             P=None if diagonal else P,
             linear=linear,
             constant=float(constant),
-            folding=Folding(errors, self.folding.constant + float(rounding)),
+            folding=Folding(errors + program.q_error, self.folding.constant + float(rounding)),
             A=program.A,
             b=program.b,
             cones=program.cones,

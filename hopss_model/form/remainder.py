@@ -12,7 +12,6 @@ from ..base import Array
 from ..base.sealing import Sealed
 from .builder import ConeProgram
 from .cones import LINEAR, Cone, ConeLayout
-from .quadratic import EXACT, Folding
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +22,7 @@ class Remainder(Sealed):
     constant: float
     rows: Array  # for each of the program's rows, its place among CVXPY's
     has_terms: bool  # it holds terms of the objective, whose value only CVXPY can give
-    folding: Folding = EXACT  # of the program's costs, and of `constant`
+    error: float = 0.0  # of `constant`
 
     def without_terms(self, n: int) -> Remainder:
         """Without the costs, and without the cones that auxiliary variables tie to them.
@@ -45,5 +44,5 @@ class Remainder(Sealed):
             if size:
                 cones.append(Cone(cone.kind, size) if cone.kind in LINEAR else cone)
         program = own.in_rows(rows, ConeLayout(tuple(cones))).in_columns(columns)
-        program = replace(program, P=sp.csr_array((width, width)), q=np.zeros(width))
+        program = replace(program, P=sp.csr_array((width, width)), q=np.zeros(width), q_error=0.0)
         return Remainder(program, 0.0, self.rows[rows], False)

@@ -114,3 +114,23 @@ def test_the_scales_in_a_level_set(divisor):
     x, t, far = cp.Variable(), cp.Variable(), 1.7e9
     limit = cp.abs(x) / divisor <= t + (far / divisor - 1)
     assert_truthful(t, [limit, x >= far], Fraction(far) / divisor - Fraction(far / divisor - 1))
+
+
+@pytest.mark.parametrize("shift", [0.0, 1.0])
+@pytest.mark.parametrize(
+    "tenth",
+    [
+        lambda t: cp.norm1(t) / 10,
+        lambda t: cp.norm1(t / 10),
+        lambda t: cp.norm2(cp.hstack([t, 0])) / 10,
+        lambda t: cp.sum(cp.maximum(t / 10, -t)),
+        lambda t: cp.norm(cp.hstack([t, 0]), 3) / 10,
+    ],
+)
+def test_a_weight_that_balances_a_slope_only_in_floats(tenth, shift):
+    """The float 0.1 is above a tenth, so the far end is best."""
+    x, far = cp.Variable(1), 10**12
+    optimum = 1 + Fraction(far + int(shift), 10) - Fraction(0.1) * far
+    objective = 1 + tenth(x + shift) - 0.1 * cp.sum(x)
+    result = hm.solve(cp.Problem(cp.Minimize(objective), [x >= 0, x <= far]))
+    assert result.assumptions or result.bound <= optimum

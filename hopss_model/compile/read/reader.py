@@ -70,7 +70,9 @@ class Reader:
         return self._roundings.get(id(node), (node, 0.0))[1]
 
     def for_layout(self, layout: Layout) -> Reader:
-        return Reader(layout, self._data, self.real, self._choosy)
+        reader = Reader(layout, self._data, self.real, self._choosy)
+        reader._roundings = self._roundings
+        return reader
 
     def choosy(self, kind: type[R]) -> R:
         """A choosy reader of the same data: this one, if it is such."""

@@ -23,11 +23,11 @@ from ...form.terms import (
     SimpleFunction,
     SortedSums,
 )
-from ...kernels import UP
+from ...kernels import UP, summing_error
 from .affine import Affine
 from .affine_terms import FEW_ENTRIES
 from .entries import argument_of
-from .extended import Extended
+from .extended import Extended, is_power_of_two
 from .names import name_of
 from .pieces import pieces
 from .reader import NotAffine, Reader
@@ -87,7 +87,7 @@ class TermReader:
     def roundings(self, node: cp.Expression) -> float:
         """In the factor or the slopes that `function` takes out of the node's arguments."""
         inner = (self._inside_abs(arg) for arg in node.args if not arg.is_constant())
-        return max(self._peeled(arg)[2] for arg in inner)
+        return max((self._peeled(arg)[2] for arg in inner), default=0.0)
 
     def _unrounded(self, node: cp.Expression) -> tuple[float, Affine]:
         """The node as a positive number times some rows, whose data that number has not rounded.
@@ -199,10 +199,12 @@ class TermReader:
 
     # Terms of the objective
 
-    def weighted(self, node: cp.Expression, w: Array) -> list[SimpleFunction]:
-        """⟨w, node⟩ as a sum of functions."""
+    def weighted(self, node: cp.Expression, w: Array, share: float) -> list[SimpleFunction]:
+        """⟨w, node⟩ as a sum of functions. The weights may be off by this `share`."""
         if name_of(node) in ("abs", "norm1") and not node.args[0].is_affine():
-            _, parts, _ = self._lifting.combination(node)
+            _, parts, own = self._lifting.combination(node)
+            exact = all(W.shape[0] == 1 and is_power_of_two(W.data) for W, _ in parts)
+            share += own + (0.0 if exact else summing_error(w.size))
             shares = [(w @ W, function) for W, function in parts]
         else:
             if name_of(node) == "norm1":
@@ -211,11 +213,12 @@ class TermReader:
             else:
                 factor, function = self.function(node)
             shares = [(w if factor == 1 else factor * w, function)]
+            share += summing_error(self.roundings(node) + (abs(factor) != 1))
         found = []
         for weights, function in shares:
             if (least := stored(weights).min()) < 0:
                 raise NotAffine
-            function = replace(function, weights=weights)
+            function = replace(function, weights=weights, share=UP * share)
             if least > 0 or weights.any():
                 found.append(function if least > 0 else function.some(np.flatnonzero(weights)))
         return found

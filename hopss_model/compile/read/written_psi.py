@@ -17,7 +17,7 @@ from ...form.description import Multipliers
 from ...form.psi import Psi
 from ...form.quadratic import Ridge
 from ...form.terms import SimpleTerm
-from ...kernels import Ball
+from ...kernels import Ball, summing_error
 from ..capacity import refuse_large_cones
 from ..compat import HAS_EXACT_POWERS, Constraint
 from ..exceptions import Unsupported
@@ -187,7 +187,7 @@ class WrittenPsi:
         ridge, constant = None, Ball(sums.constant, sums.folding.constant)
         for node, w in sums.nodes:
             try:
-                for function in reader.weighted(node, w):
+                for function in reader.weighted(node, w, self._share(node)):
                     add(function, Origin(node))
             except Declined:
                 if (square := _ridge(reader.plain, node, w)) is None:
@@ -218,6 +218,10 @@ class WrittenPsi:
         reader.plain.forget()
         return _Read(form, origins, *self._leftover(left_terms, left))
 
+    def _share(self, node: cp.Expression) -> float:
+        """That a term's weights may be off by."""
+        return summing_error(self.reader.roundings_of(node))
+
     def _leftover(
         self, terms: list[Weighted], constraints: list[Any]
     ) -> tuple[Leftover | None, list[Any]]:
@@ -226,7 +230,8 @@ class WrittenPsi:
             return None, []
         copies = self.on_stand_in(node for node, _ in terms)
         weighted = [(copy, w) for copy, (_, w) in zip(copies, terms, strict=True)]
-        leftover = Leftover(self.stand_in[0], weighted, [copy for copy, _ in named])
+        share = max((self._share(node) for node, _ in terms), default=0.0)
+        leftover = Leftover(self.stand_in[0], weighted, [copy for copy, _ in named], share)
         return leftover, [written for _, written in named]
 
     # The way back. `form` is `self.form`, or one that was derived from it.

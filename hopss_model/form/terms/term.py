@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from ...base import Array, Matrix, is_zero
+from ...base import EPS, Array, Matrix, is_zero
 from ...base.sealing import Sealed
 from ...kernels import UP, Ball, enclosed_sum, exact_product
 from ..builder import ConeBuilder, Triplets
@@ -101,6 +101,7 @@ class SimpleFunction(SimpleTerm):
     """⟨weights, outputs(t)⟩, with weights ≥ 0. Each output is finite and convex."""
 
     weights: Array
+    share: float = field(default=0.0, kw_only=True)  # that a weight times a slope may be off by
 
     @abstractmethod
     def outputs(self, t: Array) -> Array: ...
@@ -121,16 +122,15 @@ class SimpleFunction(SimpleTerm):
 
     def value(self, x: Array) -> Ball:
         outputs = self.enclosed_outputs(self.argument.enclosed(x))
-        total = enclosed_sum(self.weights * outputs.mid, WEIGHT_ROUNDINGS + 1, precise=True)
-        return total.widened(UP * float(np.sum(self.weights * outputs.radius)))
+        total = enclosed_sum(self.weights * outputs.mid, 1, precise=True)
+        radius = outputs.radius + self.share * np.abs(outputs.mid)
+        return total.widened(UP * float(np.sum(self.weights * radius)))
 
     def add_to(self, builder: ConeBuilder) -> slice:
         rows, columns, values = self.epigraph(builder)
-        builder.add_cost(self.weights[rows] * values, columns)
+        costs, share = self.weights[rows] * values, self.share + EPS * (np.abs(values) != 1)
+        builder.add_cost(costs, columns, UP * share * np.abs(costs))
         return slice(0)
-
-
-WEIGHT_ROUNDINGS = 2  # that reading a model may leave in a weight, as in 1/m
 
 
 @dataclass(frozen=True, eq=False)
