@@ -68,30 +68,22 @@ class Placeholders:
             ranges = (places[v.id] + np.arange(v.size) for v in variables if v.size)
             return np.concatenate([np.zeros(0, int), *ranges])
 
-        program, own, costs = laid_out.program, columns(self._layout.variables), self._costs
-        named = columns([name for name, _ in self._parts])
-        extra = np.setdiff1d(np.arange(program.q.size), np.r_[own, named])
-        U, program = program.A[:, named], program.in_columns(np.r_[own, extra])
+        own, named = columns(self._layout.variables), columns([name for name, _ in self._parts])
+        U, program, costs = laid_out.program.A[:, named], laid_out.program, self._costs
+        assert own.size + named.size == program.q.size
+        program = program.in_columns(own)
         if self._parts:
-            t = Argument.stacked([part for _, part in self._parts])
-            U.eliminate_zeros()
-            wide = sp.eye_array(own.size, program.q.size, format="csr")
-            mixed = (np.diff(U.indptr) > 1) | (abs(U).sum(axis=1) != 1)
-            sizes = abs(U)
+            t, sizes = Argument.stacked([part for _, part in self._parts]), abs(U)
+            mixed = (np.diff(U.indptr) > 1) | (sizes.sum(axis=1) != 1)
             shares = sp.diags_array(summing_error(_LAYOUT_ROUNDINGS) * mixed) @ sizes
             shares.eliminate_zeros()
-            errors = shares @ abs(t.M) + (0 if t.M_error is None else sizes @ t.M_error)
-            program = replace(
-                program,
-                A=sp.csr_array(program.A + U @ t.M @ wide),
-                b=program.b - U @ t.d,
-                b_error=UP * (shares @ np.abs(t.d) + sizes @ (t.error + np.zeros(t.size))),
-                A_error=sp.csr_array(UP * errors @ wide),
-            )
+            A_error = shares @ abs(t.M) + (0 if t.M_error is None else sizes @ t.M_error)
+            b_error = shares @ np.abs(t.d) + sizes @ (t.error + np.zeros(t.size))
+            A, b = sp.csr_array(program.A + U @ t.M), program.b - U @ t.d
+            program = replace(program, A=A, b=b, A_error=UP * A_error, b_error=UP * b_error)
         if any(node.is_affine() for node, _ in costs.nodes):  # an operator that we cannot read
             return replace(laid_out, program=program)
-        errors = UP * (costs.folding.linear + self._share * np.abs(costs.linear))
-        q, errors = np.r_[costs.linear, program.q[own.size :]], np.pad(errors, (0, extra.size))
-        program = replace(program, q=q, q_error=errors)
+        q_error = UP * (costs.folding.linear + self._share * np.abs(costs.linear))
+        program = replace(program, q=costs.linear, q_error=q_error)
         error = costs.folding.constant + self._share * abs(costs.constant)
         return replace(laid_out, program=program, constant=costs.constant, error=error)
