@@ -77,7 +77,8 @@ def corrected(lagrangian: Lagrangian, witness: Correction) -> Corrected | LooseC
 
 def cancelling(lagrangian: Lagrangian) -> Array:
     """The columns whose slope is only the rounding of the multipliers' and the linear terms."""
-    return lagrangian.imbalance.size <= CANCELS * lagrangian.terms_beside_rows
+    beyond = lagrangian.imbalance.size - lagrangian.reading_error
+    return beyond <= CANCELS * lagrangian.terms_beside_rows
 
 
 def _fits(lagrangian: Lagrangian, loose: Array, cancelled: Array) -> bool:
@@ -179,7 +180,8 @@ def _in_basis(
     if not inexact.any():
         return rho, ()
     terms = (lagrangian.slope_terms + np.abs(lagrangian.g))[columns.index] @ np.abs(V)
-    if images.moved[null].any() or not np.all((along.size <= CANCELS * terms)[null]):
+    read = (lagrangian.reading_error + np.zeros(lagrangian.g.size))[columns.index] @ np.abs(V)
+    if images.moved[null].any() or not np.all((along.size <= CANCELS * terms + read)[null]):
         return math.inf, ()
     involved = np.zeros(lagrangian.g.size, bool)
     involved[columns.index] = V[:, null][:, inexact].any(axis=1)

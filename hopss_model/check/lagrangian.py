@@ -217,10 +217,15 @@ class Lagrangian:
         if self.z.any():
             parts.append(exact_product(self.psi.transposed, self.z))
             if self.psi.A_error is not None:
-                parts.append(Ball(np.zeros(self.y.size), UP * (np.abs(self.z) @ self.psi.A_error)))
+                parts.append(Ball(np.zeros(self.y.size), self.reading_error))
         if self.precise or self.z.any():
             return reduce(add, map(_widened, parts))
         return reduce(add, parts)
+
+    @fact
+    def reading_error(self) -> Array | float:
+        """What the errors of ψ's matrix add to the slope's radius."""
+        return 0.0 if self.psi.A_error is None else UP * (np.abs(self.z) @ self.psi.A_error)
 
     def _extended(self, slope: Slope) -> Slope:
         if isinstance(slope, Ball):

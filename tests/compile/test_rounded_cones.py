@@ -134,3 +134,9 @@ def test_a_weight_that_balances_a_slope_only_in_floats(tenth, shift):
     objective = 1 + tenth(x + shift) - 0.1 * cp.sum(x)
     result = hm.solve(cp.Problem(cp.Minimize(objective), [x >= 0, x <= far]))
     assert result.assumptions or result.bound <= optimum
+
+
+def test_a_conflict_of_rows_that_are_multiplied_out_is_still_found():
+    X, w = np.random.default_rng(0).normal(size=(30, 3)), cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(w[0]), [cp.mean(X @ w) >= 1, cp.mean(X @ w) <= 0])
+    assert hm.solve(problem).status == "infeasible"
