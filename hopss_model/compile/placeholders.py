@@ -1,13 +1,14 @@
 """Our own arithmetic in CVXPY's cone program, since CVXPY's has no bound on its rounding.
 
 Once CVXPY has replaced the atoms by cones, all that is left is affine. We read it, and CVXPY only
-lays out a placeholder for each part.
+lays out a placeholder for each part that it might round.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from operator import is_
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,13 +19,51 @@ from ..form.remainder import Remainder
 from ..form.terms import Argument
 from ..kernels import UP, summing_error
 from .read.entries import argument_of
+from .read.extended import is_power_of_two
 from .read.layout import Layout
 from .read.names import name_of
 from .read.reader import Declined, Reader
 from .read.summands import SumWalk
-from .read.tree import nodes
+from .read.tree import flat
 
 _LAYOUT_ROUNDINGS = 4  # in a row of a semidefinite cone, which is √2 times a mean of two entries
+
+
+class _Moved(NamedTuple):
+    """What an affine tree holds whose data are only moved about."""
+
+    offset: bool = False
+    scales: bool = False  # other than ±1
+    variables: frozenset[int] = frozenset()
+
+
+def _moved(reader: Reader, node: cp.Expression) -> _Moved | None:
+    """None if it might round. This costs far less than reading it."""
+    if (kind := reader.kind(node)) == "constant":
+        return _Moved(bool(flat(node, node.shape).any()))
+    if kind == "variable":
+        return _Moved(variables=frozenset([node.id]))
+    if kind in ("scale", "product"):
+        inner = operand = node.args[int(node.args[0].is_constant())]
+        while name_of(inner) in ("index", "reshape", "transpose"):
+            [inner] = inner.args
+        if isinstance(inner, cp.Variable) and name_of(node) != "DivExpression":
+            return _Moved(False, True, frozenset([inner.id]))
+        exact = kind == "scale" and is_power_of_two(reader.scaling(node)[1])
+        own = _moved(reader, operand) if exact else None
+        return own and own._replace(scales=True)
+    parts = [own for arg in node.args if (own := _moved(reader, arg))]
+    if kind in ("linear", "other") or len(parts) < len(node.args):
+        return None
+    offsets, scales = sum(own.offset for own in parts), any(own.scales for own in parts)
+    variables = frozenset[int]().union(*(own.variables for own in parts))
+    shared = len(variables) < sum(len(own.variables) for own in parts)
+    if kind == "Sum" and (offsets or scales):
+        return None
+    if kind == "AddExpression" and (offsets > 1 or (scales and shared)):
+        return None
+    adds = kind == "Sum" or (kind == "AddExpression" and shared)
+    return _Moved(offsets > 0, scales or adds, variables)
 
 
 class Placeholders:
@@ -46,12 +85,15 @@ class Placeholders:
 
     def _constraint(self, reader: Reader, old: Any) -> Any:
         if name_of(old) not in ("Equality", "Inequality"):
-            return old.copy([self._named(reader, arg) for arg in old.args])
-        new = self._named(reader, old.expr)
+            args = [self._named(reader, arg, name_of(old) == "PSD") for arg in old.args]
+            return old if all(map(is_, args, old.args)) else old.copy(args)
+        new = self._named(reader, old.expr, False)
         return old if new is old.expr else old.copy([new, cp.Constant(np.zeros(new.shape))])
 
-    def _named(self, reader: Reader, part: cp.Expression) -> cp.Expression:
-        if not (part.size and any(node.is_constant() for node in nodes([part]))):
+    def _named(self, reader: Reader, part: cp.Expression, scaled: bool) -> cp.Expression:
+        """If the part is `scaled` as it is laid out, even data that are only moved get rounded."""
+        moved = _moved(reader, part) if part.size else _Moved()
+        if moved and not (scaled and (moved.offset or moved.scales)):
             return part
         try:
             argument = argument_of(reader.affine(part), self._layout.n)
