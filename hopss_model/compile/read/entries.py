@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from ...base import stored
 from ...form.builder import Triplets
 from ...form.terms import Argument
+from ...kernels import UP
 from .affine import Affine
 from .affine_terms import nonzero_entries
 
@@ -26,5 +27,8 @@ def argument_of(rows: Affine, n: int) -> Argument:
         return Argument(M, rows.offset, rows.error, share * abs(M) if share else None)
     # Entries have been added up, so their errors are no share of them.
     i, j, values = nonzero_entries(rows.terms)
-    errors = None if values.exact else Triplets(i, j, np.asarray(values.error)).matrix(*M.shape)
-    return Argument(Triplets(i, j, values.high).matrix(*M.shape), rows.offset, rows.error, errors)
+    # One that cannot be told from zero would only make a constraint in a random direction.
+    kept = np.where(np.abs(values.high) > values.error, values.high, 0.0)
+    errors = Triplets(i, j, UP * (values.error + np.abs(values.high - kept))).matrix(*M.shape)
+    M = Triplets(i, j, kept).matrix(*M.shape)
+    return Argument(M, rows.offset, rows.error, errors if errors.nnz else None)
