@@ -48,6 +48,10 @@ def remainder_of(
     cones += [Cone("psd", side * (side + 1) // 2, side) for side in dims.psd]
     cones += [Cone("exp", 3)] * dims.exp + [Cone("power", 3, alpha) for alpha in dims.p3d]
     own = own.in_rows(kept, ConeLayout(tuple(cones)))
+    if own.A_error is not None:
+        # A linear row 0 = 0 has any multiplier. Without its errors it is just left out.
+        said = ~own.cones.linear | (own.b != 0) | (abs(own.A).sum(axis=1) != 0)
+        own = replace(own, A_error=sp.csr_array(sp.diags_array(1.0 * said) @ own.A_error))
     return replace(whole, program=own, rows=np.flatnonzero(kept))
 
 
