@@ -25,7 +25,7 @@ def exact(values):
     return np.vectorize(Fraction, otypes=[object])(values)
 
 
-def tilts(oracle):
+def linear_terms(oracle):
     return np.concatenate(
         [block.linear_term for block in oracle.rows.items if block.linear_term is not None]
     )
@@ -99,14 +99,14 @@ def test_a_linear_term_stays_with_its_rows(name):
     model = hm.Model(f := build())
     oracle = model.oracle
     assert not oracle.linear.any() and oracle.constant == 0 and oracle.folding == (0, 0)
-    np.testing.assert_array_equal(tilts(oracle), expected)
+    np.testing.assert_array_equal(linear_terms(oracle), expected)
     assert_same_function(model, f)
     assert "a linear term" in str(model)
 
 
 def test_duplicate_rows_take_one_term_each():
     oracle = hm.Model(scalar_terms(lambda k: TWICE[k] @ w)).oracle
-    assert sorted(tilts(oracle)) == sorted(-Y[:10])
+    assert sorted(linear_terms(oracle)) == sorted(-Y[:10])
 
 
 @pytest.mark.parametrize("share", [True, False])
@@ -151,7 +151,7 @@ def assert_encloses(sums, linear, constant=0, sharp=True):
 def test_what_a_move_leaves_over_is_folded():
     f = cp.sum(cp.exp(X @ w + Z @ u + b + OFFSET)) - Y @ (X @ w)
     model, y = hm.Model(f), exact(Y)
-    np.testing.assert_array_equal(tilts(model.oracle), -Y)
+    np.testing.assert_array_equal(linear_terms(model.oracle), -Y)
     assert_encloses(model.oracle, np.r_[[0] * N, y @ exact(Z), y.sum()], y @ exact(OFFSET))
     assert_same_function(model, f)
 
@@ -195,7 +195,7 @@ def test_roundings_are_carried_through_later_folds():
 
 def test_the_rounding_of_two_terms_on_an_atoms_rows():
     oracle = hm.Model(shared(T) - SCALE @ T).oracle
-    missing = -exact(Y) - exact(SCALE) - exact(tilts(oracle))
+    missing = -exact(Y) - exact(SCALE) - exact(linear_terms(oracle))
     [block] = oracle.rows.items
     assert missing.any() and not oracle.linear.any()
     assert np.all(
@@ -219,7 +219,7 @@ def test_a_parameter_in_the_linear_term_alone():
     y = cp.Parameter(M, value=Y)
     model = hm.Model(cp.sum(cp.exp(T)) - y @ T)
     y.value = SCALE
-    np.testing.assert_array_equal(tilts(model.oracle), -SCALE)
+    np.testing.assert_array_equal(linear_terms(model.oracle), -SCALE)
 
 
 def test_a_ridge_stays_a_ridge():
