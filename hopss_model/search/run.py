@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from ..base import Array
 from ..check import Claim, Ending, Status
 from ..compile import Reading
 from ..compile.compiled import Compiled
-from ..compile.reductions.reducing import reduction_of
+from ..compile.reductions.reducing import exact_reduction_of, reduction_of
 from .conic.calling import within
 from .driver import drive
 from .method.options import Options
@@ -76,25 +77,40 @@ class Run:
 def run(
     reading: Reading, options: Options, guess: Array, began: float, memory: Memory | None = None
 ) -> Run:
-    """The reduced form goes first, if there is one. The form as written is for what that leaves."""
+    """A later form is solved only for what the earlier one leaves."""
     with np.errstate(all="ignore"):
-        return _run(reading, options, guess, began, memory)
+        forms = _forms(reading, options)
+        first = next(forms)
+        first_run = _solved_form(
+            Workspace(first, options, began, None if first.reduction else memory), guess
+        )
+        if _is_final(first_run) or not (second := next(forms, None)):
+            return first_run
+        work = Workspace(second, options, began)
+        work.notes = list(first_run.work.notes) if first_run.work.best else []
+        return _better(first_run, _solved_form(work, guess))
 
 
-def _run(
-    reading: Reading, options: Options, guess: Array, began: float, memory: Memory | None
-) -> Run:
-    reduction = None if options.asks_for_method else reduction_of(reading)
-    if reduction is None:
-        return solved(Workspace(Compiled.of(reading), options, began, memory), guess)
-    first = solved(
-        Workspace(Compiled.reduced(reduction), options, began), reduction.narrowed(guess)
-    )
-    if reading.psi.coneless or _is_final(first):
-        return first
-    work = Workspace(Compiled.of(reading), options, began)
-    work.notes = list(first.work.notes) if first.work.best else []
-    second = solved(work, guess)
+def _forms(reading: Reading, options: Options) -> Iterator[Compiled]:
+    """The reduced form and the form as written, in the order that their shapes suggest."""
+    if options.asks_for_method:
+        yield Compiled.of(reading)
+    elif reduction := reduction_of(reading):
+        yield Compiled.reduced(reduction)
+        if not reading.psi.coneless:
+            yield Compiled.of(reading)
+    else:
+        yield Compiled.of(reading)
+        if reduction := exact_reduction_of(reading):
+            yield Compiled.reduced(reduction)
+
+
+def _solved_form(work: Workspace, guess: Array) -> Run:
+    reduction = work.compiled.reduction
+    return solved(work, reduction.narrowed(guess) if reduction else guess)
+
+
+def _better(first: Run, second: Run) -> Run:
     if first.work.best is None or second.is_interrupted or _rank(second) <= _rank(first):
         return second
     return replace(first, seconds=second.seconds)

@@ -271,3 +271,21 @@ def test_a_parameter_may_be_sparse_in_any_format(storage):
     for scale in (1.0, 2.0):
         A.value = storage(scale * np.eye(2))
         assert hm.solve(problem).value == pytest.approx(2 / (1 + scale**2), rel=TOL)
+
+
+@pytest.mark.parametrize("p", [1, 2])
+def test_a_few_scaled_rows_far_from_zero_are_still_proved(p):
+    """An intercept takes up the shift, which is exact for these targets."""
+    rng = np.random.default_rng(0)
+    X, s = rng.normal(size=(25, 3)), rng.uniform(0.5, 2, 25)
+    y = 1e8 + X @ [1, 2, 3] + rng.normal(size=25)
+    w, b = cp.Variable(3), cp.Variable()
+
+    def fit(targets):
+        return cp.Problem(cp.Minimize(cp.norm((X @ w + b - targets) / s, p)))
+
+    optimum = fit(y - 1e8).solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    result = hm.solve(fit(y))
+    assert result.status == "optimal" and result.rigorous
+    assert result.bound <= optimum * (1 + 1e-10)
+    assert result.value == pytest.approx(optimum, rel=TOL)

@@ -10,7 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ...base import Array, ModelError
+from ...base import Array, ModelError, is_zero
 from ..read.applied import coneless
 from ..read.attributes import attribute_rows
 from ..read.layout import has_pattern
@@ -44,6 +44,19 @@ def reduction_of(reading: Reading) -> Reduction | None:
     return reading.kept["reduction"]
 
 
+def exact_reduction_of(reading: Reading) -> Reduction | None:
+    """With ψ's terms in f however few their rows, if ψ's cones could not hold them exactly.
+
+    The rows of f keep their offsets and scales in twice the digits.
+    """
+    if not _is_reducible(reading) or reading.layout.n > _FEW_UNKNOWNS:
+        return None
+    arguments = (function.argument for function in reading.psi.form.functions)
+    if all(own.M_error is None and is_zero(own.error) for own in arguments):
+        return None
+    return _reduction(reading, every_term=True)
+
+
 def _bulk(root: Any) -> int:
     """About the rows that it would put into cones."""
     atoms = [node for node in nodes([root]) if node.args and not _is_affine(node)]
@@ -67,9 +80,13 @@ def _is_odd_norm(node: Any) -> bool:
     return name_of(node) in NORMS and node.size == 1 and 1 < float(node.p) != 2
 
 
+def _is_reducible(reading: Reading) -> bool:
+    return reading.parts is not None and not reading.layout.patterns and reading.psi.reader.real
+
+
 def _may_gain(reading: Reading) -> bool:
     psi = reading.psi
-    if reading.parts is None or reading.layout.patterns or not psi.reader.real:
+    if not _is_reducible(reading):
         return False
     if psi.coneless:
         return True
@@ -96,7 +113,7 @@ def _in_residuals(reading: Reading) -> set[int]:
     return found
 
 
-def _reduction(reading: Reading) -> Reduction | None:
+def _reduction(reading: Reading, every_term: bool = False) -> Reduction | None:
     """Each variable that cannot be eliminated changes what else can be, so this may start again."""
     held = [_variables(constraint) for constraint in reading.psi.constraints]
     tied = set().union(*(own for own in held if len(own) > 1))
@@ -107,7 +124,7 @@ def _reduction(reading: Reading) -> Reduction | None:
     if not long and reading.layout.n > _MOST_UNKNOWNS:
         return None
     while True:
-        attempt = _Attempt(reading, long, held)
+        attempt = _Attempt(reading, long, held, every_term)
         with suppress(Declined, ModelError):  # the reading as written tells what is wrong
             if not (stuck := attempt.run()):
                 return attempt.reduction()
@@ -129,7 +146,10 @@ def _is_plain(variable: cp.Variable) -> bool:
 class _Attempt:
     """To eliminate the variables `long`, and to lift all that is tall beside the others."""
 
-    def __init__(self, reading: Reading, long: list[cp.Variable], held: list[set[int]]) -> None:
+    def __init__(
+        self, reading: Reading, long: list[cp.Variable], held: list[set[int]], every_term: bool
+    ) -> None:
+        self.every_term = every_term
         self.reading, self.long, self.ids = reading, long, {v.id for v in long}
         self.held = {id(c): own for c, own in zip(reading.psi.constraints, held, strict=True)}
         self.unknowns = reading.layout.n - sum(v.size for v in long)
@@ -171,11 +191,8 @@ class _Attempt:
         gains = reduction.rows >= self.tall and (
             left < LEAST_ROWS or _STEPS * left <= reduction.rows
         )
-        return (
-            reduction
-            if reduction.is_smooth or norms or gains or self.reading.psi.coneless
-            else None
-        )
+        needed = self.every_term or self.reading.psi.coneless
+        return reduction if reduction.is_smooth or norms or gains or needed else None
 
     def _lift_terms(self) -> None:
         terms = self.reading.psi.terms.nodes
@@ -188,7 +205,7 @@ class _Attempt:
             # Small terms count together, as a loop over the rows writes them.
             tall = max(_bulk(node), rows[name_of(node)] * (node.size == 1)) >= self.tall
             tall = tall or (_is_odd_norm(node) and self.unknowns <= _FEW_UNKNOWNS)
-            wanted = tall or _variables(node) & self.ids or coneless([node])
+            wanted = tall or self.every_term or _variables(node) & self.ids or coneless([node])
             if wanted and self._lift(node, w):
                 self.lifted.append(node)
             else:
