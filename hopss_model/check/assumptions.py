@@ -54,6 +54,12 @@ def duality(term: str) -> Assumption:
     return Assumption(f"The set of {term} is taken to have no duality gap, as with an interior.")
 
 
+def factored(term: str) -> Assumption:
+    return Assumption(
+        f"A quad_form in the set of {term} is factored to rounding, and is taken to be exactly so."
+    )
+
+
 def approximated(term: str) -> Assumption:
     return Assumption(f"CVXPY's cones only approximate {term}, and are taken to be exact.")
 

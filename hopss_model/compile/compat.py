@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import itertools
 from collections.abc import Callable, Iterable
-from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
@@ -31,7 +30,7 @@ from cvxpy.transforms.partial_optimize import partial_optimize
 from cvxpy.utilities import scopes
 from cvxpy.utilities.debug_tools import MAX_NODES
 
-from ..base import Array
+from ..base import Array, ModelError
 
 __all__ = [
     "LOGARITHM_RULES",
@@ -97,12 +96,15 @@ def exponent_in_cones(power: cp.Expression) -> float:
     return float(power.p_used if hasattr(power, "p_used") else power.p_rational)
 
 
-def support_in_cones(node: cp.Expression, args: list[Any]) -> tuple[Any, list[Any], bool]:
-    """CVXPY's dual of a support function's set: a value, constraints, and whether any is curved."""
-    # The rule leaves a note on the atom, so it gets a stand-in.
-    value, constraints = _CONE_RULES[type(node)](SimpleNamespace(_parent=node._parent), args)
-    cones = node._parent.conic_repr_of_set()[2]
-    return value, constraints, any(len(cones[kind]) for kind in ("soc", "psd", "exp"))
+def set_of(support: cp.Expression) -> tuple[cp.Variable, list[Any]]:
+    """The variable and the constraints of a support function's set."""
+    own = support._parent
+    # CVXPY compiles the set at once, but keeps the user's list, which may have grown since.
+    if any(constraint.id > support.id for constraint in own.constraints):
+        now = type(own)(own.x, own.constraints)
+        if now.conic_repr_of_set()[1].size != own.conic_repr_of_set()[1].size:
+            raise ModelError("the list of a suppfunc's constraints has changed; give it a copy")
+    return own.x, list(own.constraints)
 
 
 def in_cones(atom: Atom) -> tuple[cp.Expression, list[Constraint]]:

@@ -15,16 +15,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...base import EPS
-from ...check.assumptions import duality
+from ...check.assumptions import duality, factored
 from ...form.cones import Cone
 from ...kernels import UP
 from ..amendments import amendments
-from ..compat import own_variable, support_in_cones, wraps
+from ..compat import own_variable, set_of, wraps
 from ..read.copies import copied, rebuilt, with_attributes
 from ..read.describe import describe
 from ..read.names import name_of
 from ..read.reader import Inexact
-from ..read.tree import leaves, not_convex, summands
+from ..read.tree import all_nodes, leaves, not_convex, summands
 from ..reading import Reading
 from .rewritten import Rewritten, standing_for
 
@@ -88,10 +88,25 @@ class _WritingOut:
         return rebuilt(node, args) if isinstance(node, cp.Expression) else standing_for(node, args)
 
     def _support(self, node: cp.Expression, args: list[cp.Expression]) -> cp.Expression:
-        value, definitions, curved = support_in_cones(node, args)
-        self.definitions += definitions
-        if curved:
+        """Over b − A(x, y) ∈ K, the largest ⟨z, x⟩ is the least ⟨b, η⟩ with Aᵀη = (z, 0) in K*."""
+        inner, (x, given) = _WritingOut(self._read), set_of(node)
+        constraints = [*map(inner.plain, given), *inner.definitions]
+        z = cp.vec(args[0], order="F")
+        # The last constraint gives x its columns, and the program a row.
+        reading = self._read([*constraints, 0 * cp.sum(x) <= 1])
+        program = reading.psi.form.conic
+        self.assumptions += [*inner.assumptions, *amendments(reading.psi)]
+        if not program.cones.polyhedral:
             self.assumptions.append(duality(describe(node)).sentence)
+        # A factor below the form widens the set, which here is not the safe side for a bound.
+        if any(name_of(part) == "QuadForm" for part in all_nodes(given)):
+            self.assumptions.append(factored(describe(node)).sentence)
+        eta = own_variable(program.b.size, "suppfunc's own")
+        picked = sp.eye_array(program.size, format="csc")[:, reading.layout.columns(x)]
+        balance = _within(sp.csc_array(program.A.T) @ eta, program.A, program.A_error)
+        self.definitions.append(balance == picked @ z)
+        self.definitions += _in_cones(eta, program.cones.parts, dual=True)
+        value = program.b @ _within(eta, program.b, program.b_error)
         # CVXPY lets a constant have either sign. This is right only if it is minimised.
         return cp.maximum(value, value) if node.is_constant() else value
 
@@ -139,13 +154,13 @@ def _within(product: cp.Expression, data: Any, errors: Any) -> cp.Expression:
     return cp.multiply(Inexact(product.size, share / (EPS / 2)), product) if share else product
 
 
-def _in_cones(slack: cp.Expression, cones: Sequence[Cone]) -> Iterator[Any]:
+def _in_cones(slack: cp.Expression, cones: Sequence[Cone], dual: bool = False) -> Iterator[Any]:
     """Like cones share a constraint. Each row of `at` holds the entries of one cone."""
     alike: dict[Cone, list[int]] = {}
     for cone, end in zip(cones, np.cumsum([cone.size for cone in cones]), strict=True):
         alike.setdefault(cone, []).append(end - cone.size)
     for cone, starts in alike.items():
-        if not cone.size:
+        if not cone.size or (dual and cone.kind == "zero"):
             continue
         at = np.add.outer(starts, np.arange(cone.size))
         if cone.kind in ("zero", "nonneg"):
@@ -153,9 +168,12 @@ def _in_cones(slack: cp.Expression, cones: Sequence[Cone]) -> Iterator[Any]:
         elif cone.kind == "soc":
             yield cp.SOC(slack[at[:, 0]], slack[at[:, 1:]], axis=1)
         elif cone.kind == "exp":
-            yield cp.ExpCone(*(slack[column] for column in at.T))
+            u, v, w = (slack[column] for column in at.T)
+            yield cp.ExpCone(u - v, -u, w) if dual else cp.ExpCone(u, v, w)
         elif cone.kind == "power":
-            yield cp.PowCone3D(*(slack[column] for column in at.T), cone.parameter)
+            (u, v, w), alpha = (slack[column] for column in at.T), cone.parameter
+            u, v = (u / alpha, v / (1 - alpha)) if dual else (u, v)
+            yield cp.PowCone3D(u, v, w, alpha)
         else:
             yield from (_matrix(slack, row, cone.parameter) >> 0 for row in at)
 
