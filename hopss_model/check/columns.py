@@ -22,7 +22,8 @@ from ..form.maps import LinearMap
 from ..form.maps.band import GRAM_CHUNK
 from ..form.maps.enclosed import column_norms, exact_rows, length
 from ..form.witness import Correction
-from ..kernels import UP, Wide, exact_dot, exact_product, row_chunks
+from ..kernels import UP, Wide, exact_dot, exact_product, row_chunks, summing_error
+from .enclosures import lacking
 from .lagrangian import DualRows
 
 STILL = 8 * EPS  # a row that moves by this share of its terms does not move, to rounding
@@ -37,6 +38,7 @@ class Weighted:
     A: LinearMap
     dual_metric: DualMetric
     dual: DualRows | Array | None = None
+    A_error: Matrix | None = None  # of the constraints' entries, in all the columns
 
     def slopes(self) -> list[Wide]:
         """The parts of those values."""
@@ -45,6 +47,15 @@ class Weighted:
         rows = self.dual.rows
         own = rows.loss.exact_slope(self.dual.v)
         return [own] if rows.linear_term is None else [own, Wide.of(rows.linear_term)]
+
+    def lacking(self, columns: Array, v: Array) -> Wide:
+        """(The exact rows less ours)·v, for a v in these columns."""
+        if isinstance(self.dual, DualRows):
+            d = np.zeros(self.dual.rows.A.shape[1])
+            d[columns[columns < d.size]] = v[columns < d.size]
+            return lacking(self.dual.rows, d)
+        doubt = 0.0 if self.A_error is None else UP * (self.A_error[:, columns] @ np.abs(v))
+        return Wide.of(np.zeros(self.A.shape[0]), doubt)
 
     def on(self, columns: Array) -> Weighted:
         own = columns[columns < self.A.shape[1]]
@@ -129,27 +140,44 @@ class Images(NamedTuple):
     squares: Array
     moved: Array  # for each direction, the rows that it moves by more than rounding
     nudged: Array  # those that it moves at all
+    elsewhere: Array  # as `moved`, of the rows that have a dual value which cannot be corrected
     slope: Wide  # of the rows' tangents, along each direction
 
 
-def _images(rows: Weighted, V: Array, reach: Array) -> Images:
+def _images(rows: Weighted, V: Array, reach: Array, columns: Array) -> Images:
     A, T, count = rows.A, rows.felt, V.shape[1]
-    Z, slopes = np.zeros((A.shape[0], count)), rows.slopes()
-    moved, nudged, slope = np.zeros(count), np.zeros(count), Wide.of(np.zeros(count))
+    Z, slopes, live = np.zeros((A.shape[0], count)), rows.slopes(), rows.sizes > 0
+    moved, nudged, elsewhere = np.zeros((3, count))
+    slope, weights = Wide.of(np.zeros(count)), np.zeros(A.shape[0])
+    if slopes:
+        weights = sum(slopes[1:], slopes[0]).rounded().size
+    fixed = ~live & (weights != 0)
+    roundings = rows.dual.rows.rounding.weights if isinstance(rows.dual, DualRows) else 0.0
     for k in range(count):
-        s, live = exact_rows(A, V[:, k]).normalised(), rows.sizes > 0
+        s, lack = exact_rows(A, V[:, k]).normalised(), rows.lacking(columns, V[:, k])
         Z[live, k] = np.where(s.radius <= EPS * np.abs(s.high), s.high, math.nan)[live]
-        felt = (exact_product(T, s.high) + exact_product(T, s.low)).rounded()
-        terms = abs(T) @ A.absolute(reach[:, k], np.zeros(A.shape[0]))[0]
-        moved[k] = np.count_nonzero(~(felt.size <= STILL * terms))
+        felt, sizes = moved_by(T, s), A.absolute(reach[:, k], np.zeros(A.shape[0]))[0]
+        terms = abs(T) @ sizes
+        moved[k] = np.count_nonzero(~(felt <= STILL * terms))
         usual = _STILL_ON_AVERAGE + STILL / math.sqrt(int(np.count_nonzero(terms)) or 1)
-        moved[k] += length(felt.size) > usual * length(terms)
-        nudged[k] = np.count_nonzero(felt.size + abs(T) @ s.radius)
+        moved[k] += length(felt) > usual * length(terms)
+        elsewhere[k] = np.count_nonzero(~(np.abs(s.high) <= STILL * sizes)[fixed])
+        nudged[k] = np.count_nonzero(felt)
+        if lack.rounded().size.any():
+            nudged[k] += np.count_nonzero(moved_by(T, lack))
+            s += lack
         along = exact_dot([(u, s) for u in slopes])
-        slope.high[k], slope.low[k], slope.radius[k] = along.high[0], along.low[0], along.radius[0]
+        doubt = summing_error(roundings) * float(weights[fixed] @ s.rounded().size[fixed])
+        slope.high[k], slope.low[k] = along.high[0], along.low[0]
+        slope.radius[k] = along.radius[0] + UP * doubt
     WZ = np.column_stack([rows.times(z) for z in Z.T])
     cross = np.column_stack([A.tdot(column) for column in WZ.T])
-    return Images(cross, Z.T @ WZ, rows.sizes @ np.square(Z), moved, nudged, slope)
+    return Images(cross, Z.T @ WZ, rows.sizes @ np.square(Z), moved, nudged, elsewhere, slope)
+
+
+def moved_by(T: Matrix, s: Wide) -> Array:
+    """At least |Ts|, and zero where that is sure to be."""
+    return (exact_product(T, s.high) + exact_product(T, s.low)).rounded().size + abs(T) @ s.radius
 
 
 def _weighted(rho: float, sample: int | None, dual: DualRows) -> Weighted:
@@ -199,7 +227,7 @@ class LooseColumns:
         norms = np.sqrt(self.gram.squares)[:, None]
         top = (np.abs(V) * norms).max(axis=0)
         reach = np.where((V != 0) & (norms > 0), top / norms, np.abs(V))
-        return total(rows.sum(_images, V, reach) for rows in self.own)
+        return total(rows.sum(_images, V, reach, self.index) for rows in self.own)
 
     def reach(self, precise: bool) -> Array:
         """For every column j, at least √Hⱼⱼ: a correction changes its slope by at most ρ√Hⱼⱼ."""

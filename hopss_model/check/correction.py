@@ -123,7 +123,7 @@ def _columns(
         mu[index] = lagrangian.mu[index]
         others.append(Weighted(LinearMap.identity(psi.size), DualMetric(None, mu)))
     if constraints is not None:
-        others.append(Weighted(LinearMap.of_matrix(psi.A), constraints, lagrangian.z))
+        others.append(Weighted(LinearMap.of_matrix(psi.A), constraints, lagrangian.z, psi.A_error))
     return LooseColumns.of(lagrangian.terms, others, index, psi.size, witness)
 
 
@@ -182,6 +182,11 @@ def _in_basis(
     terms = (lagrangian.slope_terms + np.abs(lagrangian.g))[columns.index] @ np.abs(V)
     read = (lagrangian.reading_error + np.zeros(lagrangian.g.size))[columns.index] @ np.abs(V)
     if images.moved[null].any() or not np.all((along.size <= CANCELS * terms + read)[null]):
+        return math.inf, ()
+    # A column alone is collinear with nothing, and nor are columns that differ in some other row.
+    in_x = V[columns.index < lagrangian.f.n]
+    alone = (np.count_nonzero(in_x, axis=0) == 1) | (np.count_nonzero(V, axis=0) == 1)
+    if (alone | (images.elsewhere != 0))[null][inexact].any():
         return math.inf, ()
     involved = np.zeros(lagrangian.g.size, bool)
     involved[columns.index] = V[:, null][:, inexact].any(axis=1)

@@ -11,6 +11,7 @@ from ..base import EPS, Array, is_zero
 from ..form.atoms import QuadraticForm
 from ..form.maps.enclosed import (
     column_norms,
+    exact_rows,
     length,
     precise_rows,
     precise_transposed,
@@ -24,6 +25,8 @@ from ..kernels import UP, Ball, Wide, enclosed_sum, summing_error
 EDGE_NOISE = 4 * EPS
 # A constant that a rewrite adds is met again in the rows, their linear term and their rounding.
 ADDED_TERMS = 4
+# Entries that are known to this share of themselves are known in twice the digits.
+_TWICE_THE_DIGITS = EPS**1.5
 
 
 class RowValues(NamedTuple):
@@ -59,6 +62,18 @@ def _weighted(errors: Array | float, x: Array) -> float:
 def _share_left(block: Rows, count: int) -> float:
     """Of |A|: what stays in doubt when A_low is applied in sums of this many products."""
     return block.rounding.A_share + summing_error(count + 2 * block.A.overlap + 2) * EPS
+
+
+def lacking(block: Rows, d: Array) -> Wide:
+    """(The exact A less ours)·d. It is zero where the two agree along d in twice the digits."""
+    rounding, zeros = block.rounding, np.zeros(block.loss.size)
+    doubt = zeros.copy()
+    if not is_zero(norms := rounding.A_norms):
+        doubt += _weighted(np.where(norms > _TWICE_THE_DIGITS * column_norms(block.A), norms, 0), d)
+    if rounding.A_share > _TWICE_THE_DIGITS:
+        doubt += UP * rounding.A_share * block.A.absolute(d, zeros)[0]
+    left = Wide.of(zeros, doubt)
+    return left if rounding.A_low is None else left + exact_rows(rounding.A_low, d)
 
 
 def row_values(block: Rows, x: Array, precise: bool) -> RowValues:

@@ -14,17 +14,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..base import EPS, Array, Matrix
+from ..base import EPS, Array, Matrix, is_zero
 from ..base.sealing import read_only
 from ..form.blocks import Blocks
 from ..form.cones import Cone, ConeLayout
 from ..form.description import Description, Multipliers
 from ..form.form import Form
+from ..form.maps.enclosed import errors_of_explicit
 from ..form.quadratic import Folding
 from ..form.rows import Rows, Smooth
 from ..form.simple import Simple
 from ..form.witness import Dual, Farkas
-from ..kernels import exact_product
+from ..kernels import UP, exact_product
 from .assumptions import Assumption
 from .budgets import priced
 from .evaluated import Evaluated, RowsAt
@@ -59,6 +60,8 @@ class _Edge(NamedTuple):
     A: Matrix
     b: Array
     open: bool
+    A_error: Matrix
+    b_error: Array
 
 
 def _edge(rows: Rows, wanted: Mapping[Hashable, Array]) -> list[_Edge]:
@@ -66,7 +69,23 @@ def _edge(rows: Rows, wanted: Mapping[Hashable, Array]) -> list[_Edge]:
         return []
     at = wanted[rows.name]
     pole = rows.loss.without_edge_rows(at)[1] == math.inf
-    return [_Edge(rows.name, rows.A.explicit(at), rows.edge_offsets()[at], pole)]
+    A, b, rounding = rows.A.explicit(at), rows.edge_offsets()[at], rows.rounding
+    lost = np.abs(rounding.b_low) + rounding.b_radius + np.zeros(rows.loss.size)
+    moved = b != (rows.b + np.zeros(rows.loss.size))[at]  # the edge is not at zero
+    b_error = UP * (lost[at] + np.where(moved, EPS * np.abs(b), 0.0))
+    return [_Edge(rows.name, A, b, pole, _errors_of_copy(rows, at, A), b_error)]
+
+
+def _errors_of_copy(rows: Rows, at: Array, A: Matrix) -> Matrix:
+    """For each entry of A, a copy of the rows `at`: how far the model's own may be from it."""
+    rounding, errors = rows.rounding, errors_of_explicit(rows.A, at, A)
+    if rounding.A_share:
+        errors = errors + rounding.A_share * abs(A)
+    if rounding.A_low is not None:
+        errors = errors + abs(rounding.A_low.explicit(at))
+    if not is_zero(rounding.A_norms):
+        errors = errors + (A != 0).multiply(rounding.A_norms)
+    return sp.csr_array(UP * errors)
 
 
 def _constraints(form: Form, edges: list[_Edge]) -> Description:
@@ -74,11 +93,11 @@ def _constraints(form: Form, edges: list[_Edge]) -> Description:
     padding = sp.eye_array(form.n, psi.size, format="csr")
     A = sp.vstack([psi.A, *(-edge.A @ padding for edge in edges)], "csr")
     b = np.concatenate([psi.b, *(edge.b for edge in edges)])
-    b_error = np.concatenate([psi.b_error + np.zeros(psi.b.size), np.zeros(b.size - psi.b.size)])
+    b_error = np.concatenate([psi.b_error + np.zeros(psi.b.size), *(e.b_error for e in edges)])
     cones = psi.cones + ConeLayout((Cone("nonneg", b.size - psi.b.size),))
-    if psi.A_error is not None:
-        exact = sp.csr_array((b.size - psi.b.size, psi.size))
-        psi = replace(psi, A_error=sp.vstack([psi.A_error, exact], "csr"))
+    if psi.A_error is not None or any(edge.A_error.count_nonzero() for edge in edges):
+        own = sp.csr_array(psi.A.shape) if psi.A_error is None else psi.A_error
+        psi = replace(psi, A_error=sp.vstack([own, *(e.A_error @ padding for e in edges)], "csr"))
     bare = replace(psi, simple=Simple.nothing(psi.size), ridge=None, P=None, linear=None)
     return replace(bare, constant=0.0, folding=Folding(), A=A, b=b, b_error=b_error, cones=cones)
 

@@ -31,7 +31,8 @@ from ..form.witness import Ray
 from ..kernels import UP, Ball, enclosed_sum, exact_product, summing_error
 from ..kernels.definite import inverse_norm
 from .assumptions import RAY
-from .columns import STILL
+from .columns import STILL, moved_by
+from .enclosures import lacking
 from .membership import in_curved_cones
 from .proofs import SEAL, Escape
 
@@ -49,6 +50,7 @@ class _Along(NamedTuple):
     inexact: int = 0  # ties that do not hold exactly
     sinking: tuple[tuple[Hashable, int], ...] = ()
     settling: tuple[tuple[Hashable, int], ...] = ()
+    unsure: int = 0  # untied rows that the rounding of their entries could turn round
 
     def __add__(self, other: _Along) -> _Along:  # type: ignore[override]
         return _Along(*map(add, self, other))
@@ -58,34 +60,48 @@ def _margin(s: Array, terms: Array) -> tuple[float]:
     return (float(np.min(np.abs(s) / terms, where=s != 0, initial=1.0)),)
 
 
+def _unsure(s: Array, doubt: Array) -> int:
+    """The blur may take the other half of a row's move."""
+    return int(np.count_nonzero((s != 0) & ~(2 * doubt < np.abs(s))))
+
+
 def _block_along(block: Rows, d: Array) -> list[_Along]:
     loss, exact = block.loss, exact_rows(block.A, d).normalised()
     terms = block.A.absolute(d, np.zeros(loss.size))[0]
     idle = loss.idle() if block.linear_term is None else loss.idle() & (block.linear_term == 0)
     for part in (exact.high, exact.low, exact.radius, terms):
         part[idle] = 0.0
-    s, noise = exact.high, STILL * terms
+    s, noise, lack = exact.high, STILL * terms, lacking(block, d)
+    for part in (lack.high, lack.low, lack.radius):
+        part[idle] = 0.0
     slopes, sinking, settling = loss.tail(s, noise, block.linear_term)
     if slopes is None or not np.isfinite(s).all():
         return [_Along(Ball(math.inf))]
     T = loss.ties(s, noise)
-    held = (exact_product(T, s) + exact_product(T, exact.low)).rounded().size
-    inexact = int(np.count_nonzero(held + abs(T) @ exact.radius))
+    inexact = int(np.count_nonzero(moved_by(T, exact)))
+    if (doubt := lack.rounded().size).any():
+        inexact += int(np.count_nonzero(moved_by(T, lack)))
     if isinstance(loss, Separable):
         s = np.where(loss.idle() | (np.abs(s) > noise), s, 0.0)
     linear_term = 0.0 if block.linear_term is None else block.linear_term
     rate, size = slopes + linear_term, float((np.abs(slopes) + np.abs(linear_term)) @ np.abs(s))
     # Only rows of one atom have ties that are rows of A, as a search for an exact ray needs.
     margins = _margin(s, terms) if isinstance(loss, Separable) else (0.0,)
-    named = [((block.name, count),) if count else () for count in (sinking, settling)]
+    sunk, settled = (((block.name, count),) if count else () for count in (sinking, settling))
     exposure = float(np.abs(rate) @ terms)
-    return [_Along(enclosed_sum(rate * s, 4, True), size, exposure, margins, inexact, *named)]
+    slope = enclosed_sum(rate * s, 4 + block.rounding.weights, True)
+    slope = slope.widened(UP * float(np.abs(rate) @ np.where(s != 0, doubt, 0.0)))
+    unsure = _unsure(s, doubt)
+    return [_Along(slope, size, exposure, margins, inexact, sunk, settled, unsure)]
 
 
-def _tied_rows(block: Rows, d: Array, most: int) -> list[Matrix | None]:
+def _tied_rows(block: Rows, d: Array, most: int) -> list[tuple[Matrix, Array] | None]:
+    """With what the rounding of their entries can do along d."""
     s, terms = exact_rows(block.A, d).rounded().mid, block.A.absolute(d, np.zeros(block.loss.size))
     rows = block.loss.ties(s, STILL * terms[0]).indices
-    return [block.A.explicit(rows) if rows.size <= most else None]
+    if rows.size > most:
+        return [None]
+    return [(block.A.explicit(rows), lacking(block, d).rounded().size[rows])]
 
 
 def _linear_along(linear: Array | None, error: Array | float, d: Array) -> _Along:
@@ -110,17 +126,19 @@ def _penalties_along(psi: Description, d: Array) -> _Along:
     return sum(parts[1:], parts[0])
 
 
-def _blur(form: Form, rows: Matrix, d: Array) -> float:
+def _blur(form: Form, rows: Matrix, doubt: Array, d: Array) -> float:
     """The share of d's entries by which an exact solution of the ties may differ from it."""
     f, support = form.f, np.flatnonzero(d)
     most = min(support.size, _MOST_TIES)
-    parts = f.rows.sum(_tied_rows, d[: f.n], most)
-    if any(part is None for part in parts) or rows.shape[0] > most:
+    found = f.rows.sum(_tied_rows, d[: f.n], most)
+    parts = [part for part in found if part is not None]
+    if len(parts) < len(found) or rows.shape[0] > most:
         return math.inf
     padding = sp.eye_array(f.n, d.size, format="csr")
-    E = sp.vstack([*(part @ padding for part in parts), rows], "csr")
+    E = sp.vstack([*(part @ padding for part, _ in parts), rows], "csr")
+    doubt = np.concatenate([*(own for _, own in parts), doubt])
     # The copies of the rows may be a rounding off, so their residual is taken with that error.
-    residual = exact_product(E, d).rounded().widened(EPS * (abs(E) @ np.abs(d)))
+    residual = exact_product(E, d).rounded().widened(EPS * (abs(E) @ np.abs(d)) + doubt)
     M = dense(E[:, support]) * d[support]
     H = M @ M.T
     return inverse_norm(H, np.sqrt(H.diagonal()), support.size + 8, residual)
@@ -145,9 +163,12 @@ def checked_ray(form: Form, ray: Ray) -> Escape | None:
     smooth = sum(f.rows.sum(_block_along, e), _linear_along(f.linear, f.folding.linear, e))
     rest = _penalties_along(psi, d)
     whole = smooth + rest
-    inexact = whole.inexact or slack.size[tied].any()
-    blur = _blur(form, psi.A[tied & (terms > 0)], d) if inexact else 0.0
+    doubt = np.zeros(s.size) if psi.A_error is None else UP * (psi.A_error @ np.abs(d))
+    slack = slack.widened(doubt)
+    inexact, ties = whole.inexact or slack.size[tied].any(), tied & (terms + doubt > 0)
+    blur = _blur(form, psi.A[ties], doubt[ties], d) if inexact else 0.0
     exact = blur <= min(_SHARP, *whole.margins, *_margin(s, terms)) / 2 or not blur
+    exact = exact and not (whole.unsure or _unsure(s, doubt))
     blur = blur if exact else 0.0
     exact = exact and in_curved_cones(
         psi.cones, s, np.where(tied, 0.0, slack.radius + blur * terms)

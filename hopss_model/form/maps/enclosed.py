@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg.blas import dnrm2
 
-from ...base import Array
+from ...base import Array, Matrix
 from ...kernels import (
     UP,
     Ball,
@@ -113,6 +114,21 @@ def exact_rows(A: LinearMap, x: Array, b: Array | float = 0.0) -> Wide:
         part = exact_sums(index, terms, rows.size)
         t.high[rows], t.low[rows], t.radius[rows] = part.high, part.low, part.radius
     return t
+
+
+def errors_of_explicit(A: LinearMap, at: Array, copy: Matrix) -> Matrix:
+    """At least |A[at] − copy|, entry by entry, and zero where the copy is exact."""
+    place, width = np.full(A.shape[0], -1), A.shape[1]
+    place[at] = np.arange(at.size)
+    i, j, values = triplets(copy)
+    keys, terms = [i.astype(np.int64) * width + j], [-values]
+    for rows, i, j, values in _entries(A):
+        wanted = (i := place[rows[i]]) >= 0
+        keys.append(i[wanted] * width + j[wanted])
+        terms.append(values[wanted])
+    found, index = np.unique(np.concatenate(keys), return_inverse=True)
+    errors = exact_sums(index, np.concatenate(terms), found.size).rounded().size
+    return sp.csr_array((errors, np.divmod(found, width)), shape=copy.shape)
 
 
 def exact_transposed(A: LinearMap, u: Wide) -> Wide:
