@@ -100,11 +100,13 @@ def set_of(support: cp.Expression) -> tuple[cp.Variable, list[Any]]:
     """The variable and the constraints of a support function's set."""
     own = support._parent
     # CVXPY compiles the set at once, but keeps the user's list, which may have grown since.
-    if any(constraint.id > support.id for constraint in own.constraints):
-        now = type(own)(own.x, own.constraints)
-        if now.conic_repr_of_set()[1].size != own.conic_repr_of_set()[1].size:
-            raise ModelError("the list of a suppfunc's constraints has changed; give it a copy")
-    return own.x, list(own.constraints)
+    for count in reversed(range(len(own.constraints) + 1)):
+        given = list(own.constraints[:count])
+        if not any(constraint.parameters() for constraint in given):
+            again = type(own)(own.x, given)
+            if again.conic_repr_of_set()[0].shape == own.conic_repr_of_set()[0].shape:
+                return own.x, given
+    raise ModelError("the list of a suppfunc's constraints has changed; give it a copy")
 
 
 def in_cones(atom: Atom) -> tuple[cp.Expression, list[Constraint]]:

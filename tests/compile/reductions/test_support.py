@@ -52,9 +52,18 @@ def test_the_whole_space_allows_only_zero():
     assert result.status == "optimal" and result.value == pytest.approx(5.0)
 
 
-def test_a_list_that_has_grown_is_refused():
+def test_the_set_is_that_of_the_list_as_it_was_given():
     u, z = cp.Variable(2), cp.Variable(2)
-    support = cp.suppfunc(u, constraints := [u <= 2])(z)
+    of_set = cp.suppfunc(u, constraints := [u <= 2])
     constraints.append(u <= 1)
+    support = of_set(z)
+    constraints.append(support <= 100)
+    assert solved(support, [z == 1]).value == pytest.approx(4.0)
+
+
+def test_a_list_that_has_lost_a_constraint_is_refused():
+    u, z = cp.Variable(2), cp.Variable(2)
+    support = cp.suppfunc(u, constraints := [u <= 2, u <= 1])(z)
+    constraints.pop()
     with pytest.raises(hm.ModelError, match="give it a copy"):
         solved(support, [z == Z])
