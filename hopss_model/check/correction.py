@@ -61,15 +61,23 @@ def corrected(lagrangian: Lagrangian, witness: Correction) -> Corrected | LooseC
     columns = _columns(lagrangian, witness, index, constraints)
     if _is_too_far(lagrangian, columns, witness.limit):
         return None
+    on_boundary = (
+        witness.moves is Moves.ROUNDING and lagrangian.z[~lagrangian.psi.cones.linear].any()
+    )
     if witness.basis is None:
+        r = lagrangian.imbalance
+        if on_boundary and (rounded := loose & (lagrangian.reading_error > 0)).any():
+            # There is no room for the errors of ψ's matrix, so they join the assumption.
+            r = Ball(r.mid, np.maximum(r.radius - lagrangian.reading_error, 0.0))
+            assumed = (assume.cancelled(cancelled | rounded),)
         H, squares, roundings, degrees = columns.gram
-        rho = inverse_norm(H, np.sqrt(squares), roundings, lagrangian.imbalance[index], degrees)
+        rho = inverse_norm(H, np.sqrt(squares), roundings, r[index], degrees)
     else:
         rho, flat = _in_basis(lagrangian, columns, witness.basis)
         assumed = flat + assumed
     if not rho <= witness.limit:
         return columns if rho == math.inf else None
-    if witness.moves is Moves.ROUNDING and lagrangian.z[~lagrangian.psi.cones.linear].any():
+    if on_boundary:
         assumed += (assume.BOUNDARY,)
     leak = 0.0 if index.size == size else rho * columns.reach(lagrangian.precise)
     return Corrected(loose, _cost(lagrangian, constraints, rho, witness.reach), leak, assumed)
@@ -186,11 +194,10 @@ def _in_basis(
     # A column alone is collinear with nothing, and nor are columns that differ in some other row.
     in_x = V[columns.index < lagrangian.f.n]
     alone = (np.count_nonzero(in_x, axis=0) == 1) | (np.count_nonzero(V, axis=0) == 1)
-    if (alone | (images.elsewhere != 0))[null][inexact].any():
-        return math.inf, ()
+    collinear = not (alone | (images.elsewhere != 0))[null][inexact].any()
     involved = np.zeros(lagrangian.g.size, bool)
     involved[columns.index] = V[:, null][:, inexact].any(axis=1)
-    return rho, (assume.flat(involved),)
+    return rho, ((assume.flat if collinear else assume.cancelled)(involved),)
 
 
 def _is_basis(basis: Basis, size: int) -> bool:
