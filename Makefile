@@ -14,15 +14,18 @@ define built
 	$(2) $(BIN)/pip install -q --no-deps --target .venv/$(1) .venv/source
 endef
 
-.PHONY: demo test test-oldest test-builds lint verify bench
+.PHONY: demo test test-slow test-oldest test-builds lint verify bench
 
 demo: .venv/.examples
 	$(BIN)/python examples/demo.py
 
 test: .venv/.dev .venv/.skfolio
-	$(PYTEST)
+	$(PYTEST) -m "not slow"
 
-# The same tests, with the oldest supported CVXPY ahead of the installed one, on the NumPy kernels.
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
+
+# All the tests, with the oldest supported CVXPY ahead of the installed one, on the NumPy kernels.
 test-oldest: .venv/.dev
 	$(BIN)/pip install -q --no-deps --upgrade --target .venv/oldest cvxpy==$(OLDEST_CVXPY)
 	HOPSS_KERNELS=numpy PYTHONPATH=$(CURDIR)/.venv/oldest $(PYTEST)

@@ -246,6 +246,7 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
         hm.Model.from_chunks(logistic(cp.Variable(6)), None, None)
 
 
+@pytest.mark.slow
 class TestOnACluster:
     @pytest.fixture(scope="class")
     @classmethod

@@ -69,6 +69,7 @@ def test_clarabel_calls_a_wrong_answer_solved(name, spoiler, monkeypatch):
 @pytest.mark.parametrize("name", CONIC)
 @pytest.mark.parametrize("part", ["y", "z"])
 @pytest.mark.parametrize("spoiler", SPOILERS)
+@pytest.mark.slow
 def test_a_program_reports_no_error_in_a_wrong_solution(name, part, spoiler, monkeypatch):
     honest, rng, lies = Program.solve, np.random.default_rng(1), []
 

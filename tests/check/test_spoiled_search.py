@@ -214,6 +214,7 @@ def test_a_mixed_up_point_is_only_another_point(monkeypatch):
 
 
 @pytest.mark.parametrize("rows", [12, 200_000])
+@pytest.mark.slow
 def test_a_bound_that_a_feasible_point_beats_is_withdrawn(rows, monkeypatch):
     honest, y, x = witnesses.lower_bound, np.arange(rows) % 2, cp.Variable()
 

@@ -174,6 +174,7 @@ LINES = [
 
 
 @pytest.mark.parametrize("seed", range(3 * len(LINES)))
+@pytest.mark.slow
 def test_kinks_of_many_rows(seed):
     rng, lines = np.random.default_rng(seed), LINES[seed % len(LINES)]
     rows = residuals(rng, unknowns(1), TALL)

@@ -47,6 +47,7 @@ SPREADS = {
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("name", SPREADS)
+@pytest.mark.slow
 def test_timestamps_under_an_atom(name, seed):
     (atom, least), b, t = SPREADS[name], cp.Variable(), cp.Variable()
     y = 1.7e9 + np.array([-1, 1]) * np.random.default_rng(seed).uniform(1, 2, 2)
@@ -94,6 +95,7 @@ def test_timestamps_in_a_perspective(seed):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("atom", [cp.norm1, cp.norm2, lambda r: cp.norm(cp.hstack([r, 0]), 3)])
+@pytest.mark.slow
 def test_a_product_of_matrices_that_cancels(atom, seed):
     rng, w = np.random.default_rng(seed), cp.Variable(1)
     X, B = rng.uniform(1, 2, (1, 3)), rng.uniform(1e9, 2e9, (3, 1))

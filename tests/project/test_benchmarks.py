@@ -9,6 +9,7 @@ import pytest
 from sklearn.datasets import dump_svmlight_file
 
 matplotlib.use("Agg")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture

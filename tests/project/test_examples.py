@@ -87,6 +87,7 @@ def test_inexact_step():
     assert {check.verdict for check in early} == {"violated"} and last.verdict == "holds"
 
 
+@pytest.mark.slow
 def test_dask_fit():
     result, truth = run("dask_fit")
     assert result.status == "optimal"

@@ -43,6 +43,7 @@ def cone_rows(monkeypatch):
 
 
 @pytest.mark.parametrize(("kind", "seed"), list(itertools.product(KINDS, range(5))))
+@pytest.mark.slow
 def test_values_and_duals_are_clarabels(kind, seed):
     ours, theirs = build(kind, seed), build(kind, seed)
     result, optimum = hm.solve(ours), theirs.solve(**TIGHT)

@@ -114,6 +114,7 @@ def test_spread_over_rows_that_may_be_on_the_edge(exact, radius):
 
 @each_loss
 @pytest.mark.parametrize("rho", [1e-6, 1.0, 1e4])
+@pytest.mark.slow
 def test_dual_metric(exact, rho):
     """The second difference of the conjugate is its bend, averaged between the ends."""
     loss, rng, moved = exact.loss, np.random.default_rng(5), False
