@@ -69,6 +69,7 @@ def _by_method(
             return
         yield then_cleaned(method.run)
     if method.has_begun:
+        allow(effort.conic_iterations)  # or a method that has used them up would leave none
         yield from _finishers(work)
     if work.start and work.best and work.progress.objection(work.best.x):
         yield first_feasible

@@ -8,8 +8,10 @@ from catalogue.fits import by_clarabel, fused_fit
 from cvxpy.atoms.affine.wraps import nonneg_wrap
 
 import hopss_model as hm
+from hopss_model.search.conic.calling import allow
 from hopss_model.search.conic.program import Program
 from hopss_model.search.routes import one_solve
+from hopss_model.search.routes.method import Method
 
 METHOD, ONE_SOLVE = "the proximal-point method", "handed to Clarabel, in one conic solve"
 
@@ -158,3 +160,22 @@ def test_newtons_steps_finish_a_poor_answer_from_exponential_cones(monkeypatch):
     result = hm.solve(problem)
     assert tries and result.message == f"the gap is within tol; {ONE_SOLVE}"
     assert result.value == pytest.approx(optimum, rel=1e-7)
+
+
+def test_a_method_that_uses_up_its_conic_solves_leaves_some_to_the_refinement(monkeypatch):
+    finish = Method._finish
+
+    def exhausted(method):
+        yield from finish(method)
+        allow(0)
+
+    monkeypatch.setattr(Method, "_finish", exhausted)
+    rng, x, apart = np.random.default_rng(0), cp.Variable(4), 2.0**-38
+    Z, y = rng.integers(-9, 10, (30, 4)).astype(float), rng.normal(size=30)
+    X = np.c_[Z[:, :3], Z[:, 2] + apart * Z[:, 3]]  # exact, and the same fits as Z's
+
+    def fit(data):
+        return cp.Problem(cp.Minimize(cp.sum_squares(data @ x - y) + cp.max(x[:2])))
+
+    optimum, result = fit(Z).solve(solver="CLARABEL"), hm.solve(fit(X))
+    assert result.status == "optimal" and result.value == pytest.approx(optimum, rel=1e-7)
