@@ -61,9 +61,7 @@ def corrected(lagrangian: Lagrangian, witness: Correction) -> Corrected | LooseC
     columns = _columns(lagrangian, witness, index, constraints)
     if _is_too_far(lagrangian, columns, witness.limit):
         return None
-    on_boundary = (
-        witness.moves is Moves.ROUNDING and lagrangian.z[~lagrangian.psi.cones.linear].any()
-    )
+    on_boundary = witness.moves is Moves.ROUNDING and lagrangian.uses_curved_cones
     if witness.basis is None:
         r = lagrangian.imbalance
         if on_boundary and (rounded := loose & (lagrangian.reading_error > 0)).any():
@@ -112,7 +110,7 @@ def _dual_metric(lagrangian: Lagrangian, witness: Correction) -> DualMetric | No
         room = lagrangian.room
     elif witness.moves is Moves.ROUNDING:
         room = ON_BOUNDARY * lagrangian.z_sizes
-    elif z[~cones.linear].any():  # then the unknown of a curved cone is its factor
+    elif lagrangian.uses_curved_cones:  # then the unknown of a curved cone is its factor
         entries, room = np.where(cones.linear, 1.0, z), np.where(cones.linear, z, 1.0)
         L = sp.csr_array((entries, (cones.label, np.arange(z.size))), shape=(z.size, z.size))
     else:

@@ -112,6 +112,11 @@ def misses_a_curve(point: Evaluated, violations: Sequence[Violation]) -> bool:
     return not point.form.psi.description.cones.polyhedral and bool(violations)
 
 
+def with_budgets(point: Evaluated, violations: Sequence[Violation]) -> list[Violation]:
+    """The violations of ψ's constraints, and those of the budgets."""
+    return [*violations, *(one for _, one in missed_budgets(point))]
+
+
 def worth_of_budgets(pricing: Pricing, point: Evaluated) -> float:
     """Each miss times its price."""
     pairs = zip(pricing.prices, excesses(point), strict=True)

@@ -13,11 +13,10 @@ import numpy as np
 
 from ..base import EPS, TINY
 from ..form.measured import AsWritten, Violation
-from .budgets import missed_budgets
 from .claim import Claim, Status
 from .closure import LARGEST_AT_ZERO, STALLED, Closure, change_around, resolution, worth_of_rows
 from .evaluated import Evaluated
-from .feasibility import TOLERANCE, misses_a_curve
+from .feasibility import TOLERANCE, misses_a_curve, with_budgets
 from .proofs import SEAL
 
 # Of a constraint's terms, which are known only as an estimate, and may be far more than that.
@@ -60,7 +59,7 @@ def unpriced_miss(gap: Closure, violations: Sequence[Violation]) -> float:
         return 0.0
     if pricing and (pricing.prices.any() or worth_of_rows(pricing) > gap.allowed + LARGEST_AT_ZERO):
         return 0.0
-    misses = [*violations, *(one for _, one in missed_budgets(gap.point))]
+    misses = with_budgets(gap.point, violations)
     shares = (np.max(one.excess / np.maximum(one.sides, one.terms + TINY)) for one in misses)
     return float(min(max(shares), TOLERANCE))
 

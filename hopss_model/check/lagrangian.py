@@ -244,6 +244,11 @@ class Lagrangian:
         return (slope if plus is None else slope + Wide.of(plus)).rounded()
 
     @fact
+    def uses_curved_cones(self) -> bool:
+        """Whether one of them has a multiplier."""
+        return bool(self.z[~self.psi.cones.linear].any())
+
+    @fact
     def room(self) -> Array:
         """That the multipliers have in their cones."""
         return room_in_dual(self.psi.cones, self.z)

@@ -6,10 +6,9 @@ import math
 
 from ..base import Array, key_of
 from ..check import Claim, Closure, Ending, Escape, Evaluated, Proofs, at_zero, closure
-from ..check.budgets import missed_budgets
 from ..check.claim import credible
 from ..check.closure import STALLED, rounding_level, rounding_of_terms
-from ..check.feasibility import objection, share_of_sides
+from ..check.feasibility import objection, share_of_sides, with_budgets
 from ..check.proofs import Bound, Proof
 from ..check.witnesses import at_only_point
 from ..compile.compiled import Compiled
@@ -97,7 +96,7 @@ class Progress:
         if not self.objection(x):
             return 0.0
         point = self.at(x)
-        misses = [*self.compiled.violations(point), *(one for _, one in missed_budgets(point))]
+        misses = with_budgets(point, self.compiled.violations(point))
         return max(map(share_of_sides, misses), default=0.0)
 
     def closes(self, x: Array, stalled: bool = False) -> bool:

@@ -199,13 +199,32 @@ def scaled_limit():
     return minimise(cp.square(x - 1.7e12), 10 * x >= 1.7e13 + 1), 0.01
 
 
+def beside_a_ball(weight=1e20, miss=5e-10):
+    x = cp.Variable(2)
+    objective = weight * cp.sum_squares(x - np.array([1 + miss, 0]))
+    return cp.Problem(cp.Minimize(objective), [cp.pnorm(x, 3) <= 1]), weight * ((1 + miss) - 1) ** 2
+
+
+def beside_a_far_limit():
+    x, limit = cp.Variable(2), 10 * 2.0**28
+    return cp.Problem(cp.Minimize(cp.square(x[0] - limit - 1)), [cp.norm(x / 10) <= limit / 10]), 1
+
+
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("make", [flat_parabola, tangent_discs, scaled_limit])
+@pytest.mark.parametrize(
+    "make", [flat_parabola, tangent_discs, scaled_limit, beside_a_ball, beside_a_far_limit]
+)
 def test_a_tiny_miss_that_is_worth_much(make):
     problem, optimum = make()
     result = hm.solve(problem)
     assert result.bound <= optimum
     assert result.status == "inaccurate" or result.value == pytest.approx(optimum, rel=1e-8)
+
+
+def test_a_miss_that_is_worth_nothing_stays_optimal():
+    problem, optimum = beside_a_ball(1.0, 5e-10)
+    result = hm.solve(problem)
+    assert result.status == "optimal" and result.value == pytest.approx(optimum, abs=1e-15)
 
 
 def test_an_odd_power_of_a_negative_parameter_is_negative():

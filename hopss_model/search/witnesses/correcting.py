@@ -81,7 +81,7 @@ class _Corrections:
             return found
         if not self.psi.conic:
             return (yield from self._scaled(plain, _MOST_REPLACED))
-        if self.z[~self.psi.cones.linear].any():
+        if self.lagrangian.uses_curved_cones:
             found = (yield from self._inside(plain)) or (yield from self._scaled(plain, 0))
         else:
             found = (yield from self._scaled(plain, _FEW_REPLACED)) or (
@@ -94,7 +94,7 @@ class _Corrections:
         if not self.z.size:
             return self._tried(plain, most)
         weights, linear = self._weights(np.abs(self.z)), self.psi.cones.linear
-        if self.z[~linear].any():
+        if self.lagrangian.uses_curved_cones:
             weights = np.where(linear, weights, 1 / self.scale)
         return self._short_rows_first(replace(plain, moves=Moves.SCALED, weights=weights), most)
 
